@@ -21,8 +21,8 @@ from torch import Tensor
 from eegtorch.data import Preprocessing, preprocess, read, simulated
 from eegtorch.data.simulators import kuramoto
 from eegtorch.functional import analytic
-from eegtorch.functional._moving import sliding
-from eegtorch.functional._rici import rici
+from eegtorch.functional._dynamic.moving import sliding
+from eegtorch.functional._dynamic.rici import rici
 
 SFREQ, CHANNELS, PAIRS = 256, 19, 171
 LEAST, MOST, GAMMA, RC = 32, 512, 1.96, 0.8

@@ -16,7 +16,7 @@ import peer_classifiers as peers
 
 from eegtorch import data
 from eegtorch.commands._main import main as eegtorch
-from eegtorch.data._splits import make_folds
+from eegtorch.data._windowing.splits import make_folds
 from eegtorch.stats import classification_scores
 
 TASKS = ("executed", "imagined", "stress")

@@ -18,9 +18,9 @@ from torch import Tensor
 
 from eegtorch.data.simulators import switching_sines
 from eegtorch.functional import hilbert, resolve_bands
-from eegtorch.functional._moving import sliding
-from eegtorch.functional._rici import rici
-from eegtorch.functional._sstd import sstd
+from eegtorch.functional._dynamic.moving import sliding
+from eegtorch.functional._dynamic.rici import rici
+from eegtorch.functional._dynamic.sstd import sstd
 
 SFREQ = 256
 CARRIERS = (2, 6, 10, 15, 24, 40)

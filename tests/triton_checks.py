@@ -5,7 +5,9 @@ import sys
 import torch
 
 from eegtorch import functional as F
-from eegtorch.kernels import _channel_triton, _cuda, _ops, _pair_triton, _reference
+from eegtorch.kernels import _ops
+from eegtorch.kernels._cuda import channel as cuda_channel, ops as cuda, pair as cuda_pair
+from eegtorch.kernels._reference import ops as reference
 from eegtorch.kernels._terms import LAG, PRODUCT, SIGN, SOFT_SIGN, SQUARE
 
 TERMS = [LAG, SIGN, SOFT_SIGN, SQUARE]
@@ -15,8 +17,8 @@ CASES = [((1, 1, 2), torch.float32), ((2, 19, 37), torch.float64), ((1, 3, 601),
 
 def same(name, device, *arguments):
     moved = [value.to(device) if torch.is_tensor(value) else value for value in arguments]
-    expected = getattr(_reference, name)(*arguments)
-    torch.testing.assert_close(getattr(_cuda, name)(*moved).cpu(), expected, equal_nan=True)
+    expected = getattr(reference, name)(*arguments)
+    torch.testing.assert_close(getattr(cuda, name)(*moved).cpu(), expected, equal_nan=True)
     return expected
 
 
@@ -33,13 +35,13 @@ def match_the_reference(device):
     z = torch.randn(1, 5, 33, 2) * 1e-25
     z[0, 0], z[0, 1], z[0, 2, 7] = 0, 3.7, torch.nan
     same("pair_means", device, z, same("channel_gain", device, z), LAG, 0.0)
-    assert _cuda.pair_means(z[:0].to(device), z[:0, :, 0, 0].to(device), LAG, 0.0).numel() == 0
+    assert cuda.pair_means(z[:0].to(device), z[:0, :, 0, 0].to(device), LAG, 0.0).numel() == 0
 
 
 def match_plain_autograd():
     """The whole path, from a measure through the ops to the kernels and back."""
     for name, op in _ops.OPS.items():
-        op.register_kernel("cpu", getattr(_cuda, name))
+        op.register_kernel("cpu", getattr(cuda, name))
     z = torch.randn(3, 45, dtype=torch.complex128, requires_grad=True)
     rows, columns = torch.triu_indices(3, 3, 1)
     product = z[rows] * z[columns].conj()
@@ -71,12 +73,12 @@ def compile_for(capability):
 
     for dtype, terms, kind in [("fp32", TERMS, torch.float32), ("fp64", [LAG], torch.float64)]:
         for term in terms:
-            cubin(_pair_triton.pair_sums, dtype, TERM=term, **_cuda.FORWARD_TILE)
-            cubin(_pair_triton.pair_pulls, dtype, TERM=term, **_cuda.BACKWARD_TILE)
-        shared = {"TINY": torch.finfo(kind).tiny, "STEP": _cuda.CHANNEL_STEP}
-        cubin(_channel_triton.gains, dtype, FLAT_SHARE=1e-12, **shared)
+            cubin(cuda_pair.pair_sums, dtype, TERM=term, **cuda.FORWARD_TILE)
+            cubin(cuda_pair.pair_pulls, dtype, TERM=term, **cuda.BACKWARD_TILE)
+        shared = {"TINY": torch.finfo(kind).tiny, "STEP": cuda.CHANNEL_STEP}
+        cubin(cuda_channel.gains, dtype, FLAT_SHARE=1e-12, **shared)
         for backward in (False, True):
-            cubin(_channel_triton.phasors, dtype, BACKWARD=backward, **shared)
+            cubin(cuda_channel.phasors, dtype, BACKWARD=backward, **shared)
 
 
 if __name__ == "__main__":

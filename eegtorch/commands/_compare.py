@@ -28,9 +28,7 @@ from eegtorch.commands._shared import Config, corpus_of
 
 def run(config: Config) -> int:
     from eegtorch.data import Preprocessing
-    from eegtorch.workflows import compare
-    from eegtorch.workflows._segments import windowing_of
-    from eegtorch.workflows._study import Study
+    from eegtorch.workflows import Study, compare, windowing_of
 
     result = compare(
         corpus_of(config),

@@ -31,8 +31,7 @@ def run(config: Config) -> int:
 
     from eegtorch.data import Preprocessing, Reading
     from eegtorch.stats import PhaseRules
-    from eegtorch.workflows import connectivity
-    from eegtorch.workflows._segments import corpus_at, windowing_of
+    from eegtorch.workflows import connectivity, corpus_at, windowing_of
 
     rules = dict(config["phase"])
     check_switch("phase.enabled", enabled := rules.pop("enabled"))

@@ -22,8 +22,7 @@ def _refuse_static_settings(config: Config) -> None:
 
 def run(config: Config) -> int:
     from eegtorch.data import Preprocessing, Reading
-    from eegtorch.workflows._dynamic import dynamic_connectivity
-    from eegtorch.workflows._segments import corpus_at
+    from eegtorch.workflows import corpus_at, dynamic_connectivity
 
     _refuse_static_settings(config)
     measure = config["measure"] or "im_cpcc"

@@ -22,7 +22,7 @@ _PASSED_ON = ("calibrate", "calibrate_on", "calibration_windows", "fill_missing"
 
 def run(config: Config) -> int:
     from eegtorch.data import Reading
-    from eegtorch.workflows._export import export
+    from eegtorch.workflows import export
 
     paths = export(
         config["saved_model"],

@@ -19,7 +19,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from eegtorch._errors import InputError, check_switch
-from eegtorch.commands._main import guarded
+from eegtorch.commands._guard import guarded
 
 # Hydra's grammar refuses spaces, brackets and accents, and reads 007 as a number.
 _PATH_KEYS = ("out", "input", "saved_model", "source", "cache", "calibrate_on", "data.root")

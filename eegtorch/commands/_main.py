@@ -1,19 +1,17 @@
-"""Pick the command, and turn the user's mistakes into one line and an exit code.
+"""Pick the command.
 
 A command is a module ``_NAME.py`` with a docstring, which is its help, and ``run(config)``, which
 returns an exit code. Its config is ``conf/NAME.yaml``. It imports heavy modules inside ``run``.
 """
 
 import importlib
-import logging
-import os
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from types import ModuleType
 
 from eegtorch import __version__
-from eegtorch._errors import InputError, MissingExtraError, check_choice
-from eegtorch._processes import is_main_process
+from eegtorch._errors import check_choice
+from eegtorch.commands._guard import guarded
 
 COMMANDS = (
     "train",
@@ -25,7 +23,6 @@ COMMANDS = (
     "export",
     "simulate",
 )
-_BAD_INPUT, _INTERRUPTED = 2, 130
 
 
 def _module(command: str) -> ModuleType:
@@ -61,38 +58,6 @@ def _dispatch(arguments: list[str]) -> int:
     from eegtorch.commands._hydra import run_with_hydra
 
     return run_with_hydra(command, overrides)
-
-
-def guarded(call: Callable[[], int]) -> int:
-    """Run with log messages on stderr. EEGTORCH_DEBUG=1 keeps the traceback of bad input."""
-    logger, handler = logging.getLogger("eegtorch"), _StandardError()
-    if not any(isinstance(other, _StandardError) for other in logger.handlers):
-        logger.addHandler(handler)
-    level, propagated = logger.level, logger.propagate
-    logger.setLevel(logging.INFO if is_main_process() else logging.ERROR)
-    logger.propagate = False
-    try:
-        return call()
-    except (InputError, MissingExtraError, OSError) as error:
-        if os.environ.get("EEGTORCH_DEBUG"):
-            raise
-        print(f"error: {' '.join(str(error).split())}", file=sys.stderr)
-        return _BAD_INPUT
-    except KeyboardInterrupt:
-        print("Interrupted.", file=sys.stderr)
-        return _INTERRUPTED
-    finally:
-        logger.removeHandler(handler)
-        logger.setLevel(level)
-        logger.propagate = propagated
-
-
-class _StandardError(logging.Handler):
-    """Looks the stream up for each message, so that a progress bar can redirect it."""
-
-    def emit(self, record: logging.LogRecord) -> None:
-        prefix = "warning: " if record.levelno >= logging.WARNING else ""
-        print(prefix + record.getMessage(), file=sys.stderr, flush=True)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

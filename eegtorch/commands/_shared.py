@@ -10,8 +10,7 @@ Config = Mapping[str, Any]
 
 
 def corpus_of(config: Config) -> "Corpus":
-    from eegtorch.data import Reading
-    from eegtorch.data._sources import open_corpus
+    from eegtorch.data import Reading, open_corpus
 
     return open_corpus(**config["data"], reading=Reading(**config["read"]))
 

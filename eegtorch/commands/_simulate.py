@@ -21,7 +21,7 @@ from eegtorch.commands._shared import Config
 
 
 def run(config: Config) -> int:
-    from eegtorch.workflows._simulate import simulate
+    from eegtorch.workflows import simulate
 
     options = {**config["simulator"], "seed": config["seed"], "overwrite": config["overwrite"]}
     print("Manifest:", simulate(config["out"], options.pop("name"), **options))

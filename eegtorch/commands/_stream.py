@@ -40,7 +40,7 @@ def _forget_closed_pipe() -> None:
 
 def run(config: Config) -> int:
     from eegtorch.data import Preprocessing, Reading
-    from eegtorch.workflows._stream import stream
+    from eegtorch.workflows import stream
 
     summary = stream(
         str(config["source"]),

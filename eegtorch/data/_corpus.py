@@ -8,9 +8,11 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from eegtorch._errors import InputError
-from eegtorch.data._read import as_recording, read_shared
-from eegtorch.data._reading import Reading
+from eegtorch.data._io.options import Reading
+from eegtorch.data._io.read import as_recording, read_shared
 from eegtorch.data._recording import Recording
+
+MIRRORED_HANDS = {"left": "right", "right": "left"}
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,13 +1,27 @@
 """Stateless, differentiable EEG maths on ``(..., channels, times)`` tensors."""
 
-from eegtorch.functional._analytic import analytic, hilbert
-from eegtorch.functional._bands import Band, resolve_bands
-from eegtorch.functional._causal import butterworth
+from eegtorch.functional._analytic import ENDS, BandSignals, analytic, hilbert
+from eegtorch.functional._bands import Band, Bands, band_bins, check_rate, resolve_bands
+from eegtorch.functional._causal import butterworth, design_butterworth, run_sections
+from eegtorch.functional._checks import full_precision, ratio, real_signal
 from eegtorch.functional._coherence import coherence, imcoh, psi
 from eegtorch.functional._correlation import abs_cpcc, ciplv, cpcc, im_cpcc, plv, ppc
+from eegtorch.functional._dynamic.moving import MOVING_MEASURES, Pairs, sliding
+from eegtorch.functional._dynamic.rici import RICI_MEASURES, check_rule, rici
+from eegtorch.functional._dynamic.sstd import sstd, sstd_widths
 from eegtorch.functional._envelope import envelope_correlation, orthogonal_envelope_correlation
-from eegtorch.functional._geometry import cross_spectra, matrix_log, matrix_power, tangent_space
-from eegtorch.functional._gfs import gfs
+from eegtorch.functional._geometry import (
+    band_cross_spectra,
+    cross_spectra,
+    matrix_log,
+    matrix_power,
+    mean_eigenvalue,
+    mean_product,
+    shrink,
+    tangent_space,
+    upper_triangle,
+)
+from eegtorch.functional._gfs import band_gfs, gfs
 from eegtorch.functional._granger import granger, granger_order
 from eegtorch.functional._graphs import (
     clustering,
@@ -16,14 +30,18 @@ from eegtorch.functional._graphs import (
     shared_threshold,
     strength,
 )
-from eegtorch.functional._moving import sliding
 from eegtorch.functional._phase_lag import dpli, pli, soft_pli, wpli, wpli2_debiased
-from eegtorch.functional._power import band_power, power_ratio, spectrogram
-from eegtorch.functional._registry import connectivity
-from eegtorch.functional._resample import resample
-from eegtorch.functional._rici import rici
-from eegtorch.functional._sstd import sstd, sstd_widths
+from eegtorch.functional._power import (
+    band_power,
+    power_by_bin,
+    power_ratio,
+    ratio_bands,
+    spectrogram,
+)
+from eegtorch.functional._registry import MEASURES, connectivity, find_measure
+from eegtorch.functional._resample import rate_ratio, resample, resample_by
 from eegtorch.functional._surrogates import surrogate
+from eegtorch.functional._welch import Detrend, Window, bin_overlap, segment_length
 
 __all__ = [
     "Band",

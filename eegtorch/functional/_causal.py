@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 from eegtorch._errors import InputError
 from eegtorch.functional._bands import Band, Bands, resolve_bands
 from eegtorch.functional._checks import real_signal
-from eegtorch.kernels._recursion import all_pole
+from eegtorch.kernels import all_pole
 
 Section = tuple[float, ...]  # b0, b1, b2, 1, a1, a2
 Design = tuple[tuple[Section, ...], ...]

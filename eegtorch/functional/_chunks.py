@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from eegtorch.kernels._memory import empty
+from eegtorch.kernels import empty
 
 _CPU_ELEMENTS, _DEVICE_ELEMENTS = 2**18, 2**25
 

@@ -16,7 +16,7 @@ from eegtorch.functional._pairs import (
     root,
     with_diagonal,
 )
-from eegtorch.kernels._terms import PRODUCT
+from eegtorch.kernels import PRODUCT
 
 
 def _cpcc_parts(z: Tensor) -> tuple[Tensor, Tensor, Tensor]:

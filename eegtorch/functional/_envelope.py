@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Tensor
 
+from eegtorch import kernels
 from eegtorch.functional._checks import analytic_rows, full_precision, ratio, rounding_level
 from eegtorch.functional._chunks import in_chunks
 from eegtorch.functional._pairs import above, lag_floor, root, with_diagonal
-from eegtorch.kernels import _ops
-from eegtorch.kernels._terms import SQUARE
+from eegtorch.kernels import SQUARE
 
 
 def _envelopes(rows: Tensor, gain: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -23,7 +23,7 @@ def _envelopes(rows: Tensor, gain: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def _plain(rows: Tensor) -> Tensor:
-    centred, _, inverse = _envelopes(rows, _ops.channel_gain(rows.detach()))
+    centred, _, inverse = _envelopes(rows, kernels.channel_gain(rows.detach()))
     with full_precision(rows):
         half = centred @ centred.mT * (inverse * inverse.mT / (2 * rows.shape[2]))
     return with_diagonal((half + half.mT).clamp(-1, 1), 1)
@@ -37,14 +37,14 @@ def envelope_correlation(z: Tensor) -> Tensor:
 
 
 def _orthogonal(rows: Tensor, noise: Tensor) -> Tensor:
-    n, gain = rows.shape[1], _ops.channel_gain(rows.detach())
+    n, gain = rows.shape[1], kernels.channel_gain(rows.detach())
     _, mean, inverse = _envelopes(rows, gain)
     # With u = z / |z|, the orthogonal envelope is y = |Im(z_i conj(u_j))|, and y |z_j| is
     # |Im(z_i conj(z_j))|. So one pass over z and u together gives every moment.
-    both = torch.cat([rows, _ops.phasors(rows, gain)], 1)
-    squares, sizes = _ops.pair_means(both, torch.cat([gain, 1 + 0 * gain], 1), SQUARE, 0.0).unbind(
-        1
-    )
+    both = torch.cat([rows, kernels.phasors(rows, gain)], 1)
+    squares, sizes = kernels.pair_means(
+        both, torch.cat([gain, 1 + 0 * gain], 1), SQUARE, 0.0
+    ).unbind(1)
     joint, first, second = sizes[:, :n, :n], sizes[:, :n, n:], squares[:, :n, n:]
     variance = second - first * first
     usable = above(joint, lag_floor(gain, noise)) * above(

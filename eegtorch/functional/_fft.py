@@ -1,9 +1,7 @@
 """FFTs that accept an empty batch and waste no memory, and the weights of a one-sided spectrum."""
 
-import importlib
 import math
 from collections.abc import Callable
-from types import ModuleType
 from typing import Any
 
 import torch
@@ -11,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from eegtorch.functional._chunks import in_chunks, is_large_on_cpu, items_at_once
-from eegtorch.kernels._memory import empty
+from eegtorch.kernels import empty, lane_fft
 
 
 def doubling(n: int, like: Tensor) -> Tensor:
@@ -19,10 +17,6 @@ def doubling(n: int, like: Tensor) -> Tensor:
     weights = like.new_ones(n // 2 + 1)
     weights.narrow(0, 1, (n - 1) // 2).fill_(2)
     return weights
-
-
-def _lane_fft() -> ModuleType:
-    return importlib.import_module("eegtorch.kernels._batch_fft")  # Numba is slow to load
 
 
 def _real_adjoint(grad: Tensor, n: int) -> Tensor:
@@ -65,8 +59,8 @@ class _PaddedTransform(_AlongLastAxis):
     @staticmethod
     def forward(values: Tensor, n: int, keep: int, inverse: bool) -> Tensor:
         transform, length = torch.fft.ifft if inverse else torch.fft.fft, values.shape[-1]
-        if _lane_fft().fits(values, n, min(length, keep)):
-            return _lane_fft().padded_transform(values, n, keep, inverse)
+        if lane_fft().fits(values, n, min(length, keep)):
+            return lane_fft().padded_transform(values, n, keep, inverse)
         out = empty((*values.shape[:-1], keep), values.dtype)
         rows, size = values.resolve_conj().reshape(-1, length), items_at_once(values, 2 * n)
         padded = rows.new_zeros(min(size, len(rows)), n)
@@ -89,7 +83,7 @@ class _FusedBins(_AlongLastAxis):
 
     @staticmethod
     def forward(x: Tensor, weights: Tensor, trend: str, stop: int) -> Tensor:
-        return _lane_fft().segment_bins(x, weights, trend, stop)
+        return lane_fft().segment_bins(x, weights, trend, stop)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None, None]:
@@ -121,7 +115,7 @@ def fused_bins(x: Tensor, weights: Tensor | None, trend: str, stop: int) -> Tens
         return None
     weights = x.new_ones(x.shape[-1]) if weights is None else weights
     stop = min(stop, len(weights) // 2 + 1)
-    if weights.requires_grad or not _lane_fft().fits_segments(x, len(weights), trend, stop):
+    if weights.requires_grad or not lane_fft().fits_segments(x, len(weights), trend, stop):
         return None
     return _FusedBins.apply(x, weights, trend, stop)
 

@@ -11,7 +11,7 @@ from eegtorch.functional._analytic import BandSignals
 from eegtorch.functional._bands import Bands
 from eegtorch.functional._checks import full_precision, ratio
 from eegtorch.functional._pairs import pair_means
-from eegtorch.kernels._terms import PRODUCT
+from eegtorch.kernels import PRODUCT
 
 
 def mean_product(z: Tensor) -> Tensor:

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import threshold
 
+from eegtorch import kernels
 from eegtorch.functional._checks import analytic_rows, rounding_level
-from eegtorch.kernels import _ops
 
 
 def pair_means(
@@ -16,11 +16,11 @@ def pair_means(
     Channels are scaled to unit RMS first, or each sample to unit length if ``phase_only``.
     """
     rows = analytic_rows(z)
-    gain = _ops.channel_gain(rows.detach())
+    gain = kernels.channel_gain(rows.detach())
     if phase_only:
-        means = _ops.pair_means(_ops.phasors(rows, gain), 1 + 0 * gain, term, softness)
+        means = kernels.pair_means(kernels.phasors(rows, gain), 1 + 0 * gain, term, softness)
     else:
-        means = _ops.pair_means(rows, gain, term, softness)
+        means = kernels.pair_means(rows, gain, term, softness)
     first, second = means.reshape(*z.shape[:-2], *means.shape[1:]).unbind(-3)
     return first, second, gain.reshape(z.shape[:-1])
 

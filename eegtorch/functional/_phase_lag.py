@@ -8,7 +8,7 @@ from torch import Tensor
 from eegtorch._errors import InputError
 from eegtorch.functional._checks import ratio, rounding_level
 from eegtorch.functional._pairs import above, lag_floor, pair_means
-from eegtorch.kernels._terms import LAG, SIGN, SOFT_SIGN, SQUARE
+from eegtorch.kernels import LAG, SIGN, SOFT_SIGN, SQUARE
 
 
 def _mean_sign(z: Tensor, noise: Tensor | None) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 from eegtorch._errors import InputError
 from eegtorch.functional._bands import check_rate
 from eegtorch.functional._checks import full_precision, real_signal
-from eegtorch.kernels._recursion import torchaudio_functional
+from eegtorch.kernels import torchaudio_functional
 
 _LARGEST_TERM = 2000
 _RATE_TOLERANCE = 1e-5

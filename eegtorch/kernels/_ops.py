@@ -7,31 +7,32 @@ autograd, which is exact for the scale-free measures built on these ops.
 import importlib
 import importlib.util
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.library import custom_op
 
-from eegtorch.kernels import _reference
+from eegtorch.kernels._reference import ops as reference, rici as reference_rici
 from eegtorch.kernels._terms import PRODUCT, SQUARE
 
 
 @custom_op("eegtorch::channel_gain", mutates_args=())
 def channel_gain(z: Tensor) -> Tensor:
     """1 / RMS as (batch, channels): 0 for a flat channel, NaN for one that is not finite."""
-    return _reference.channel_gain(z)
+    return reference.channel_gain(z)
 
 
 @custom_op("eegtorch::phasors", mutates_args=())
 def phasors(z: Tensor, gain: Tensor) -> Tensor:
     """z / abs(z), and 0 where z or its channel's gain is 0."""
-    return _reference.phasors(z, gain)
+    return reference.phasors(z, gain)
 
 
 @custom_op("eegtorch::phasor_gradient", mutates_args=())
 def phasor_gradient(z: Tensor, gain: Tensor, grad: Tensor) -> Tensor:
-    return _reference.phasor_gradient(z, gain, grad)
+    return reference.phasor_gradient(z, gain, grad)
 
 
 @custom_op("eegtorch::pair_means", mutates_args=())
@@ -41,13 +42,13 @@ def pair_means(z: Tensor, gain: Tensor, term: int, softness: float) -> Tensor:
     lag is Im(z_i conj(z_j)) after each channel is multiplied by its gain. For ``PRODUCT``
     the two planes are the imaginary and the real part of the mean of z_i conj(z_j).
     """
-    return _reference.pair_means(z, gain, term, softness)
+    return reference.pair_means(z, gain, term, softness)
 
 
 @custom_op("eegtorch::pair_gradient", mutates_args=())
 def pair_gradient(z: Tensor, gain: Tensor, weights: Tensor, term: int, softness: float) -> Tensor:
     """For each i, the gradient by z_i of row i of ``weights`` times the sums over time."""
-    return _reference.pair_gradient(z, gain, weights, term, softness)
+    return reference.pair_gradient(z, gain, weights, term, softness)
 
 
 def _like_signal(z: Tensor, *_: Any) -> Tensor:
@@ -85,13 +86,43 @@ phasors.register_autograd(_phasors_backward, setup_context=_save_inputs)
 pair_means.register_autograd(_pair_means_backward, setup_context=_save_inputs)
 
 
-def on_first_use(module: str, name: str) -> Callable[..., Any]:
+@custom_op("eegtorch::rici_growth", mutates_args=())
+def rici_growth(
+    z: Tensor,
+    pairs: Tensor,
+    starts: Tensor,
+    window: int,
+    before: int,
+    after: int,
+    absolute: bool,
+    gamma: float,
+    rc: float,
+) -> Tensor:
+    """How many samples each window grows backward and forward: (batch, pairs, 2, starts).
+
+    ``z`` is float64 ``(batch, channels, times, 2)`` near unit scale. The first windows have
+    ``window`` samples from each of ``starts``, and grow by at most ``before`` and ``after``.
+    The estimate is absCPCC if ``absolute``, else imCPCC.
+    """
+    return reference_rici.rici_growth(z, pairs, starts, window, before, after, absolute, gamma, rc)
+
+
+rici_growth.register_fake(
+    lambda z, pairs, starts, *_: starts.new_empty(z.shape[0], pairs.shape[0], 2, starts.shape[0])
+)
+
+
+def _on_first_use(module: str, name: str) -> Callable[..., Any]:
     """A backend's function, imported when it is called: Numba and Triton are slow to load."""
 
     def kernel(*args: Any) -> Any:
         return getattr(importlib.import_module(f"eegtorch.kernels.{module}"), name)(*args)
 
     return kernel
+
+
+def lane_fft() -> ModuleType:
+    return importlib.import_module("eegtorch.kernels._cpu.batch_fft")
 
 
 OPS = {
@@ -101,8 +132,9 @@ OPS = {
     "pair_means": pair_means,
     "pair_gradient": pair_gradient,
 }
-for _name, _op in OPS.items():
-    _op.register_kernel("cpu", on_first_use("_cpu", _name))
+for _name, _op in (*OPS.items(), ("rici_growth", rici_growth)):
+    _module = "ops" if _name in OPS else "rici"
+    _op.register_kernel("cpu", _on_first_use(f"_cpu.{_module}", _name))
     # Triton comes with torch's CUDA builds for Linux; without it the reference serves.
     if importlib.util.find_spec("triton"):
-        _op.register_kernel("cuda", on_first_use("_cuda", _name))
+        _op.register_kernel("cuda", _on_first_use(f"_cuda.{_module}", _name))

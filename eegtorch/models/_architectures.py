@@ -7,14 +7,9 @@ from dataclasses import replace
 from typing import Any
 
 from eegtorch._errors import InputError, check_choice
-from eegtorch.functional._bands import Bands, resolve_bands
+from eegtorch.functional import Bands, resolve_bands
 from eegtorch.models._dynamic import dynamic
-from eegtorch.models._fronts import (
-    FrontEnd,
-    MatrixFront,
-    PowerFront,
-    TangentFront,
-)
+from eegtorch.models._fronts import FrontEnd, MatrixFront, PowerFront, TangentFront
 from eegtorch.models._heads import LinearHead, MeasureHead, WaveHead, published_head
 from eegtorch.models._measure_front import MeasureFront
 from eegtorch.models._network import Branch, Network

@@ -5,13 +5,13 @@ import math
 from torch import Tensor, nn
 
 from eegtorch._errors import InputError
-from eegtorch.functional._bands import Bands
+from eegtorch.functional import Bands
 from eegtorch.models._fronts import FrontEnd, check_segments
 from eegtorch.models._heads import LinearHead
 from eegtorch.models._network import Branch
 from eegtorch.models._signal_fronts import BandWhitenedFront
 from eegtorch.models._spec import NetworkSpec
-from eegtorch.nn._dynamic import DynamicConnectivity
+from eegtorch.nn import DynamicConnectivity
 
 
 def _segment_means(courses: Tensor, segments: int) -> Tensor:

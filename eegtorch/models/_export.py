@@ -1,7 +1,6 @@
 """Models as ``torch.export`` programs, which hold only PyTorch's own operators."""
 
 import copy
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -10,63 +9,14 @@ from torch.export import Dim, ExportedProgram
 from torch.overrides import TorchFunctionMode
 
 from eegtorch._errors import InputError
-from eegtorch.kernels import _reference, _rici_reference, _terms
+from eegtorch.kernels import plain_form
 from eegtorch.models._fronts import Calibration
 from eegtorch.models._network import Network, Tensors
 from eegtorch.models._trained import TrainedModel
 
 _EXAMPLE_WINDOWS = 11
 _EXAMPLE_VOLTS = 1e-5
-_RICI_STEPS = 32
 _ANY_BATCH = {0: Dim.DYNAMIC}
-
-
-def _pair_means(z: Tensor, gain: Tensor, term: int, softness: float) -> Tensor:
-    """A row at a time. The reference sizes its chunks by the batch, which would fix the batch."""
-    terms: dict[int, Callable[[Tensor], Tensor]] = {
-        _terms.LAG: lambda lag: lag,
-        _terms.SIGN: torch.sign,
-        _terms.SOFT_SIGN: lambda lag: lag / (softness + lag.abs()),
-        _terms.SQUARE: torch.square,
-    }
-    if term == _terms.PRODUCT:
-        return _reference.pair_means(z, gain, term, softness)
-    real, imag = (z * gain[..., None, None]).unbind(-1)
-    rows = []
-    for k in range(z.shape[1]):
-        lag = imag[:, k, None] * real - real[:, k, None] * imag
-        rows.append(torch.stack([terms[term](lag).mean(-1), lag.abs().mean(-1)], 1))
-    return torch.stack(rows, 2)
-
-
-def _rici_growth(z: Tensor, pairs: Tensor, starts: Tensor, window: int, *rule: Any) -> Tensor:
-    """Blocks of steps at once. The reference stops when no window grows, which a trace cannot."""
-    before, after, absolute, gamma, rc = rule
-    sums, times = _rici_reference.pair_prefix_sums(z, pairs), z.shape[2]
-    starts, stops, ends = starts[:, None], starts[:, None] + window, []
-    first, first_half = _rici_reference._interval(sums, starts, stops, absolute, gamma)
-    for forward, reach in enumerate((before, after)):
-        upper, lower = first + first_half, first - first_half
-        growing = torch.ones_like(first, dtype=torch.int64)
-        growth, reach = growing[..., 0] * 0, min(reach, times - window)
-        for done in range(0, reach, _RICI_STEPS):
-            steps = torch.arange(done, min(done + _RICI_STEPS, reach), device=z.device) + 1
-            start, stop = starts - steps * (1 - forward), stops + steps * forward
-            inside = (start >= 0) & (stop <= times)
-            start, stop = start.clamp(min=0), stop.clamp(max=times)
-            estimate, half = _rici_reference._interval(sums, start, stop, absolute, gamma)
-            upper = (estimate + half).cummin(-1).values.minimum(upper[..., -1:])
-            lower = (estimate - half).cummax(-1).values.maximum(lower[..., -1:])
-            growing = (inside & (upper - lower >= 2 * rc * half)).cumprod(-1) * growing[..., -1:]
-            growth = growth + growing.sum(-1)
-        ends.append(growth)
-    return torch.stack(ends, 2)
-
-
-_TRACEABLE: dict[str, Callable[..., Tensor]] = {
-    "pair_means": _pair_means,
-    "rici_growth": _rici_growth,
-}
 
 
 class _PlainOperators(TorchFunctionMode):
@@ -75,7 +25,7 @@ class _PlainOperators(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if getattr(func, "namespace", None) == "eegtorch":
             name = func.name().removeprefix("eegtorch::")
-            func = _TRACEABLE.get(name) or getattr(_reference, name, None)
+            func = plain_form(name)
             if func is None:
                 raise InputError(
                     f"The model cannot be exported, as its step {name} has no form in plain "

@@ -12,11 +12,20 @@ import torch
 from torch import Tensor, nn
 
 from eegtorch._errors import InputError
-from eegtorch.functional import analytic, cross_spectra, matrix_log, matrix_power, resolve_bands
-from eegtorch.functional._bands import Bands
-from eegtorch.functional._checks import ratio
-from eegtorch.functional._geometry import mean_eigenvalue, mean_product, shrink, upper_triangle
-from eegtorch.functional._registry import MEASURES
+from eegtorch.functional import (
+    MEASURES,
+    Bands,
+    analytic,
+    cross_spectra,
+    matrix_log,
+    matrix_power,
+    mean_eigenvalue,
+    mean_product,
+    ratio,
+    resolve_bands,
+    shrink,
+    upper_triangle,
+)
 from eegtorch.models._spec import NetworkSpec
 from eegtorch.nn import BandPower, MultiConnectivity
 

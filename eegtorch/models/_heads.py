@@ -7,8 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from eegtorch._errors import InputError
-from eegtorch.functional._bands import Bands
-from eegtorch.functional._registry import MEASURES
+from eegtorch.functional import MEASURES, Bands
 from eegtorch.models._fronts import check_segments, log_power, pair_count, pair_values, split_time
 from eegtorch.models._spec import NetworkSpec
 from eegtorch.nn import MultiConnectivity

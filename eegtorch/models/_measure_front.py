@@ -8,9 +8,7 @@ from torch import Tensor
 
 from eegtorch import functional
 from eegtorch._errors import InputError, check_choice
-from eegtorch.functional._analytic import BandSignals
-from eegtorch.functional._bands import Bands, band_bins
-from eegtorch.functional._registry import MEASURES, find_measure
+from eegtorch.functional import MEASURES, Bands, BandSignals, band_bins, find_measure
 from eegtorch.models._fronts import FrontEnd, log_power, pair_values
 from eegtorch.models._spec import NetworkSpec
 

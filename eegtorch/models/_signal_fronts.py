@@ -6,7 +6,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from eegtorch.functional._checks import full_precision
+from eegtorch.functional import full_precision
 from eegtorch.models._fronts import FrontEnd, robust_whitener
 from eegtorch.models._spec import NetworkSpec
 

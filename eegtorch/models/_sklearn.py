@@ -16,8 +16,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from eegtorch import functional
 from eegtorch._errors import InputError, check_choice
-from eegtorch.functional._analytic import BandSignals
-from eegtorch.functional._bands import Bands
+from eegtorch.functional import Bands, BandSignals
 from eegtorch.models._measure_front import FEATURES, measure_features
 
 _BATCH = 128

@@ -7,10 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from eegtorch._errors import InputError, check_choice
-from eegtorch.functional._analytic import ENDS
-from eegtorch.functional._bands import Bands
-from eegtorch.functional._granger import granger
-from eegtorch.functional._registry import MEASURES, find_measure
+from eegtorch.functional import ENDS, MEASURES, Bands, find_measure, granger
 from eegtorch.nn._front import BandLayer
 
 

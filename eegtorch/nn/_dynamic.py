@@ -7,11 +7,18 @@ import torch
 from torch import Tensor
 
 from eegtorch._errors import InputError, check_choice
-from eegtorch.functional._analytic import ENDS
-from eegtorch.functional._bands import Band, Bands
-from eegtorch.functional._moving import MOVING_MEASURES, Pairs, sliding
-from eegtorch.functional._rici import RICI_MEASURES, check_rule, rici
-from eegtorch.functional._sstd import sstd
+from eegtorch.functional import (
+    ENDS,
+    MOVING_MEASURES,
+    RICI_MEASURES,
+    Band,
+    Bands,
+    Pairs,
+    check_rule,
+    rici,
+    sliding,
+    sstd,
+)
 from eegtorch.nn._front import BandLayer
 
 METHODS = ("rici", "sliding", "sstd")

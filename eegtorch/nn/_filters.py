@@ -5,10 +5,15 @@ from typing import Any
 from torch import Tensor, nn
 
 from eegtorch._errors import check_choice
-from eegtorch.functional._analytic import ENDS
-from eegtorch.functional._bands import Bands, resolve_bands
-from eegtorch.functional._causal import design_butterworth, run_sections
-from eegtorch.functional._resample import rate_ratio, resample_by
+from eegtorch.functional import (
+    ENDS,
+    Bands,
+    design_butterworth,
+    rate_ratio,
+    resample_by,
+    resolve_bands,
+    run_sections,
+)
 from eegtorch.nn._front import BandLayer
 
 

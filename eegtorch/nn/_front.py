@@ -4,9 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from eegtorch._errors import InputError
-from eegtorch.functional._analytic import BandSignals
-from eegtorch.functional._bands import Band, Bands, resolve_bands
-from eegtorch.functional._checks import full_precision, real_signal
+from eegtorch.functional import Band, Bands, BandSignals, full_precision, real_signal, resolve_bands
 
 _MIN_WIDTH_HZ = 0.5
 # Keeps an edge at 0 Hz or at Nyquist off the sigmoid's flat ends.

@@ -6,9 +6,7 @@ import torch
 from torch import Tensor
 
 from eegtorch._errors import InputError, check_choice
-from eegtorch.functional._analytic import ENDS
-from eegtorch.functional._bands import Bands
-from eegtorch.functional._geometry import band_cross_spectra, mean_eigenvalue, tangent_space
+from eegtorch.functional import ENDS, Bands, band_cross_spectra, mean_eigenvalue, tangent_space
 from eegtorch.nn._front import BandLayer
 
 

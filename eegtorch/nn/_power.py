@@ -5,10 +5,19 @@ from typing import Any
 from torch import Tensor
 
 from eegtorch._errors import InputError
-from eegtorch.functional._bands import Bands, band_bins
-from eegtorch.functional._checks import full_precision, ratio
-from eegtorch.functional._power import band_power, power_by_bin, ratio_bands
-from eegtorch.functional._welch import Detrend, Window, bin_overlap, segment_length
+from eegtorch.functional import (
+    Bands,
+    Detrend,
+    Window,
+    band_bins,
+    band_power,
+    bin_overlap,
+    full_precision,
+    power_by_bin,
+    ratio,
+    ratio_bands,
+    segment_length,
+)
 from eegtorch.nn._front import BandLayer
 
 

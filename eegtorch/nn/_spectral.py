@@ -4,10 +4,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from eegtorch.functional._bands import Bands, check_rate
-from eegtorch.functional._gfs import band_gfs
-from eegtorch.functional._power import spectrogram
-from eegtorch.functional._welch import Detrend, Window
+from eegtorch.functional import Bands, Detrend, Window, band_gfs, check_rate, spectrogram
 from eegtorch.nn._front import BandLayer
 
 

@@ -1,11 +1,6 @@
 """Figures. Each function draws on the matplotlib axes given, or new ones, and returns them."""
 
-from eegtorch.report._dynamic_figures import plot_courses, plot_event_locked
-from eegtorch.report._groups import plot_auc_table, plot_boxes, plot_roc
-from eegtorch.report._matrices import plot_connections, plot_matrix
-from eegtorch.report._phase import plot_phase_classes
-from eegtorch.report._scores import plot_confusion, plot_learning_curves, plot_subject_scores
-from eegtorch.report._signals import plot_phase_histogram, plot_spectrogram, plot_topography
+import lazy_loader
 
 __all__ = [
     "plot_auc_table",
@@ -23,3 +18,4 @@ __all__ = [
     "plot_subject_scores",
     "plot_topography",
 ]
+__getattr__, __dir__ = lazy_loader.attach_stub(__name__, __file__)[0], __all__.copy

@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from eegtorch.functional import Band
-from eegtorch.functional._registry import MEASURES
+from eegtorch.functional import MEASURES, Band
 from eegtorch.report._matrices import plot_connections, plot_matrix
 from eegtorch.report._page import Page
 from eegtorch.report._panels import (

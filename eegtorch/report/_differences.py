@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from eegtorch.functional._registry import MEASURES
+from eegtorch.functional import MEASURES
 from eegtorch.report._findings import (
     LABELS,
     MOST_ROWS,

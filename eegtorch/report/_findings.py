@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from eegtorch.functional._registry import MEASURES
+from eegtorch.functional import MEASURES
 from eegtorch.report._groups import plot_boxes
 from eegtorch.report._page import Page
 from eegtorch.report._panels import panels, readable

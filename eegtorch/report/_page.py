@@ -16,7 +16,15 @@ from matplotlib.rcsetup import cycler
 from eegtorch import __version__
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+COLOURS: tuple[str, ...] = (
+    "#0072B2",
+    "#D55E00",
+    "#009E73",
+    "#CC79A7",
+    "#E69F00",
+    "#56B4E9",
+    "#000000",
+)
 _STYLE: Any = {
     "text.parse_math": False,  # a "$" in a user's label stays text
     "axes.prop_cycle": cycler(color=COLOURS),

@@ -6,13 +6,21 @@ from eegtorch.stats._circular import (
     rao_spacing_test,
     rayleigh_test,
 )
-from eegtorch.stats._corrections import fdr, max_statistic
+from eegtorch.stats._corrections import fdr, max_statistic, surrogate_p
 from eegtorch.stats._describe import cohens_d, drop_outliers, quartiles, shapiro_wilk
-from eegtorch.stats._hemispheres import hemispheres
+from eegtorch.stats._hemispheres import REGIONS, hemispheres
 from eegtorch.stats._phase import PhaseRules, phase_statistics
-from eegtorch.stats._ranks import rank_sum_test, sign_test, signed_rank_test
+from eegtorch.stats._ranks import (
+    METHODS,
+    PAIRED_TESTS,
+    TESTS,
+    rank_sum_test,
+    rank_test,
+    sign_test,
+    signed_rank_test,
+)
 from eegtorch.stats._roc import cross_validated_roc, roc
-from eegtorch.stats._scores import classification_scores
+from eegtorch.stats._scores import balanced_accuracy, classification_scores, confusion
 
 __all__ = [
     "PhaseRules",

@@ -9,14 +9,13 @@ import torch
 from torch import Tensor
 from torch.export import ExportedProgram
 
-from eegtorch import __version__
+from eegtorch import __version__, models
 from eegtorch._errors import check_count, check_switch
 from eegtorch.data import Reading
-from eegtorch.models import TrainedModel, _export, load
-from eegtorch.models._trained import MIN_CALIBRATION_WINDOWS
-from eegtorch.workflows._model_input import ModelInput
-from eegtorch.workflows._output import staged_output, write_json
-from eegtorch.workflows._progress import LOG
+from eegtorch.models import MIN_CALIBRATION_WINDOWS, TrainedModel, load
+from eegtorch.workflows._shared.model_input import ModelInput
+from eegtorch.workflows._shared.output import staged_output, write_json
+from eegtorch.workflows._shared.progress import LOG
 
 _PRODUCTS = ("model.pt2", "calibrated.pt2", "calibrate.pt2", "export.json")
 _PROBABILITY_TOLERANCE = 1e-3
@@ -83,14 +82,14 @@ def export(
                 return torch.export.load(file).module()
 
         LOG.info("Exporting model.pt2")
-        x = _export.example_windows(trained, 3)
-        program = saved("model.pt2", _export.export(trained, calibration=fixed))
+        x = models.example_windows(trained, 3)
+        program = saved("model.pt2", models.export(trained, calibration=fixed))
         _check("model.pt2", program(x), trained(x, fixed))
         if calibrating:
             LOG.info("Exporting calibrate.pt2 and calibrated.pt2")
-            sample = _export.example_windows(trained, calibration_windows).flip(-1)
-            first = saved("calibrate.pt2", _export.export_calibrator(trained, calibration_windows))
-            second = saved("calibrated.pt2", _export.export_calibrated(trained))
+            sample = models.example_windows(trained, calibration_windows).flip(-1)
+            first = saved("calibrate.pt2", models.export_calibrator(trained, calibration_windows))
+            second = saved("calibrated.pt2", models.export_calibrated(trained))
             network = trained.network(True)
             expected = network(x, network.calibrate(network.summarize(sample))[0])
             _check("calibrated.pt2", second(x, first(sample)), expected)

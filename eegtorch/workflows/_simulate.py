@@ -11,9 +11,8 @@ import pandas as pd
 
 from eegtorch._csv import write_csv
 from eegtorch._errors import InputError, check_choice
-from eegtorch.data import Entry, simulators
-from eegtorch.data._simulated import TASKS, simulated_with_truth
-from eegtorch.workflows._output import staged_output, write_json
+from eegtorch.data import TASKS, Entry, simulated_with_truth, simulators
+from eegtorch.workflows._shared.output import staged_output, write_json
 
 _SIGNALS: dict[str, Callable[..., simulators.Simulation]] = {
     "kuramoto": simulators.kuramoto,

@@ -19,8 +19,7 @@ from statsmodels.regression.linear_model import OLS
 from statsmodels.tsa.tsatools import lagmat
 from torch import Tensor
 
-from eegtorch import functional as F
-from eegtorch import nn
+from eegtorch import functional as F, nn
 
 BANDS = [band[1:] for band in F.resolve_bands("default", SFREQ)]
 LOWER = np.tril_indices(CHANNELS, -1)

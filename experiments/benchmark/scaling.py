@@ -7,8 +7,7 @@ import torch
 from harness import CHANNELS, SFREQ, TIMES, Bench, heading, ms, row, use_threads, with_backward
 from torch import Tensor
 
-from eegtorch import functional as F
-from eegtorch import nn
+from eegtorch import functional as F, nn
 from eegtorch.functional._registry import MEASURES
 from eegtorch.kernels import _ops
 from eegtorch.kernels._terms import LAG, PRODUCT

@@ -1,8 +1,7 @@
 import mne
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 
 from eegtorch._channels import TEN_TWENTY, canonical_name, channel_indices, mirror_order, positions
 from eegtorch._errors import InputError

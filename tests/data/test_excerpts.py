@@ -6,19 +6,20 @@ import numpy as np
 import pytest
 from random_models import CHANNELS, mixed_noise, write_recording
 
-from eegtorch.data import Entry, Pipeline, Preprocessing, Windowing, _excerpts, prepare
+from eegtorch.data import Entry, Pipeline, Preprocessing, Windowing, prepare
+from eegtorch.data._windowing import excerpts
 
 CUES = [(onset, "T1") for onset in np.arange(0.1, 200, 7.3)]
 
 
 @pytest.fixture(autouse=True)
 def _small_parts(monkeypatch):
-    monkeypatch.setattr(_excerpts, "PART_VALUES", 40_000)
+    monkeypatch.setattr(excerpts, "PART_VALUES", 40_000)
 
 
 def assert_same_as_whole(entry, pipeline):
-    assert _excerpts.Excerpts(entry).on_disk
-    whole, parts = prepare(entry, pipeline), list(_excerpts.prepare_in_parts(entry, pipeline))
+    assert excerpts.Excerpts(entry).on_disk
+    whole, parts = prepare(entry, pipeline), list(excerpts.prepare_in_parts(entry, pipeline))
     assert len(parts) > 2
     np.testing.assert_array_equal(np.concatenate([p.onsets for p in parts]), whole.onsets)
     data = np.concatenate([part.data for part in parts])
@@ -85,7 +86,7 @@ def test_memory_does_not_grow_with_the_length(tmp_path):
     for seconds in (300, 300, 3000):  # the first pays for imports
         entry = Entry(write_recording(tmp_path / f"{seconds}.edf", seconds, 0), "S")
         tracemalloc.start()
-        parts = _excerpts.prepare_in_parts(entry, Pipeline())
+        parts = excerpts.prepare_in_parts(entry, Pipeline())
         count = len(next(parts).data)
         tracemalloc.reset_peak()  # MNE finds the annotations in blocks of up to 10 MB
         count += sum(len(part.data) for part in parts)

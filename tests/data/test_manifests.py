@@ -8,12 +8,11 @@ import mne_bids
 import numpy as np
 import openpyxl
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 
 from eegtorch._errors import InputError
 from eegtorch.data import Pipeline, Reading, Windowing, bids, load_windows, read, read_manifest
-from eegtorch.data._inputs import find_entries
+from eegtorch.data._datasets.inputs import find_entries
 
 NAMES = ["C3", "Cz", "C4"]
 FILES = ["raw/a.edf", "raw/Zoë b.edf", "c.edf"]

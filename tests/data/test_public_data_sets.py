@@ -18,7 +18,7 @@ from eegtorch.data import (
     eegmmidb,
     load_windows,
 )
-from eegtorch.data._download import fetch
+from eegtorch.data._datasets.download import fetch
 
 CONTENT = bytes(range(256)) * 40
 CHECKSUM = hashlib.sha256(CONTENT).hexdigest()

@@ -7,8 +7,7 @@ from unittest import mock
 import eeg_files as files
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from eegtorch._errors import InputError
@@ -163,7 +162,7 @@ def test_the_cache_follows_content_and_settings(tmp_path):
     corpus, cache, rows = corpus_in(tmp_path), tmp_path / "cache", np.array([12, 0, 12, 3])
 
     def prepared(corpus=corpus, pipeline=SECONDS):
-        with mock.patch("eegtorch.data._cache.prepare", side_effect=prepare) as spy:
+        with mock.patch("eegtorch.data._windowing.cache.prepare", side_effect=prepare) as spy:
             taken = load_windows(corpus, pipeline, cache=cache).take(rows)
         assert_array_equal(taken, load_windows(corpus, pipeline).take(rows))
         return spy.call_count

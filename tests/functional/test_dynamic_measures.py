@@ -10,10 +10,10 @@ from scipy import stats
 from eegtorch import functional as F
 from eegtorch._errors import InputError, MissingExtraError
 from eegtorch.data.simulators import switching_sines
-from eegtorch.functional import _moving
-from eegtorch.functional._moving import MOVING_MEASURES, sliding
-from eegtorch.functional._rici import rici
-from eegtorch.functional._sstd import sstd, sstd_widths
+from eegtorch.functional._dynamic import moving
+from eegtorch.functional._dynamic.moving import MOVING_MEASURES, sliding
+from eegtorch.functional._dynamic.rici import rici
+from eegtorch.functional._dynamic.sstd import sstd, sstd_widths
 
 METHODS = {
     **{
@@ -129,7 +129,7 @@ def test_batch_hop_pairs_and_pieces_change_nothing(method, monkeypatch):
     assert whole.shape == (2, 2, 3, 120)
     assert whole.real.dtype == torch.float32
     torch.testing.assert_close(method(z[1, 0], hop=7, pairs=[(1, 2)]), whole[1, 0, 2:, ::7])
-    monkeypatch.setattr(_moving, "_CHUNK_ELEMENTS", 240)
+    monkeypatch.setattr(moving, "_CHUNK_ELEMENTS", 240)
     torch.testing.assert_close(method(z), whole)
 
 

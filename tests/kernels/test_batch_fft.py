@@ -5,7 +5,7 @@ import pytest
 import scipy.signal
 import torch
 
-from eegtorch.kernels._batch_fft import padded_transform, segment_bins
+from eegtorch.kernels._cpu.batch_fft import padded_transform, segment_bins
 
 
 def assert_near(result, expected):

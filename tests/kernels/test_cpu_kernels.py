@@ -5,7 +5,8 @@ import pytest
 import torch
 
 from eegtorch import functional as F
-from eegtorch.kernels import _ops, _reference
+from eegtorch.kernels import _ops
+from eegtorch.kernels._reference import ops as reference
 from eegtorch.kernels._terms import LAG, PRODUCT, SIGN, SOFT_SIGN, SQUARE
 
 SHAPES = [(1, 1, 2), (3, 5, 37), (1, 19, 1100), (2, 8, 2049)]
@@ -16,13 +17,13 @@ SHAPES = [(1, 1, 2), (3, 5, 37), (1, 19, 1100), (2, 8, 2049)]
 def test_pair_kernels_match_the_reference(term, shape):
     z = torch.randn(*shape, 2, dtype=torch.float64)
     gain = _ops.channel_gain(z)
-    torch.testing.assert_close(gain, _reference.channel_gain(z))
-    expected = _reference.pair_means(z, gain, term, 0.1)
+    torch.testing.assert_close(gain, reference.channel_gain(z))
+    expected = reference.pair_means(z, gain, term, 0.1)
     torch.testing.assert_close(_ops.pair_means(z, gain, term, 0.1), expected)
     weights = torch.randn_like(expected) * (1 - torch.eye(shape[1]))
     torch.testing.assert_close(
         _ops.pair_gradient(z, gain, weights, term, 0.1),
-        _reference.pair_gradient(z, gain, weights, term, 0.1),
+        reference.pair_gradient(z, gain, weights, term, 0.1),
     )
 
 
@@ -31,7 +32,7 @@ def test_phasor_kernels_match_autograd():
     gain, grad = _ops.channel_gain(z.detach()), torch.randn_like(z)
     expected = z / z.norm(dim=-1, keepdim=True)
     (pulled,) = torch.autograd.grad(expected, z, grad)
-    for backend in (_ops, _reference):
+    for backend in (_ops, reference):
         torch.testing.assert_close(backend.phasors(z, gain), expected)
         torch.testing.assert_close(backend.phasor_gradient(z.detach(), gain, grad), pulled)
 

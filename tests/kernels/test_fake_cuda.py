@@ -5,8 +5,7 @@ import torch
 from measure_cases import BANDS, LAYERS, SFREQ, SHAPE, every_layer, value_and_gradient
 from torch._subclasses import FakeTensorMode
 
-from eegtorch import functional as F
-from eegtorch import models
+from eegtorch import functional as F, models
 from eegtorch.models._architectures import ARCHITECTURES
 
 

@@ -10,10 +10,10 @@ from measure_cases import needs_gpu
 from torch._subclasses import FakeTensorMode
 
 from eegtorch.functional import hilbert
-from eegtorch.functional._moving import sliding
-from eegtorch.functional._rici import rici
-from eegtorch.kernels import _rici_reference
-from eegtorch.kernels._rici_ops import rici_growth
+from eegtorch.functional._dynamic.moving import sliding
+from eegtorch.functional._dynamic.rici import rici
+from eegtorch.kernels._ops import rici_growth
+from eegtorch.kernels._reference import rici as reference_rici
 
 
 def arguments(times, window, before, after, absolute, hop=1):
@@ -46,7 +46,7 @@ def test_numba_equals_the_reference(case, threads):
         growth = rici_growth(*given)
     finally:
         torch.set_num_threads(earlier)
-    torch.testing.assert_close(growth, _rici_reference.rici_growth(*given))
+    torch.testing.assert_close(growth, reference_rici.rici_growth(*given))
 
 
 def test_opcheck():
@@ -63,12 +63,12 @@ def test_fake_cuda_tensors_stay_on_their_device(function):
 
 
 def check_in_the_interpreter():
-    from eegtorch.kernels import _rici_triton
+    from eegtorch.kernels._cuda import rici as cuda_rici
 
     for case in [(75, 6, 6, 9, False), (40, 5, 40, 1, True, 3), (8, 8, 2, 2, False)]:
         given = arguments(*case)
-        expected = _rici_reference.rici_growth(*given)
-        torch.testing.assert_close(_rici_triton.rici_growth(*given), expected)
+        expected = reference_rici.rici_growth(*given)
+        torch.testing.assert_close(cuda_rici.rici_growth(*given), expected)
 
 
 def test_triton_equals_the_reference():
@@ -86,7 +86,7 @@ def test_triton_compiles(capability, tmp_path, monkeypatch):
     triton = pytest.importorskip("triton")
     from triton.backends.compiler import GPUTarget
 
-    from eegtorch.kernels._rici_triton import BLOCK, WARPS, growth_kernel
+    from eegtorch.kernels._cuda.rici import BLOCK, WARPS, growth_kernel
 
     monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
     types = ["*fp64", "*i64", "*fp64", "*i64", *["i32"] * 5, "constexpr"]
@@ -99,7 +99,7 @@ def test_triton_compiles(capability, tmp_path, monkeypatch):
 
 
 def test_cuda_tensors_reach_triton(monkeypatch):
-    backend, marker = pytest.importorskip("eegtorch.kernels._rici_triton"), torch.zeros(1)
+    backend, marker = pytest.importorskip("eegtorch.kernels._cuda.rici"), torch.zeros(1)
     monkeypatch.setattr(backend, "rici_growth", lambda *_: marker)
     op, keys = torch.ops.eegtorch.rici_growth.default, torch.DispatchKeySet(torch.DispatchKey.CUDA)
     assert op.redispatch(keys, *arguments(9, 4, 1, 1, False)) is marker
@@ -109,7 +109,7 @@ def test_cuda_tensors_reach_triton(monkeypatch):
 def test_gpu_equals_the_reference():
     given = arguments(300, 16, 300, 300, False)
     growth = rici_growth(*(tensor.cuda() for tensor in given[:3]), *given[3:])
-    torch.testing.assert_close(growth.cpu(), _rici_reference.rici_growth(*given))
+    torch.testing.assert_close(growth.cpu(), reference_rici.rici_growth(*given))
 
 
 if __name__ == "__main__":

@@ -36,10 +36,10 @@ def test_kernels_match_the_reference_on_a_gpu():
 
 @pytest.mark.parametrize("name", _ops.OPS)
 def test_cuda_tensors_reach_the_triton_backend(name, monkeypatch):
-    from eegtorch.kernels import _cuda
+    from eegtorch.kernels._cuda import ops as cuda
 
     marker, z = torch.zeros(1), torch.zeros(1, 2, 3, 2)
-    monkeypatch.setattr(_cuda, name, lambda *_: marker)
+    monkeypatch.setattr(cuda, name, lambda *_: marker)
     op = getattr(torch.ops.eegtorch, name).default
     values = {"Tensor": z.clone(), "int": 0, "float": 0.0}
     arguments = [values[str(argument.type)] for argument in op._schema.arguments]

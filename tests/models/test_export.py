@@ -8,8 +8,9 @@ import torch
 from random_models import CLASSES, COLUMNS, mixed_noise, random_model, write_recording
 
 from eegtorch._errors import InputError
-from eegtorch.kernels import _reference, _terms
-from eegtorch.models import _export, export, save
+from eegtorch.kernels import _terms, plain_form
+from eegtorch.kernels._reference import ops as reference
+from eegtorch.models import export, save
 from eegtorch.models._architectures import ARCHITECTURES
 from eegtorch.workflows import predict
 
@@ -91,7 +92,7 @@ def test_measures_of_other_kinds(measure):
 @pytest.mark.parametrize("term", ["LAG", "SIGN", "SOFT_SIGN", "SQUARE"])
 def test_the_exported_pair_means_equal_the_reference(term):
     given = torch.randn(3, 5, 64, 2).double(), torch.rand(3, 5).double(), getattr(_terms, term), 0.1
-    torch.testing.assert_close(_export._pair_means(*given), _reference.pair_means(*given))
+    torch.testing.assert_close(plain_form("pair_means")(*given), reference.pair_means(*given))
 
 
 def test_a_step_outside_pytorch_is_refused():

@@ -4,8 +4,7 @@ import pytest
 import torch
 from measure_cases import BANDS, LAYERS, SFREQ, SHAPE, every_layer, needs_gpu, value_and_gradient
 
-from eegtorch import functional as F
-from eegtorch import nn
+from eegtorch import functional as F, nn
 from eegtorch.functional._registry import MEASURES
 
 

@@ -1,8 +1,7 @@
 import pytest
 import torch
 
-from eegtorch import functional as F
-from eegtorch import nn
+from eegtorch import functional as F, nn
 
 
 def test_band_edges_move_towards_a_planted_band():

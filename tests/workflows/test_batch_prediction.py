@@ -14,7 +14,8 @@ from random_models import CHANNELS, COLUMNS, random_model, write_recording
 
 from eegtorch.commands._main import main
 from eegtorch.models import save
-from eegtorch.workflows import _journal, _spool, predict
+from eegtorch.workflows import predict
+from eegtorch.workflows._prediction import journal, spool
 
 LOOPBACK = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"}
 TABLES = ("predictions.csv", "recordings.csv", "subjects.csv")
@@ -156,7 +157,7 @@ def test_resuming_goes_on_from_the_finished(
     order = [COHORT[k] for k in (1, 4, 0, 2, 3)]
     manifest = write_manifest(tmp_path / "list.csv", [(study / f"{n}.edf", s) for n, s, _ in order])
     command = [*arguments(study, tmp_path / "out", manifest), "workers=0"]
-    finish, finished = _journal.Journal.finish, []
+    finish, finished = journal.Journal.finish, []
 
     def finish_some(journal, task, result):
         if len(finished) == survivors:
@@ -164,14 +165,14 @@ def test_resuming_goes_on_from_the_finished(
         finished.append(finish(journal, task, result))
 
     with monkeypatch.context() as patch:
-        patch.setattr(_journal.Journal, "finish", finish_some)
+        patch.setattr(journal.Journal, "finish", finish_some)
         assert cli(*command)[0] == 130
     assert not (tmp_path / "out/predictions.csv").exists()
     assert "resume=true" in cli(*command)[2]
     assert "other settings (step)" in cli(*command, "resume=true", "step=1")[2]
 
-    pieces, read = _spool._pieces_or_error, []
-    monkeypatch.setattr(_spool, "_pieces_or_error", lambda *a: read.append(a) or pieces(*a))
+    pieces, read = spool._pieces_or_error, []
+    monkeypatch.setattr(spool, "_pieces_or_error", lambda *a: read.append(a) or pieces(*a))
     assert cli(*command, "resume=true")[0] == 0
     assert cli(*command, "resume=true")[0] == 0
     assert len(read) == read_again
@@ -181,14 +182,14 @@ def test_resuming_goes_on_from_the_finished(
 
 def die_after_three(command, signal_number):
     torch.set_num_threads(1)  # OpenMP's threads do not survive the fork
-    original = _journal.Journal.finish
+    original = journal.Journal.finish
 
     def finish(journal, *given):
         original(journal, *given)
         if len(list(journal.results.glob("*.npz"))) == 3:
             os.kill(os.getpid(), signal_number)
 
-    _journal.Journal.finish = finish
+    journal.Journal.finish = finish
     main(command)
 
 

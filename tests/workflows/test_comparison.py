@@ -12,7 +12,7 @@ import yaml
 from eegtorch import data, functional
 from eegtorch._errors import InputError
 from eegtorch.workflows import compare
-from eegtorch.workflows._study import Study
+from eegtorch.workflows._analysis.comparison.study import Study
 
 NAMES = ["C3", "C4", "F3", "F4"]
 QUICK = {"measure": "power", "bands": ["alpha"], "permutations": 99}

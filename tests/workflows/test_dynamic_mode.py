@@ -15,18 +15,23 @@ from eegtorch._errors import InputError
 from eegtorch.data import Corpus, Entry, Event
 from eegtorch.data.simulators import switching_sines
 from eegtorch.functional import analytic
-from eegtorch.functional._rici import rici
+from eegtorch.functional._dynamic.rici import rici
 from eegtorch.models._dynamic import dynamic
 from eegtorch.nn._dynamic import METHODS, DynamicConnectivity
-from eegtorch.workflows import _dynamic, _dynamic_courses
-from eegtorch.workflows._dynamic import dynamic_connectivity
+from eegtorch.workflows._analysis.dynamic import (
+    courses as dynamic_courses,
+    workflow as dynamic_workflow,
+)
+from eegtorch.workflows._analysis.dynamic.workflow import dynamic_connectivity
 
 
 @pytest.fixture
 def no_report(monkeypatch):
     """Skips the drawing, and keeps what would have been drawn."""
     results = []
-    monkeypatch.setattr(_dynamic, "write_dynamic_report", lambda result, _: results.append(result))
+    monkeypatch.setattr(
+        dynamic_workflow, "write_dynamic_report", lambda result, _: results.append(result)
+    )
     return results
 
 
@@ -142,8 +147,8 @@ def test_less_than_a_second_is_measured(tmp_path, no_report):
 def test_blocks_join_without_a_seam(monkeypatch):
     data = np.random.default_rng(0).normal(size=(2, 64 * 150))
     layer = DynamicConnectivity("im_cpcc", 64, ["alpha"], method="sliding", window=1, hop=0.11)
-    monkeypatch.setattr(_dynamic_courses, "_BLOCK_SAMPLES", 1)
-    value, _ = _dynamic_courses._in_blocks(layer, data)
+    monkeypatch.setattr(dynamic_courses, "_BLOCK_SAMPLES", 1)
+    value, _ = dynamic_courses._in_blocks(layer, data)
     np.testing.assert_allclose(value, layer(torch.from_numpy(data)), atol=1e-3)
 
 

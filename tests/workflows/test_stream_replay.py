@@ -8,7 +8,7 @@ import pytest
 import torch
 from random_models import CHANNELS, COLUMNS, SFREQ, mixed_noise, random_model, write_recording
 
-from eegtorch.data import _excerpts
+from eegtorch.data._windowing import excerpts
 from eegtorch.functional import connectivity
 from eegtorch.models import TrainedModel, save
 from eegtorch.workflows import predict, stream
@@ -44,7 +44,7 @@ def test_live_equals_offline_at_another_rate_and_channel_order(tmp_path, chunk):
 
 def test_real_cues_with_a_fixed_calibration(real_data, tmp_path, monkeypatch):
     """Calibrating on the replayed file itself is what predict does."""
-    monkeypatch.setattr(_excerpts, "PART_VALUES", 500_000)
+    monkeypatch.setattr(excerpts, "PART_VALUES", 500_000)
     path, model = real_data / "eegmmidb/S001/S001R03.edf", random_model(options=ALPHA, **CAUSAL)
     model.pipeline["windowing"]["offset"] = -0.5
     live, _ = replayed(path, model=model, calibrate_on=path, chunk=53)

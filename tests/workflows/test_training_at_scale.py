@@ -11,7 +11,7 @@ import pytest
 import tiny
 import torch
 
-from eegtorch.data._datamodule import _Batches
+from eegtorch.data._windowing.datamodule import _Batches
 from eegtorch.models._lightning import Classifier
 
 KILLED_IN_THE_SECOND_FOLD = """

@@ -1,0 +1,19 @@
+from . import (
+    data as data,
+    functional as functional,
+    models as models,
+    nn as nn,
+    report as report,
+    stats as stats,
+    workflows as workflows,
+)
+from .data import read as read
+from .models import load as load
+from .workflows import (
+    compare as compare,
+    connectivity as connectivity,
+    predict as predict,
+    train as train,
+)
+
+__version__: str

@@ -1,0 +1,43 @@
+"""Turn the user's mistakes into one line and an exit code."""
+
+import logging
+import os
+import sys
+from collections.abc import Callable
+
+from eegtorch._errors import InputError, MissingExtraError
+from eegtorch._processes import is_main_process
+
+_BAD_INPUT, _INTERRUPTED = 2, 130
+
+
+def guarded(call: Callable[[], int]) -> int:
+    """Run with log messages on stderr. EEGTORCH_DEBUG=1 keeps the traceback of bad input."""
+    logger, handler = logging.getLogger("eegtorch"), _StandardError()
+    if not any(isinstance(other, _StandardError) for other in logger.handlers):
+        logger.addHandler(handler)
+    level, propagated = logger.level, logger.propagate
+    logger.setLevel(logging.INFO if is_main_process() else logging.ERROR)
+    logger.propagate = False
+    try:
+        return call()
+    except (InputError, MissingExtraError, OSError) as error:
+        if os.environ.get("EEGTORCH_DEBUG"):
+            raise
+        print(f"error: {' '.join(str(error).split())}", file=sys.stderr)
+        return _BAD_INPUT
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        return _INTERRUPTED
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+        logger.propagate = propagated
+
+
+class _StandardError(logging.Handler):
+    """Looks the stream up for each message, so that a progress bar can redirect it."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix = "warning: " if record.levelno >= logging.WARNING else ""
+        print(prefix + record.getMessage(), file=sys.stderr, flush=True)

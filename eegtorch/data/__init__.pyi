@@ -1,0 +1,63 @@
+from ._corpus import Corpus as Corpus, Entry as Entry, natural_key as natural_key
+from ._datasets.bids import bids as bids
+from ._datasets.eegmat import eegmat as eegmat
+from ._datasets.eegmmidb import eegmmidb as eegmmidb
+from ._datasets.inputs import find_entries as find_entries, is_manifest as is_manifest
+from ._datasets.manifest import read_manifest as read_manifest
+from ._datasets.registry import open_corpus as open_corpus
+from ._io.channel_kinds import EEG as EEG
+from ._io.options import Reading as Reading, volts_per as volts_per
+from ._io.read import (
+    SUFFIXES as SUFFIXES,
+    as_recording as as_recording,
+    files_of as files_of,
+    read as read,
+)
+from ._io.signals import (
+    PLAUSIBLE_VOLTS as PLAUSIBLE_VOLTS,
+    choose_channels as choose_channels,
+    typical_amplitude as typical_amplitude,
+)
+from ._limits import MAX_SECONDS as MAX_SECONDS, is_number as is_number, positive as positive
+from ._preprocessing.causal import CausalPreprocessor as CausalPreprocessor
+from ._preprocessing.flaws import (
+    FLAT as FLAT,
+    FLAT_SAMPLES as FLAT_SAMPLES,
+    FLAT_SECONDS as FLAT_SECONDS,
+    Flaw as Flaw,
+    find_flaws as find_flaws,
+)
+from ._preprocessing.offline import (
+    Preprocessing as Preprocessing,
+    finish_windows as finish_windows,
+    preprocess as preprocess,
+)
+from ._preprocessing.spatial import ChannelMap as ChannelMap
+from ._recording import EPOCH_EDGE as EPOCH_EDGE, Event as Event, Recording as Recording
+from ._simulation.corpora import (
+    TASKS as TASKS,
+    simulated as simulated,
+    simulated_with_truth as simulated_with_truth,
+)
+from ._windowing.cache import digest_of as digest_of
+from ._windowing.datamodule import FeatureDataModule as FeatureDataModule
+from ._windowing.excerpts import (
+    PART_VALUES as PART_VALUES,
+    Excerpts as Excerpts,
+    prepare_in_parts as prepare_in_parts,
+)
+from ._windowing.splits import (
+    PROTOCOLS as PROTOCOLS,
+    Fold as Fold,
+    make_folds as make_folds,
+    shuffled_labels as shuffled_labels,
+    validation_rows as validation_rows,
+)
+from ._windowing.window_set import WindowSet as WindowSet, load_windows as load_windows
+from ._windowing.windows import (
+    Pipeline as Pipeline,
+    Windowing as Windowing,
+    Windows as Windows,
+    clean_spans as clean_spans,
+    prepare as prepare,
+)

@@ -1,0 +1,1 @@
+"""From data sets, manifests and other input to a corpus."""

@@ -1,0 +1,92 @@
+"""PhysioNet's EEG During Mental Arithmetic Tasks."""
+
+import logging
+import re
+from pathlib import Path
+
+from eegtorch._channels import listed
+from eegtorch._errors import InputError, check_choice
+from eegtorch.data._corpus import Corpus, Entry
+from eegtorch.data._datasets.download import fetch
+from eegtorch.data._io.table import read_table
+from eegtorch.data._limits import positive
+
+_LOG = logging.getLogger("eegtorch")
+_URL = "https://physionet.org/files/eegmat/1.0.0"
+_FILE = re.compile(r"(Subject\d\d)_([12])\.edf")
+_INFO, _SUMS = "subject-info.csv", "SHA256SUMS.txt"
+_CONDITIONS = {"1": "rest", "2": "arithmetic"}
+_QUALITIES = {"0": "poor", "1": "good"}
+
+
+def _download(root: Path, url: str) -> None:
+    if not (root / _SUMS).exists():
+        fetch(f"{url}/{_SUMS}", root / _SUMS)
+    for line in (root / _SUMS).read_text().splitlines():
+        checksum, _, name = line.partition(" ")
+        name = name.strip(" *")
+        if (name == _INFO or _FILE.fullmatch(name)) and not (root / name).exists():
+            _LOG.info("Downloading %s", name)
+            fetch(f"{url}/{name}", root / name, checksum)
+
+
+def _count_quality(path: Path, subjects: set[str]) -> dict[str, str]:
+    if not path.is_file():
+        raise InputError(f"There is no {path}, which data.label=count_quality needs.")
+    columns = {"Subject": (), "Count quality": ()}
+    stated: dict[str, str] = {}
+    for line, cells in read_table(path, list(columns), columns).rows:
+        quality = re.sub(r"[.,]0*$", "", cells["Count quality"])
+        if cells["Subject"] and stated.setdefault(cells["Subject"].lower(), quality) != quality:
+            raise InputError(
+                f"{path}, line {line} gives {cells['Subject']} a second Count quality."
+            )
+    groups = {subject: stated.get(subject.lower(), "") for subject in subjects}
+    unknown = sorted(subject for subject in subjects if groups.get(subject) not in _QUALITIES)
+    if unknown:
+        raise InputError(f"{path} gives no Count quality of 0 or 1 for {listed(unknown, 8)}.")
+    return {subject: _QUALITIES[groups[subject]] for subject in subjects}
+
+
+def eegmat(
+    root: str | Path,
+    *,
+    label: str = "condition",
+    seconds: float | None = 60.0,
+    download: bool = False,
+    url: str = _URL,
+) -> Corpus:
+    """Rest against arithmetic, or with ``label="count_quality"`` good against poor counters.
+
+    The first 60 ``seconds`` of each file balance the classes and end before the padding, which
+    is dropped in any case.
+    """
+    check_choice("data.label", label, ["condition", "count_quality"])
+    root, seconds = Path(root).expanduser(), positive("data.seconds", seconds, "seconds")
+    if download:
+        _download(root, url)
+    if not root.is_dir():
+        raise InputError(f"There is no folder {root}; correct data.root or add data.download=true.")
+    paths = sorted(root.rglob("Subject*.edf"))
+    unique = {path.name: path for path in reversed(paths)}  # a second copy must not count twice
+    matches = ((_FILE.fullmatch(name), unique[name]) for name in sorted(unique))
+    files = [(path, match[1], match[2]) for match, path in matches if match]
+    if not files:
+        raise InputError(
+            f"{root} holds no file such as Subject00_1.edf; "
+            "correct data.root or add data.download=true."
+        )
+    by_condition = label == "condition"
+    subjects = {subject for _, subject, _ in files}
+    groups = {} if by_condition else _count_quality(files[0][0].parent / _INFO, subjects)
+    entries = tuple(
+        Entry(path, who, groups.get(who, _CONDITIONS[k]), condition=_CONDITIONS[k], stop=seconds)
+        for path, who, k in files
+    )
+    return Corpus(
+        entries,
+        "eegmat" if by_condition else "eegmat, count quality",
+        ("rest", "arithmetic") if by_condition else ("good", "poor"),
+        credit="EEG During Mental Arithmetic Tasks 1.0.0, PhysioNet (Zyma et al. 2019; "
+        "Goldberger et al. 2000), ODC-By 1.0.",
+    )

@@ -1,0 +1,89 @@
+"""PhysioNet's EEG Motor Movement/Imagery Dataset."""
+
+import logging
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+from eegtorch._channels import TEN_TWENTY
+from eegtorch._errors import InputError, check_choice
+from eegtorch.data._corpus import MIRRORED_HANDS, Corpus, Entry
+
+_LOG = logging.getLogger("eegtorch")
+_FILE = re.compile(r"S(\d{3})R(\d\d)\.edf", re.IGNORECASE)
+_SUBJECT_COUNT = 109
+# The same cues mean left and right fist in these runs, but fists and feet two runs later.
+_HAND_RUNS = {"executed": (3, 7, 11), "imagined": (4, 8, 12)}
+_CUES = {
+    "rest_left_right": {"T0": "rest", "T1": "left", "T2": "right"},
+    "left_right": {"T1": "left", "T2": "right"},
+    "fists_feet": {"T1": "fists", "T2": "feet"},
+}
+
+
+def _find(root: Path) -> dict[tuple[int, int], Path]:
+    matches = ((_FILE.fullmatch(path.name), path) for path in sorted(root.glob("**/S*")))
+    return {(int(match[1]), int(match[2])): path for match, path in matches if match}
+
+
+def _download(root: Path, missing: Sequence[tuple[int, int]]) -> None:
+    from mne.datasets import eegbci
+
+    for subject, run in missing:
+        _LOG.info("Downloading S%03dR%02d.edf", subject, run)
+        try:
+            root.mkdir(parents=True, exist_ok=True)
+            eegbci.load_data(subject, [run], path=root, update_path=False, verbose="error")
+        except (OSError, ValueError) as error:
+            raise InputError(
+                f"S{subject:03}R{run:02}.edf did not download to {root} ({error}); "
+                "check the connection and run the same command again."
+            ) from error
+
+
+def eegmmidb(
+    root: str | Path,
+    *,
+    task: str = "imagined",
+    classes: str = "rest_left_right",
+    subjects: Sequence[int] | None = None,
+    download: bool = False,
+) -> Corpus:
+    """The motor runs below ``root``: of the given subjects, or of all that are there.
+
+    ``download`` fetches missing files through MNE; without ``subjects`` that means all 109. Only
+    the 19 channels of the 10-20 system are used, unless the preprocessing names others.
+    """
+    check_choice("data.task", task, _HAND_RUNS)
+    check_choice("data.classes", classes, _CUES)
+    root = Path(root).expanduser()
+    runs = [run + 2 * (classes == "fists_feet") for run in _HAND_RUNS[task]]
+    numbers = range(1, _SUBJECT_COUNT + 1)
+    subjects = [subjects] if isinstance(subjects, int) else subjects
+    if subjects is not None and not all(subject in numbers for subject in subjects):
+        raise InputError(f"data.subjects must list numbers from 1 to {_SUBJECT_COUNT}.")
+    if not root.is_dir() and not download:
+        raise InputError(f"There is no folder {root}; correct data.root or add data.download=true.")
+    wanted = [(subject, run) for subject in sorted(set(subjects or numbers)) for run in runs]
+    found = _find(root)
+    if download:
+        _download(root, [key for key in wanted if key not in found])
+        found = _find(root)
+    present = [key for key in wanted if key in found]
+    absent = sorted(set(subjects or ()) - {subject for subject, _ in present})
+    if absent or not present:
+        whose = f" of subject {', '.join(map(str, absent))}" if absent else ""
+        raise InputError(
+            f"{root} holds none of the runs {runs}{whose} (files such as S001R{runs[0]:02}.edf); "
+            "correct data.root or add data.download=true."
+        )
+    cues = _CUES[classes]
+    return Corpus(
+        tuple(Entry(found[key], f"S{key[0]:03}", cue_labels=cues) for key in present),
+        f"eegmmidb, {task} movement",
+        tuple(cues.values()),
+        mirror_classes={name: MIRRORED_HANDS.get(name, name) for name in cues.values()},
+        credit="EEG Motor Movement/Imagery Dataset 1.0.0, PhysioNet (Schalk et al. 2004; "
+        "Goldberger et al. 2000), ODC-By 1.0.",
+        channels=TEN_TWENTY,
+    )

@@ -1,0 +1,155 @@
+"""Manifests: tables that list recordings with their subjects and labels."""
+
+import logging
+import re
+from collections.abc import Mapping
+from pathlib import Path
+
+from eegtorch._errors import InputError
+from eegtorch.data._corpus import Corpus, Entry
+from eegtorch.data._datasets.manifest_cells import decimal_mark, is_blank, locate, number, switch
+from eegtorch.data._datasets.manifest_checks import (
+    check_recordings,
+    check_spellings,
+    without_repeats,
+)
+from eegtorch.data._io.options import Reading, as_mapping
+from eegtorch.data._io.table import WORKBOOKS, Table, read_table, unicode_encoding
+
+_LOG = logging.getLogger("eegtorch")
+COLUMNS = {
+    "path": ("filepath", "file", "filename", "recording"),
+    "subject": ("subjectid", "participant", "participantid", "patient", "patientid"),
+    "label": ("class", "group", "diagnosis"),
+    "condition": (),
+    "start": ("starttime",),
+    "stop": ("end", "stoptime", "endtime"),
+    "cues": (),
+    "simulated": (),
+    "sfreq": ("samplingrate", "samplerate", "srate", "fs"),
+    "ch_names": ("channelnames",),
+    "unit": ("units",),
+    "rename": (),
+    "select": (),
+}
+_LABELS = ("label", "cues")
+_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp932", "gbk", "cp949")
+# eegmmidb, eegmat and BIDS file names.
+_SUBJECT = re.compile(r"(S\d{3})R\d\d$|(Subject\d\d)_\d$|(sub-[A-Za-z0-9]+)")
+
+
+def subject_of(path: Path) -> str | None:
+    """The subject that a file's name tells of, if any."""
+    match = _SUBJECT.match(path.stem)
+    return next(filter(None, match.groups())) if match else None
+
+
+def manifest_in(folder: Path) -> Path | None:
+    found = {file.name.lower(): file for file in folder.glob("[Mm][Aa]*")}
+    names = (f"manifest{suffix}" for suffix in (".csv", ".tsv", *WORKBOOKS))
+    return next((found[name] for name in names if name in found), None)
+
+
+def _table(path: Path, labelled: bool, encoding: str | None) -> Table:
+    wanted = {name: others for name, others in COLUMNS.items() if labelled or name not in _LABELS}
+    required = ["path", "subject"] if labelled else ["path"]
+    table = read_table(path, required, wanted, encoding=encoding)
+    if encoding or not table.separator or unicode_encoding(path.read_bytes()):
+        return table
+    # Nothing in a file names its code page, but only the right one finds files with accents.
+    for page in _CODE_PAGES:
+        other = read_table(path, required, wanted, encoding=page)
+        accented = [row.cells["path"] for row in other.rows if not row.cells["path"].isascii()]
+        if accented and all(locate(cell, path.parent).exists() for cell in accented):
+            return other
+    used = (row.cells.get(name, "") for row in table.rows for name in wanted)
+    if example := next((cell for cell in used if not cell.isascii()), None):
+        _LOG.warning(
+            "%s is not UTF-8 and is read as Windows-1252, which gives %r. If that is wrong, save "
+            "it as CSV UTF-8 or set data.encoding.",
+            *(path, example),
+        )
+    return table
+
+
+def _entry(
+    cells: Mapping[str, str], folder: Path, mark: str | None, labels: str | None, cues: object
+) -> Entry:
+    """``labels`` is the column to take the label from; with None, no label is looked at."""
+    given = {key: cell for key, cell in cells.items() if not is_blank(cell)}
+    for column in ("path", "subject") if labels else ("path",):
+        if not cells[column]:
+            raise InputError(f"the {column} is empty; fill it in or remove the row.")
+    for column in ("path", "subject", "condition", labels or "path"):
+        if "\ufffd" in cells.get(column, ""):
+            raise InputError(f"the {column} {cells[column]!r} has a damaged letter; retype it.")
+    file = locate(cells["path"], folder)
+    label, cue_labels = None, {}
+    if labels:
+        if not file.exists():
+            raise InputError(f"there is no file {file}; paths count from the manifest's folder.")
+        label, cues = cells.get(labels) or None, given.get("cues", cues)
+        cue_labels = as_mapping("cues", cues) if cues else {}
+        if label is None and not cue_labels:
+            raise InputError(f"the {labels} is empty; fill it in or remove the row.")
+    start, stop, sfreq = (
+        number(cells.get(key, ""), key, mark) for key in ("start", "stop", "sfreq")
+    )
+    options = {key: given.get(key) for key in ("ch_names", "unit", "rename", "select")}
+    return Entry(
+        file,
+        cells.get("subject") or subject_of(file) or cells["path"].rpartition(".")[0],
+        None if cue_labels else label,
+        cue_labels,
+        condition=cells.get("condition") or None,
+        start=start,
+        stop=stop,
+        reading=Reading(sfreq=sfreq, **options),  # type: ignore[arg-type]
+    )
+
+
+def _label_column(table: Table, has_cues: bool, path: Path) -> str:
+    if "label" in table.columns or "cues" in table.columns or has_cues:
+        return "label"
+    if "condition" not in table.columns:
+        raise InputError(f"{path} has no column 'label'; add it, or name cues with data.cues.")
+    _LOG.info("%s has no label column, so its conditions are the labels.", path)
+    return "condition"
+
+
+def read_manifest(
+    root: str | Path,
+    *,
+    labelled: bool = True,
+    cues: Mapping[str, str] | None = None,
+    encoding: str | None = None,
+) -> Corpus:
+    """Read a manifest, or the manifest.csv of a folder.
+
+    Unless ``labelled``, labels are never looked at and only ``path`` is needed. Without a
+    ``label`` column, the conditions are the labels. ``cues`` maps event names to classes, for
+    recordings whose events label them. ``encoding`` is the code page of text that is not Unicode.
+    """
+    root = Path(root).expanduser()
+    path = manifest_in(root) if root.is_dir() else root
+    if path is None or not path.is_file():
+        is_bids = (root / "dataset_description.json").exists()
+        remedy = "use data=bids" if is_bids else "point to a CSV with path, subject, label"
+        raise InputError(f"There is no manifest {path or root / 'manifest.csv'}; {remedy}.")
+    table = _table(path, labelled, encoding)
+    if not table.rows:
+        raise InputError(f"{path} lists no recording below its header.")
+    labels = _label_column(table, bool(cues), path) if labelled else None
+    mark, entries, simulated = decimal_mark(table, ("start", "stop", "sfreq")), {}, False
+    for line, cells in table.rows:
+        try:
+            entries[line] = _entry(cells, path.parent, mark, labels, cues)
+            simulated |= switch(cells.get("simulated", ""), "simulated")
+        except InputError as error:
+            raise InputError(f"{path}, line {line}: {error}") from None
+    if labelled:
+        for column in ("subject", "label", "condition"):
+            values = {line: getattr(entry, column) for line, entry in entries.items()}
+            check_spellings(column, {line: value for line, value in values.items() if value}, path)
+        check_recordings(entries, path)
+    return Corpus(tuple(without_repeats(entries, path)), path.name, simulated=simulated)

@@ -1,0 +1,26 @@
+"""The data sets by name, as the ``data`` config group selects them."""
+
+from collections.abc import Callable
+from typing import Any
+
+from eegtorch._errors import check_choice
+from eegtorch.data._corpus import Corpus
+from eegtorch.data._datasets.bids import bids
+from eegtorch.data._datasets.eegmat import eegmat
+from eegtorch.data._datasets.eegmmidb import eegmmidb
+from eegtorch.data._datasets.manifest import read_manifest
+from eegtorch.data._io.options import Reading
+from eegtorch.data._simulation.corpora import simulated
+
+SOURCES: dict[str, Callable[..., Corpus]] = {
+    "eegmmidb": eegmmidb,
+    "eegmat": eegmat,
+    "bids": bids,
+    "manifest": read_manifest,
+    "simulated": simulated,
+}
+
+
+def open_corpus(name: str, *, reading: Reading | None = None, **options: Any) -> Corpus:
+    check_choice("data set", name, SOURCES)
+    return SOURCES[name](**options).with_reading(reading)

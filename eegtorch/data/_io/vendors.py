@@ -1,0 +1,146 @@
+"""BrainVision, EEGLAB and FIF. MNE reads them, once their sizes have been checked."""
+
+import gzip
+import re
+import struct
+from dataclasses import replace
+from pathlib import Path, PureWindowsPath
+
+import numpy as np
+
+from eegtorch._errors import InputError
+from eegtorch.data._io.arrays import load_matlab
+from eegtorch.data._io.from_mne import from_epochs, from_raw
+from eegtorch.data._io.options import Reading
+from eegtorch.data._io.signals import Signals
+from eegtorch.data._limits import check_holds, check_size
+from eegtorch.data._recording import EPOCH_EDGE, Event
+
+_BRAINVISION_HEADER_BYTES = 2**20
+_BRAINVISION_BYTES = {"INT_16": 2, "UINT_16": 2, "INT_32": 4, "IEEE_FLOAT_32": 4}
+_FIF_FILE_ID, _FIF_BLOCK_START, _FIF_BLOCK_END, _FIF_FILE_NAME = 100, 104, 105, 118
+_FIF_EPOCHS = 373
+
+
+def _brainvision_settings(path: Path) -> dict[str, str]:
+    with path.open("rb") as file:
+        header = file.read(_BRAINVISION_HEADER_BYTES)
+    text = header.decode("utf-8" if b"UTF-8" in header else "cp1252", errors="replace")
+    pairs = re.findall(r"^(\w+)[ \t]*=(.*)$", text, re.MULTILINE)
+    return {key.lower(): value.strip() for key, value in reversed(pairs)}
+
+
+def brainvision_parts(path: Path) -> list[Path]:
+    """The data and the marker file: those that the header names, or else its namesakes."""
+    settings, parts = _brainvision_settings(path), []
+    for key, suffix in (("datafile", ".eeg"), ("markerfile", ".vmrk")):
+        named = path.parent / PureWindowsPath(settings.get(key, "")).as_posix()
+        parts.append(named if named.is_file() else path.with_suffix(suffix))
+    return parts
+
+
+def open_brainvision(path: Path, reading: Reading) -> Signals:
+    import mne
+
+    settings, (data, _) = _brainvision_settings(path), brainvision_parts(path)
+    if "numberofchannels" not in settings:
+        raise InputError(f"{path} states no NumberOfChannels; it is truncated or misnamed.")
+    if not data.is_file():
+        raise InputError(f"{path} needs its data file {settings.get('datafile')} beside it.")
+    count = int(settings["numberofchannels"])
+    check_size(str(path), count, 1, 1.0)
+    if frame := count * _BRAINVISION_BYTES.get(settings.get("binaryformat", ""), 0):
+        n_times = max(int(settings.get("datapoints") or 1), -(-data.stat().st_size // frame))
+        check_holds(data, n_times * frame, f"the {n_times:,} samples of {path.name}")
+    options = {"overrides": {"data_fname": str(data.absolute())}}
+    return from_raw(mne.io.read_raw_brainvision(path, verbose="error", **options), typed=False)
+
+
+def _eeglab_fields(path: Path, *names: str) -> dict:
+    fields = load_matlab(path, ["EEG", *names])
+    return fields.get("EEG", fields)
+
+
+def eeglab_parts(path: Path) -> list[Path]:
+    """The .fdt file. Its name is looked up only if it is not the usual one."""
+    usual = path.with_suffix(".fdt")
+    if usual.is_file() or not any(path.parent.glob("*.fdt")):
+        return [usual]
+    named = _eeglab_fields(path, "data").get("data")
+    return [path.parent / named] if isinstance(named, str) else []
+
+
+def _check_eeglab(path: Path) -> int:
+    """The number of epochs, once the data are known to be as large as claimed."""
+    fields = _eeglab_fields(path, "nbchan", "pnts", "trials", "srate", "data")
+    if "data" not in fields or "srate" not in fields:
+        raise InputError(f"{path} holds no EEGLAB data set, or is truncated; save it again.")
+    count, length, trials = (int(fields.get(key, 1)) for key in ("nbchan", "pnts", "trials"))
+    check_size(str(path), count, length * trials, float(fields["srate"]))
+    data, claimed = fields["data"], count * length * trials
+    if isinstance(data, str):
+        file = path.parent / data if (path.parent / data).is_file() else path.with_suffix(".fdt")
+        if not file.is_file():
+            raise InputError(f"{path} needs its data file {data} beside it.")
+        check_holds(file, 4 * claimed, f"the {claimed:,} values of {path.name}")
+    elif np.size(data) != claimed:
+        raise InputError(f"{path} claims {claimed:,} values but holds {np.size(data):,}.")
+    return trials
+
+
+def open_eeglab(path: Path, reading: Reading) -> Signals:
+    import mne
+
+    if _check_eeglab(path) == 1:
+        signals = from_raw(mne.io.read_raw_eeglab(path, verbose="error"), typed=False)
+    else:
+        signals = from_epochs(mne.read_epochs_eeglab(path, verbose="error"), typed=False)
+        # MNE's epochs merge the names of all their events into one.
+        with mne.use_log_level("error"):
+            notes = mne.read_annotations(path)
+        own = [Event(float(note["onset"]), 0.0, str(note["description"])) for note in notes]
+        edges = [event for event in signals.events if event.name == EPOCH_EDGE]
+        signals.events = [*edges, *own] if own else signals.events
+    events = [e._replace(name=re.sub(r"^(\d+)\.0$", r"\1", e.name)) for e in signals.events]
+    return replace(signals, events=events)
+
+
+def _fif_contents(path: Path) -> tuple[set[int], list[str]]:
+    """The kinds of block in a FIF file, and the files that it refers to.
+
+    MNE would read a truncated file as a shorter recording.
+    """
+    blocks, references, depth = set(), [], 0
+    with (gzip.open if path.suffix.lower() == ".gz" else open)(path, "rb") as file:
+        while len(tag := file.read(16)) == 16:
+            kind, _, size, following = struct.unpack(">iiIi", tag)
+            if file.tell() == 16 and kind != _FIF_FILE_ID:
+                raise InputError(f"{path} has no FIF header; it is damaged or misnamed.")
+            end = file.tell() + size
+            if kind == _FIF_BLOCK_START:
+                blocks.add(int.from_bytes(file.read(4)))
+            elif kind == _FIF_FILE_NAME:
+                references.append(Path(file.read(min(size, 4096)).decode("latin-1")).name)
+            depth += (kind == _FIF_BLOCK_START) - (kind == _FIF_BLOCK_END)
+            if following < 0:
+                break
+            file.seek(max(end, following))
+    if depth or not blocks:
+        raise InputError(f"{path} is truncated: it ends before its data do. Copy it again.")
+    return blocks, references
+
+
+def fif_parts(path: Path) -> list[Path]:
+    """The later parts of a recording that was split for its size; each names the one before."""
+    later = re.escape(path.stem).replace(r"split\-01", r"split-(?!01)\d+")
+    later += r"-\d+" * ("split-01" not in path.stem) + r"\.fif"
+    files = (file for file in path.parent.glob("*-*.fif") if re.fullmatch(later, file.name))
+    return sorted(file for file in files if _fif_contents(file)[1])
+
+
+def open_fif(path: Path, reading: Reading) -> Signals:
+    import mne
+
+    if _FIF_EPOCHS in _fif_contents(path)[0]:
+        return from_epochs(mne.read_epochs(path, proj=False, preload=False, verbose="error"))
+    return from_raw(mne.io.read_raw_fif(path, verbose="error"))

@@ -1,0 +1,89 @@
+"""Which samples of a recording can be used, and why the others cannot."""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from eegtorch.data._recording import EPOCH_EDGE, GAP, Recording
+
+NOT_A_NUMBER, FLAT, MARKED_BAD = "NaN samples", "flat signal", "BAD annotation"
+ACROSS_GAP, ACROSS_EPOCHS = "gap", "past the epoch's end"
+FLAT_SECONDS, FLAT_SAMPLES = 0.1, 8
+# Ours, and those of MNE, EEGLAB and BrainVision.
+_BREAK = re.compile(rf"{GAP}$|(bad |edge )?boundary$|edge\b|new segment", re.IGNORECASE)
+_BAD = re.compile(r"(comment/)?bad", re.IGNORECASE)
+
+
+class Flaw(NamedTuple):
+    """Unusable samples from ``start`` to ``stop``; if these are equal, a break before ``start``."""
+
+    start: int
+    stop: int
+    reason: str
+
+
+def marks_flaw(name: str) -> bool:
+    return bool(_BREAK.match(name) or _BAD.match(name))
+
+
+def runs(mask: np.ndarray) -> np.ndarray:
+    """``(runs, 2)``: where each run of true values starts and stops."""
+    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+
+
+def _flat_runs(rows: Sequence[np.ndarray], shortest: int) -> np.ndarray:
+    """Where every channel stands still. The first channel usually settles that there are none."""
+    still = np.ones(max(len(rows[0]) - 1, 0), bool)
+    for row in rows:
+        still &= row[1:] == row[:-1]
+        found = runs(still) + np.array([0, 1])
+        found = found[found[:, 1] - found[:, 0] >= shortest]
+        if not len(found):
+            break
+    return found
+
+
+def missing_samples(rows: Sequence[np.ndarray], first: int = 0) -> list[Flaw]:
+    finite = np.ones(len(rows[0]), bool)
+    for row in rows:
+        finite &= np.isfinite(row)
+    return [Flaw(first + a, first + b, NOT_A_NUMBER) for a, b in runs(~finite).tolist()]
+
+
+def find_flaws(
+    recording: Recording, channels: Sequence[int], first: int, last: int, cues: Sequence[str] = ()
+) -> list[Flaw]:
+    """The flaws of these channels between two samples, in order.
+
+    ``cues`` are never flaws, even if called ``bad``: that would let a class choose its samples.
+    """
+    rows, sfreq = [recording.data[k, first:last] for k in channels], recording.sfreq
+    flaws = missing_samples(rows, first)
+    flat = _flat_runs(rows, max(FLAT_SAMPLES, round(FLAT_SECONDS * sfreq)))
+    flaws += [Flaw(first + a, first + b, FLAT) for a, b in flat.tolist()]
+    for onset, duration, name in (event for event in recording.events if event.name not in cues):
+        start = round(onset * sfreq)
+        if _BREAK.match(name):
+            # EEGLAB's boundaries lie between two samples; their duration is that of the cut.
+            start = int(np.ceil(onset * sfreq - 0.25))
+            if first < start < last:
+                flaws.append(
+                    Flaw(start, start, ACROSS_EPOCHS if name == EPOCH_EDGE else ACROSS_GAP)
+                )
+        elif _BAD.match(name):
+            stop = max(round((onset + duration) * sfreq), start + 1)
+            if start < last and stop > first:
+                flaws.append(Flaw(max(start, first), min(stop, last), MARKED_BAD))
+    return sorted(flaws)
+
+
+def good_stretches(flaws: Sequence[Flaw], first: int, last: int) -> list[tuple[int, int]]:
+    """What the flaws, which are in order, leave of the samples from ``first`` to ``last``."""
+    stretches = []
+    for start, stop, _ in [*flaws, Flaw(last, last, "")]:
+        if start > first:
+            stretches.append((first, start))
+        first = max(first, stop)
+    return stretches

@@ -1,0 +1,170 @@
+"""Preprocessing of one recording. No step looks at another recording or at a label."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from eegtorch._channels import find_channels, listed
+from eegtorch._errors import InputError
+from eegtorch.data._limits import check_size
+from eegtorch.data._preprocessing.artefacts import eye_cleaner, find_bad_channels, iclabel_cleaner
+from eegtorch.data._preprocessing.causal import CausalPreprocessor
+from eegtorch.data._preprocessing.filters import rate_ratio, resampled, zero_phase
+from eegtorch.data._preprocessing.flaws import good_stretches, missing_samples
+from eegtorch.data._preprocessing.settings import Preprocessing
+from eegtorch.data._preprocessing.spatial import ChannelMap
+from eegtorch.data._recording import Recording
+
+__all__ = ["Preprocessing", "Preprocessor", "finish_windows", "preprocess"]
+
+_LOG = logging.getLogger("eegtorch")
+
+
+class Preprocessor:
+    """The steps up to the reference, for stretches of one recording.
+
+    Each stretch is filtered alone; bad channels and ICA are fitted on all of them together.
+    ``needed`` are the recording's channels that must be sound within a stretch.
+    """
+
+    def __init__(self, recording: Recording, settings: Preprocessing) -> None:
+        self.recording, self.settings = recording, settings
+        names, name, locations = recording.ch_names, recording.name, recording.locations
+        if np.ndim(recording.data) != 2 or len(recording.data) != len(names):
+            raise InputError(
+                f"{name} has {len(names)} channel names for data of shape {recording.data.shape}."
+            )
+        self.sfreq = settings.sfreq or recording.sfreq
+        self._live = None
+        if settings.causal:
+            self._live = CausalPreprocessor(
+                settings, names, recording.sfreq, name=name, locations=locations
+            )
+        self._map = (
+            self._live.channels if self._live else ChannelMap(settings, names, name, locations)
+        )
+        self.ch_names = self._map.names
+        n_times = round(recording.duration * self.sfreq)
+        check_size(name, len(self.ch_names), max(n_times, 1), self.sfreq)
+        self._bads = self._known_bads()
+        rows = self._map.rows
+        self.needed = [row for k, row in enumerate(rows) if k not in self._bads] or rows
+
+    def _known_bads(self) -> list[int]:
+        """Those that the file marks or that hold no number, if they are to be interpolated."""
+        recording, sources = self.recording, self._map.sources
+        bads = {k for k in find_channels(recording.bads, sources) if k is not None}
+        for k, row in enumerate(self._map.rows):
+            samples = recording.data[row]
+            if not np.isfinite(samples[:1]).any() and not np.isfinite(samples).any():
+                bads.add(k)
+        if bads and not self.settings.interpolate:
+            _LOG.warning(
+                "%s: %s marked bad or empty; set preprocess.interpolate=true, or choose others "
+                "with preprocess.channels.",
+                *(recording.name, listed([sources[k] for k in sorted(bads)])),
+            )
+        return sorted(bads) if self.settings.interpolate else []
+
+    def _filtered(self, data: np.ndarray) -> np.ndarray:
+        data = resampled(data, self.recording.sfreq, self.sfreq)
+        return zero_phase(data, self.sfreq, self.settings)
+
+    def _picked(self, start: int, stop: int) -> np.ndarray:
+        data, rows = self.recording.data[:, start:stop], self._map.rows
+        if self._bads or rows != list(range(len(data))):
+            data = data[rows]
+            data[self._bads] = 0
+        return data
+
+    def _remove_components(
+        self, parts: list[np.ndarray], stretches: Sequence[tuple[int, int]], bads: list[int]
+    ) -> list[np.ndarray]:
+        recording = self.recording
+        good = [k for k in range(len(self._map.rows)) if k not in bads]
+        names, fitted = [self._map.sources[k] for k in good], [part[good] for part in parts]
+        if self.settings.ica == "iclabel":
+            points = self._map.placed(names, "preprocess.ica=iclabel")
+            cleaner = iclabel_cleaner(fitted, self.sfreq, points, recording.name)
+        else:
+            eog = []
+            if recording.eog is not None and recording.eog.shape[1] == recording.data.shape[1]:
+                eog = [self._filtered(np.nan_to_num(recording.eog[:, a:b])) for a, b in stretches]
+            cleaner = eye_cleaner(fitted, eog, self.sfreq, names, recording.name)
+        whole = np.eye(len(self._map.rows))
+        whole[np.ix_(good, good)] = cleaner
+        return [whole @ part for part in parts]
+
+    def run(self, stretches: Sequence[tuple[int, int]]) -> list[np.ndarray]:
+        """Each stretch of samples as ``(channels, times)``; it may be a view of the recording."""
+        if self._live:
+            parts = []
+            for start, stop in stretches:
+                self._live.reset()
+                parts.append(self._live.push(self.recording.data[:, start:stop]))
+            return parts
+        parts = [self._filtered(self._picked(start, stop)) for start, stop in stretches]
+        bads = self._bads
+        if parts and self.settings.interpolate:
+            bads = find_bad_channels(parts, self.sfreq, bads)
+            self._map.set_bads(bads)
+            if bads:
+                names = listed([self._map.sources[k] for k in bads])
+                _LOG.info("%s: interpolating the bad channels %s.", self.recording.name, names)
+        if parts and self.settings.ica:
+            parts = self._remove_components(parts, stretches, bads)
+        return [self._map.apply(part) for part in parts]
+
+    def result(self, data: np.ndarray) -> Recording:
+        """The recording with these preprocessed samples."""
+        bads = () if self.settings.interpolate else self.recording.bads
+        return replace(
+            self.recording, data=data, sfreq=self.sfreq, ch_names=self.ch_names, eog=None, bads=bads
+        )
+
+
+def preprocess(recording: Recording, settings: Preprocessing) -> Recording:
+    """Apply the steps up to the reference to every sample, and return a new recording.
+
+    Missing samples stay NaN and do not spread. ``clean_spans`` also leaves out gaps, padding and
+    BAD annotations; ``prepare`` also applies ``reject`` and ``baseline`` to its windows.
+    """
+    steps, n_times = Preprocessor(recording, settings), recording.data.shape[-1]
+    flaws = [] if settings.causal else missing_samples([recording.data[k] for k in steps.needed])
+    stretches = good_stretches(flaws, 0, n_times)
+    parts = steps.run(stretches)
+    if parts and not flaws:
+        shared = np.may_share_memory(parts[0], recording.data)
+        return steps.result(parts[0].copy() if shared else parts[0])
+    up, down = rate_ratio(recording.sfreq, steps.sfreq)
+    data = np.full((len(steps.ch_names), -(-n_times * up // down)), np.nan)
+    for (start, stop), part in zip(stretches, parts, strict=True):
+        first, last = -(-start * up // down), -(-stop * up // down)
+        data[:, first:last] = part[:, : last - first]
+    return steps.result(data)
+
+
+def finish_windows(
+    windows: np.ndarray, settings: Preprocessing, sfreq: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The steps for single windows, ``(..., channels, times)``: baseline and rejection.
+
+    Returns all windows without their baseline, and whether each is to be kept.
+    """
+    keep = np.ones(windows.shape[:-2], bool)
+    if settings.reject:
+        keep = np.ptp(windows, axis=-1).max(-1) <= settings.reject
+    if settings.baseline:
+        first, last = 0, windows.shape[-1]
+        if isinstance(settings.baseline, tuple):
+            first, last = (round(edge * sfreq) for edge in settings.baseline)
+        if not first < last <= windows.shape[-1]:
+            raise InputError(
+                f"preprocess.baseline must lie within the window's {windows.shape[-1] / sfreq:g} s "
+                "and span a sample or more."
+            )
+        mean = windows[..., first:last].mean(-1, keepdims=True, dtype=np.float64)
+        windows = windows - mean.astype(windows.dtype)
+    return windows, keep

@@ -1,0 +1,111 @@
+"""The preprocessing settings. Saved models store them under these names."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from eegtorch._channels import TEN_TWENTY, canonical_names
+from eegtorch._errors import InputError, check_choice
+from eegtorch.data._io.options import split_names
+from eegtorch.data._limits import MAX_SFREQ, is_number, positive
+
+_CHANNEL_SETS = {"10-20": TEN_TWENTY, "all": ()}
+_MAX_REJECT_VOLTS = 0.5
+_MIN_NOTCH = 5.0
+
+
+def _channels(value: Any) -> tuple[str, ...]:
+    if isinstance(value, str):
+        value = _CHANNEL_SETS.get(value.strip().lower(), split_names(value))
+    if is_number(value):
+        raise InputError(f"preprocess.channels must be 10-20, all or a list of names, not {value}.")
+    names = canonical_names([str(name) for name in value])
+    if twice := [name for k, name in enumerate(names) if name in names[:k]]:
+        raise InputError(f"preprocess.channels lists {twice[0]} twice.")
+    return tuple(names)
+
+
+def _baseline(value: Any) -> bool | tuple[float, float]:
+    if value is None or isinstance(value, bool):
+        return bool(value)
+    is_pair = isinstance(value, Sequence) and len(value) == 2 and all(map(is_number, value))
+    if not is_pair or not 0 <= value[0] < value[1]:
+        raise InputError(
+            "preprocess.baseline must be true, false or [start,stop] in seconds from the window's "
+            f"start, not {value!r}. For a baseline before the cue, make windows.offset negative."
+        )
+    return float(value[0]), float(value[1])
+
+
+@dataclass(frozen=True, kw_only=True)
+class Preprocessing:
+    """The steps, in order. ``None`` switches a step off, or keeps what the recording has.
+
+    Args:
+        channels: Names, ``"10-20"`` or ``"all"``. ``None`` leaves the choice to the data set.
+        sfreq: The rate to resample to.
+        notch: The mains frequency, which is removed with its harmonics.
+        fmin: The high-pass edge.
+        fmax: The low-pass edge.
+        causal: Use only past samples, as a live stream must.
+        ica: Remove independent components, found by ``"eog"`` or ``"iclabel"``.
+        interpolate: Find bad channels and interpolate them from the good ones.
+        fill_missing: Interpolate the ``channels`` that a recording lacks.
+        reference: ``"average"``, or ``"local"`` for the mean of each channel's neighbours.
+        reject: Drop windows in which a channel spans more than this many volts.
+        baseline: Subtract each window's mean, or that of ``(start, stop)`` seconds within it.
+    """
+
+    channels: Sequence[str] | None = None
+    sfreq: float | None = None
+    notch: float | None = None
+    fmin: float | None = None
+    fmax: float | None = None
+    causal: bool = False
+    ica: str | None = None
+    interpolate: bool = False
+    fill_missing: bool = False
+    reference: str | None = None
+    reject: float | None = None
+    baseline: bool | tuple[float, float] = False
+
+    def __post_init__(self) -> None:
+        for key, value in self._plain_values().items():
+            object.__setattr__(self, key, value)
+        if self.reference is not None:
+            check_choice("preprocess.reference", self.reference, ["average", "local"])
+        if self.ica is not None:
+            check_choice("preprocess.ica", self.ica, ["eog", "iclabel"])
+        if self.fmin and self.fmax and self.fmin >= self.fmax:
+            raise InputError(
+                f"preprocess.fmin ({self.fmin:g} Hz) must be below preprocess.fmax ({self.fmax:g})."
+            )
+        if self.notch and self.notch < _MIN_NOTCH:
+            raise InputError("preprocess.notch is the mains frequency, such as 50 or 60.")
+        if self.reject and self.reject > _MAX_REJECT_VOLTS:
+            raise InputError(
+                f"preprocess.reject is in volts; for {self.reject:g} µV write {self.reject:g}e-6."
+            )
+        if self.causal and self.fitted_steps:
+            raise InputError(
+                f"preprocess.{self.fitted_steps[0]} needs the whole recording, so it cannot be "
+                "combined with preprocess.causal=true; switch one of them off."
+            )
+
+    def _plain_values(self) -> dict[str, Any]:
+        values: dict[str, Any] = {"baseline": _baseline(self.baseline)}
+        values["channels"] = None if self.channels is None else _channels(self.channels)
+        given = {key: None if value is False else value for key, value in vars(self).items()}
+        for key in ("sfreq", "notch", "fmin", "fmax"):
+            values[key] = positive(f"preprocess.{key}", given[key], "Hz", MAX_SFREQ)
+        values["reject"] = positive("preprocess.reject", given["reject"], "volts")
+        for key in ("causal", "interpolate", "fill_missing"):
+            if given[key] not in (None, True):
+                raise InputError(f"preprocess.{key} must be true or false, not {given[key]!r}.")
+            values[key] = bool(given[key])
+        return {**values, "ica": given["ica"], "reference": given["reference"]}
+
+    @property
+    def fitted_steps(self) -> tuple[str, ...]:
+        """The steps in use that learn from all of an entry's samples."""
+        return tuple(key for key in ("ica", "interpolate") if getattr(self, key))

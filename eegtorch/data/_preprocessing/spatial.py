@@ -1,0 +1,145 @@
+"""Steps across channels: choosing, interpolating and referencing them."""
+
+import functools
+import logging
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from eegtorch._channels import channel_indices, find_channels, listed, positions
+from eegtorch._errors import InputError
+from eegtorch.data._preprocessing.settings import Preprocessing
+
+_LOG = logging.getLogger("eegtorch")
+_HEAD_RADIUS = 0.095
+_MIN_SOURCES = 3
+_NEIGHBOURS = 4
+_NEIGHBOUR_REACH = 1.6  # times the distance to the nearest electrode
+
+
+def _on_sphere(points: np.ndarray) -> np.ndarray:
+    """Directions from the centre of the sphere that fits the points best."""
+    design = np.column_stack([2 * points, np.ones(len(points))])
+    centred = points - np.linalg.lstsq(design, (points**2).sum(1), rcond=None)[0][:3]
+    return centred / np.linalg.norm(centred, axis=1, keepdims=True)
+
+
+def info_at(points: np.ndarray, sfreq: float) -> Any:
+    """An MNE ``Info`` for EEG channels at these unit vectors, named by their index."""
+    import mne
+
+    info = mne.create_info(len(points), sfreq, "eeg", verbose="error")
+    places = dict(zip(info.ch_names, points * _HEAD_RADIUS, strict=True))
+    montage = mne.channels.make_dig_montage(places, coord_frame="head")
+    return info.set_montage(montage, verbose="error")
+
+
+@functools.lru_cache(maxsize=32)
+def _spline(points: tuple[tuple[float, ...], ...], n_sources: int) -> np.ndarray:
+    import mne
+
+    # Interpolating unit impulses gives the weights of MNE's spherical splines.
+    impulses = np.eye(len(points), n_sources)
+    raw = mne.io.RawArray(impulses, info_at(np.array(points), 1.0), verbose="error")
+    raw.info["bads"] = raw.ch_names[n_sources:]
+    return raw.interpolate_bads(origin=(0.0, 0.0, 0.0), verbose="error").get_data()[n_sources:]
+
+
+class ChannelMap:
+    """From a source's channels to those of the settings.
+
+    ``rows`` are the source's channels to read and filter, and ``sources`` their names; ``apply``
+    turns them into ``names``, interpolated and referenced.
+    """
+
+    def __init__(
+        self,
+        settings: Preprocessing,
+        present: Sequence[str],
+        source: str,
+        locations: Mapping[str, np.ndarray] | None = None,
+    ) -> None:
+        self.names = list(settings.channels or present)
+        self._source, self._locations, self._reference = source, locations or {}, settings.reference
+        found = find_channels(self.names, present)
+        self._missing = [name for name, k in zip(self.names, found, strict=True) if k is None]
+        if self._missing and settings.fill_missing:
+            placed = np.flatnonzero(np.isfinite(positions(present)[:, 0])).tolist()
+            self.rows = sorted({*placed, *(k for k in found if k is not None)})
+        else:
+            self.rows = channel_indices(self.names, present, source)
+        self.sources = [present[k] for k in self.rows]
+        if len(set(self.rows)) < len(self.rows):
+            raise InputError(f"Two of the channels {listed(self.names)} are one in {source}.")
+        if self._reference and len(self.names) < 2:
+            raise InputError(f"preprocess.reference needs two channels or more; {source} has one.")
+        self._local = self._local_average() if self._reference == "local" else None
+        self.set_bads(())
+        if self._missing:
+            _LOG.warning(
+                "%s lacks %d of %d channels, which are interpolated from the rest and so carry "
+                "no information of their own: %s.",
+                *(source, len(self._missing), len(self.names), listed(self._missing)),
+            )
+
+    def points(self, names: Sequence[str]) -> np.ndarray:
+        """Standard positions, or the file's own if they cover channels that have none."""
+        standard = positions(names)
+        own = self._locations
+        if np.isfinite(standard).all() or len(own) < 4 or not set(names) <= set(own):
+            return standard
+        directions = dict(zip(own, _on_sphere(np.array(list(own.values()))), strict=True))
+        return np.array([directions[name] for name in names])
+
+    def placed(self, names: Sequence[str], purpose: str) -> np.ndarray:
+        """The positions of channels that must all have one."""
+        points = self.points(names)
+        if unknown := [name for name, p in zip(names, points, strict=True) if np.isnan(p[0])]:
+            raise InputError(
+                f"{purpose} needs the position of {listed(unknown)} in {self._source}; give them "
+                "10-05 names with read.rename, or leave them out with preprocess.channels."
+            )
+        return points
+
+    def _local_average(self) -> np.ndarray:
+        points = self.placed(self.names, "preprocess.reference=local")
+        # Rounded, so that neighbours at equal distances are treated alike on both sides.
+        distance = np.linalg.norm(points[:, None] - points, axis=-1).round(3)
+        np.fill_diagonal(distance, np.inf)
+        ranked = np.sort(distance, axis=1)
+        fourth = ranked[:, min(_NEIGHBOURS, len(points) - 1) - 1]
+        near = distance <= np.minimum(fourth, _NEIGHBOUR_REACH * ranked[:, 0])[:, None]
+        return np.eye(len(points)) - near / near.sum(1, keepdims=True)
+
+    def set_bads(self, bads: Sequence[int]) -> None:
+        """Interpolate these of the ``sources`` too."""
+        found = find_channels(self.names, self.sources)
+        self._targets = [j for j, k in enumerate(found) if k is None or k in bads]
+        self._order = [k or 0 for k in found]
+        if not self._targets:
+            return
+        lost = [self.names[j] for j in self._targets]
+        self.placed(lost, "Interpolation")
+        points = self.points([*self.sources, *lost])
+        placed = np.isfinite(points[: len(self.sources), 0])
+        self._good = [k for k in range(len(self.sources)) if placed[k] and k not in bads]
+        if len(self._good) < _MIN_SOURCES:
+            raise InputError(
+                f"{self._source} has {len(self._good)} good channels with 10-05 names, and "
+                f"interpolating {listed(lost)} takes {_MIN_SOURCES}; name its electrodes with "
+                "read.ch_names or read.rename, or use other recordings."
+            )
+        used = np.vstack([points[self._good], points[len(self.sources) :]])
+        self._weights = _spline(tuple(map(tuple, used)), len(self._good))
+
+    def apply(self, data: np.ndarray) -> np.ndarray:
+        """``(sources, times)`` to ``(names, times)``. The input is left as it is."""
+        result = data
+        if self._targets or self._order != list(range(len(data))):
+            result = data[self._order]
+        if self._targets:
+            result[self._targets] = self._weights @ data[self._good]
+        if self._local is not None:
+            return self._local @ result
+        return result - result.mean(0) if self._reference == "average" else result

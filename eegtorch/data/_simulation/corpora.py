@@ -1,0 +1,101 @@
+"""Simulated data sets, for the demo and for tests. No figure from them says anything of people."""
+
+import numpy as np
+
+from eegtorch._channels import TEN_TWENTY
+from eegtorch._errors import InputError, check_choice, check_count
+from eegtorch.data._corpus import MIRRORED_HANDS, Corpus, Entry
+from eegtorch.data._recording import Event, Recording
+from eegtorch.data._simulation.cohorts import Truth, arithmetic_cohort, tremor_cohort
+from eegtorch.data._simulation.parts import VOLTS, check_number, generator, volume_conduction
+
+_SFREQ = 160.0
+_TRIAL_SECONDS = 4
+_CUES = {"T0": "rest", "T1": "left", "T2": "right"}
+
+
+def _rhythm(rng: np.random.Generator, times: int, centre: float) -> np.ndarray:
+    frequency = np.fft.fftfreq(times, 1 / _SFREQ)
+    z = np.fft.ifft(np.fft.fft(rng.normal(size=times)) * (abs(frequency - centre) < 2))
+    return z / z.real.std()
+
+
+def _motor_run(
+    rng: np.random.Generator, mixing: np.ndarray, mu: float, effect: float, name: str
+) -> Recording:
+    """Moving a hand weakens the opposite motor rhythm and couples it to the frontal cortex."""
+    cues = rng.permutation(np.repeat(list(_CUES), 10))
+    times = int(len(cues) * _TRIAL_SECONDS * _SFREQ)
+    pink = (
+        np.fft.rfft(rng.normal(size=(len(mixing), times))) / np.arange(20, times // 2 + 21) ** 0.5
+    )
+    sources = np.fft.irfft(pink, times)
+    sources /= sources.std()
+    for cue, motor, frontal in (("T1", "C4", "F4"), ("T2", "C3", "F3")):
+        active = np.repeat(
+            effect * (cues == cue) * rng.uniform(0, 1, len(cues)), times // len(cues)
+        )
+        rhythm = _rhythm(rng, times, mu)
+        sources[TEN_TWENTY.index(motor)] += rhythm.real * (1 - 0.4 * active)
+        sources[TEN_TWENTY.index(frontal)] += 0.5 * rhythm.imag * active
+    events = tuple(Event(k * _TRIAL_SECONDS, _TRIAL_SECONDS, str(c)) for k, c in enumerate(cues))
+    return Recording(VOLTS * mixing @ sources, _SFREQ, list(TEN_TWENTY), events, name)
+
+
+def _motor_cohort(
+    rng: np.random.Generator, subjects: int | None, effect: float, seconds: float | None
+) -> tuple[Corpus, Truth]:
+    if seconds is not None:
+        raise InputError("A simulated motor run is always 30 trials long; leave seconds out.")
+    entries, truth = [], []
+    for number in range(1, (subjects or 8) + 1):
+        mixing = volume_conduction(rng, 0.4)
+        mu, subject = rng.uniform(9.5, 11.5), f"sim{number:02}"
+        for run in (1, 2):
+            recording = _motor_run(rng, mixing, mu, effect, f"{subject}_run{run}")
+            entries.append(Entry(recording, subject, cue_labels=_CUES))
+            truth.append({"fmin": mu - 2, "fmax": mu + 2})
+    classes = tuple(_CUES.values())
+    mirror = {name: MIRRORED_HANDS.get(name, name) for name in classes}
+    return Corpus(tuple(entries), "simulated motor imagery", classes, True, mirror), truth
+
+
+TASKS = {"motor_imagery": _motor_cohort, "stress": arithmetic_cohort, "pd_et": tremor_cohort}
+
+
+def simulated_with_truth(
+    task: str,
+    *,
+    subjects: int | None = None,
+    seed: int = 0,
+    effect: float = 1.0,
+    seconds: float | None = None,
+) -> tuple[Corpus, Truth]:
+    check_choice("data.task", task, TASKS)
+    if subjects is not None:
+        check_count("subjects", subjects, 1)
+    check_number("effect", effect)
+    return TASKS[task](generator(seed), subjects, effect, seconds)
+
+
+def simulated(
+    task: str = "motor_imagery",
+    *,
+    subjects: int | None = None,
+    seed: int = 0,
+    effect: float = 1.0,
+    seconds: float | None = None,
+) -> Corpus:
+    """A simulated corpus in memory, on the 19 channels of the 10-20 system.
+
+    ``task`` is ``"motor_imagery"`` (8 subjects by default), ``"stress"`` (16) or ``"pd_et"`` (30).
+    ``effect`` scales the difference between the classes: at 0 there is none. ``seconds`` is the
+    length of a ``stress`` (60) or ``pd_et`` (32) recording.
+
+    >>> simulated("pd_et", subjects=2, seconds=4).classes
+    ('ET', 'PD')
+    """
+    corpus, _ = simulated_with_truth(
+        task, subjects=subjects, seed=seed, effect=effect, seconds=seconds
+    )
+    return corpus

@@ -1,0 +1,1 @@
+"""From recordings to windows, and from windows to batches."""

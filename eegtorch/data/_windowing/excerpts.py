@@ -1,0 +1,193 @@
+"""Long recordings a part at a time, so that memory does not grow with their length."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from eegtorch.data._corpus import Entry
+from eegtorch.data._io.channel_kinds import EEG, EOG, TRIGGER
+from eegtorch.data._io.formats import open_file
+from eegtorch.data._io.from_mne import _BIOSEMI_TRIGGER_BITS
+from eegtorch.data._io.read import _explained
+from eegtorch.data._io.signals import Signals, _trigger_events, choose_channels, to_recording
+from eegtorch.data._preprocessing.filters import rate_ratio
+from eegtorch.data._preprocessing.flaws import Flaw, find_flaws, good_stretches
+from eegtorch.data._recording import Event, Recording
+from eegtorch.data._windowing.windows import (
+    Pipeline,
+    Windows,
+    _cued,
+    _regular,
+    _why_lost,
+    prepare,
+    sample_range,
+)
+
+# Samples times channels, of one part and of its windows.
+PART_VALUES = 2**22
+_SEEKABLE = (".edf", ".bdf", ".gdf", ".fif", ".vhdr", ".set")
+_SAMPLES_ELSEWHERE = (".vhdr", ".set")
+# Beyond a margin of ten periods of its lowest edge, a filter has forgotten a cut to 1e-10.
+_MARGIN_PERIODS, _LEAST_MARGIN_SECONDS = 10, 5.0
+_START = "window"
+
+
+def _may_be_long(source: Path | Recording) -> bool:
+    if isinstance(source, Recording) or source.suffix.lower() not in _SEEKABLE:
+        return False
+    elsewhere = source.suffix.lower() in _SAMPLES_ELSEWHERE
+    return source.is_file() and (elsewhere or source.stat().st_size > PART_VALUES)
+
+
+def _lazy_raw(path: Path, **options: Any) -> Any:
+    import mne
+
+    try:
+        raw = mne.io.read_raw(path, verbose="error", **options)
+    except Exception:  # Epochs, or a file that only open_file takes; either is read whole.
+        return None
+    return None if raw.preload else raw
+
+
+class Excerpts:
+    """Reads any range of an entry's samples. Only a long file in a seekable format stays on disk.
+
+    ``header`` is the whole recording, except that its samples may be stand-ins.
+    """
+
+    def __init__(self, entry: Entry) -> None:
+        self._entry = entry
+        self._raw: Any = None
+        if _may_be_long(entry.source):
+            with _explained(Path(entry.name)):
+                self._open(Path(entry.name))
+        if self._raw is None:
+            self.header = entry.read()
+
+    @property
+    def on_disk(self) -> bool:
+        return self._raw is not None
+
+    def _open(self, path: Path) -> None:
+        self._signals = signals = open_file(path, self._entry.reading)
+        if signals.n_times * len(signals.names) <= PART_VALUES:
+            return
+        choice = choose_channels(signals.names, signals.kinds, self._entry.reading, str(path))
+        is_edf = path.suffix.lower() in (".edf", ".bdf")
+        # MNE would raise an EDF file's EEG to the rate of its fastest other channel.
+        opened = [not is_edf or kind in (EEG, EOG, TRIGGER) for kind in choice.kinds]
+        others = [name for name, used in zip(signals.names, opened, strict=True) if not used]
+        raw = _lazy_raw(path, **({"exclude": others, "encoding": "latin1"} if is_edf else {}))
+        if raw is None or (len(raw.ch_names), raw.n_times) != (sum(opened), signals.n_times):
+            return
+        self._raw, self._raw_rows = raw, np.cumsum(opened) - 1
+        events = [*signals.events, *self._triggers(choice.rows(TRIGGER))]
+        known = {
+            name: signals.locations.get(signals.names[k]) for k, name in enumerate(choice.names)
+        }
+        self.header = Recording(
+            np.broadcast_to(0.0, (len(choice.eeg_names), signals.n_times)),
+            float(signals.sfreq),
+            choice.eeg_names,
+            tuple(sorted(events, key=lambda event: event.onset)),
+            str(path),
+            locations={name: place for name, place in known.items() if place is not None},
+        )
+
+    def _part(self, start: int, stop: int) -> Signals:
+        def load(rows: list[int]) -> np.ndarray:
+            data = self._raw.get_data(self._raw_rows[rows], start, stop, verbose="error")
+            status = [self._signals.names[row] == "Status" for row in rows]
+            data[status] = np.nan_to_num(data[status]).astype(np.int64) & _BIOSEMI_TRIGGER_BITS
+            return data
+
+        return replace(self._signals, n_times=stop - start, load=load, events=[])
+
+    def _triggers(self, rows: list[int]) -> Iterator[Event]:
+        n_times, sfreq = self._signals.n_times, self._signals.sfreq
+        size = max(PART_VALUES // len(self._signals.names), 1)
+        for first in range(0, n_times if rows else 0, size):
+            # With the sample before, so that a code which goes on is no new step.
+            before = max(first - 1, 0)
+            for codes in self._part(before, min(first + size, n_times)).load(rows):
+                for event in _trigger_events(codes, sfreq):
+                    if (sample := before + round(event.onset * sfreq)) >= first:
+                        yield event._replace(onset=sample / sfreq)
+
+    def read(self, start: int, stop: int) -> Recording:
+        """These samples, without events."""
+        if self._raw is None:
+            eog = None if self.header.eog is None else self.header.eog[:, start:stop]
+            return replace(self.header, data=self.header.data[:, start:stop], events=(), eog=eog)
+        with _explained(Path(self.header.name)):
+            part = to_recording(self._part(start, stop), self._entry.reading, self.header.name)
+        return replace(part, events=())
+
+    def annotated_flaws(self, first: int, last: int, cues: tuple[str, ...]) -> list[Flaw]:
+        """The breaks and BAD spans, which the events alone tell of."""
+        return find_flaws(replace(self.header, data=np.empty((1, 0))), [0], first, last, cues)
+
+
+def _groups(starts: np.ndarray, most: int, reach: int) -> Iterator[np.ndarray]:
+    """Runs of at most ``most`` starts that lie within ``reach`` of their first."""
+    while len(starts):
+        count = max(min(most, int(np.searchsorted(starts, starts[0] + reach))), 1)
+        yield starts[:count]
+        starts = starts[count:]
+
+
+def prepare_in_parts(entry: Entry, pipeline: Pipeline) -> Iterator[Windows]:
+    """The windows of ``prepare``, in parts of bounded size.
+
+    Each part is preprocessed with margins in which the filters settle. Steps that are fitted to
+    the whole recording (ICA, bad channels) leave no choice but to take it whole.
+    """
+    steps, cut = pipeline.preprocessing, pipeline.windowing
+    if steps.fitted_steps:
+        yield prepare(entry, pipeline)
+        return
+    source = Excerpts(entry)
+    header = source.header
+    sfreq = steps.sfreq or header.sfreq
+    ratio, (up, down) = sfreq / header.sfreq, rate_ratio(header.sfreq, sfreq)
+    length, step = round(cut.duration * sfreq), round((cut.step or cut.duration) * sfreq)
+    names = list(steps.channels or header.ch_names)
+    window_values = header.data.shape[1] * ratio / max(step, 1) * length * len(names)
+    if not source.on_disk and (window_values <= PART_VALUES or step < 1):
+        yield prepare(replace(entry, source=header), pipeline)
+        return
+
+    first, last = sample_range(entry, header)
+    flaws = source.annotated_flaws(first, last, cut.cues)
+    starts, cues = _cued(header, cut, sfreq, first, last)
+    if not cues:
+        starts = _regular(flaws, first, last, ratio, length, step)
+    cue_at = dict(zip(starts.tolist(), cues, strict=False))
+    seconds = max(_MARGIN_PERIODS / (steps.fmin or steps.fmax or math.inf), _LEAST_MARGIN_SECONDS)
+    margin = math.ceil(seconds * header.sfreq)
+    most = max(PART_VALUES // (len(names) * length), 1)
+    reach = round(PART_VALUES / len(header.ch_names) * ratio)
+    at_starts = Pipeline(steps, replace(cut, cues=(_START,), offset=0.0))
+    fits = np.zeros(len(starts), bool)
+    for begin, end in good_stretches(flaws, first, last):
+        origin = round(begin * ratio)
+        inside = (starts >= origin) & (starts + length <= origin - (begin - end) * up // down)
+        fits |= inside
+        for group in _groups(starts[inside] - origin, most, reach):
+            # A whole number of the resampler's periods keeps its samples where they were.
+            periods = max(math.floor(group[0] / ratio) - margin, 0) // down
+            stop = min(begin + math.ceil((group[-1] + length) / ratio) + margin, end)
+            events = tuple(Event((k - periods * up) / sfreq, 0.0, _START) for k in group.tolist())
+            part = replace(source.read(begin + periods * down, stop), events=events)
+            windows = prepare(Entry(part, entry.subject), at_starts)
+            kept = np.round(windows.onsets * sfreq).astype(np.int64) + origin + periods * up
+            named = tuple(cue_at.get(k, "") for k in kept.tolist())
+            yield replace(windows, onsets=kept / sfreq, cues=named)
+    lost: Counter[str] = _why_lost(starts[~fits], length, flaws, first, ratio)
+    nothing = np.empty((0, len(names), length), np.float32)
+    yield Windows(nothing, np.empty(0), (), sfreq, names, dict(lost))

@@ -1,0 +1,77 @@
+"""The channels and the rate that a corpus of unlike recordings can share."""
+
+import logging
+from collections import Counter
+from dataclasses import replace
+
+from eegtorch._channels import find_channels, listed, name_key
+from eegtorch._errors import InputError
+from eegtorch.data._corpus import Corpus
+from eegtorch.data._io.read import Layout, read_layout
+from eegtorch.data._preprocessing.settings import Preprocessing
+from eegtorch.data._recording import Recording
+
+_LOG = logging.getLogger("eegtorch")
+_RARE = 0.1
+
+
+def _layouts(corpus: Corpus) -> list[Layout]:
+    entries = {(entry.source, repr(entry.reading)): entry for entry in corpus.entries}
+    return [
+        Layout(entry.name, entry.source.ch_names, entry.source.sfreq)
+        if isinstance(entry.source, Recording)
+        else read_layout(entry.source, entry.reading)
+        for entry in entries.values()
+    ]
+
+
+def _channels(layouts: list[Layout], preferred: tuple[str, ...], fill: bool) -> list[str]:
+    keys = [{name_key(name) for name in layout.ch_names} for layout in layouts]
+    counts = Counter(key for own in keys for key in own)
+    names = list(preferred or layouts[0].ch_names)
+    for layout in () if preferred else layouts:
+        found = find_channels(layout.ch_names, names)
+        names += [name for name, k in zip(layout.ch_names, found, strict=True) if k is None]
+    needed = len(layouts) / 2 if fill else len(layouts)
+    shared = [name for name in names if counts[name_key(name)] >= needed]
+    if len(shared) == len(names):
+        return shared
+    # The recording whose channels the others have least, then the one with fewest, is to blame.
+    odd = min(range(len(layouts)), key=lambda k: sum(counts[key] for key in keys[k]))
+    if not shared:
+        raise InputError(
+            f"The recordings share no channel: {layouts[odd].name} has "
+            f"{listed(layouts[odd].ch_names)}. Name its electrodes with read.rename, or remove it."
+        )
+    _LOG.warning(
+        "The recordings differ in their channels (see %s). Using the %d that they share and "
+        "leaving out %s; preprocess.channels and preprocess.fill_missing change this.",
+        *(layouts[odd].name, len(shared), listed([name for name in names if name not in shared])),
+    )
+    return shared
+
+
+def _rate(layouts: list[Layout]) -> float:
+    """Upsampled recordings lack the high frequencies, which a classifier could tell them by."""
+    counts = Counter(layout.sfreq for layout in layouts)
+    common = [rate for rate, count in counts.items() if count >= _RARE * len(layouts)]
+    rate = min(common or counts)
+    if len(counts) > 1:
+        _LOG.warning(
+            "The recordings have the rates %s Hz. All are resampled to %g Hz; preprocess.sfreq "
+            "changes this.",
+            *(listed([f"{other:g}" for other in sorted(counts)]), rate),
+        )
+    return rate
+
+
+def settle(steps: Preprocessing, corpus: Corpus) -> Preprocessing:
+    """The settings with their channels and rate filled in, from the files' headers."""
+    if steps.channels and steps.sfreq:
+        return steps
+    if not corpus.entries:
+        raise InputError(f"{corpus.name} lists no recording.")
+    layouts = _layouts(corpus)
+    preferred = (corpus.channels or ()) if steps.channels is None else ()
+    channels = steps.channels or _channels(layouts, preferred, steps.fill_missing)
+    return replace(steps, channels=channels, sfreq=steps.sfreq or _rate(layouts))

@@ -1,0 +1,115 @@
+"""The labelled windows of a whole corpus."""
+
+import logging
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from eegtorch._errors import InputError
+from eegtorch.data._corpus import Corpus
+from eegtorch.data._windowing.cache import Block, WindowCache
+from eegtorch.data._windowing.windows import Pipeline
+
+_LOG = logging.getLogger("eegtorch")
+_UNLABELLED = "no labelled cue"
+
+
+class _Stored:
+    """Rows of several blocks, indexed like one array. It keeps a temporary cache alive."""
+
+    def __init__(self, cache: WindowCache, blocks: list[Block], places: np.ndarray) -> None:
+        self.cache, self.blocks, self.places = cache, blocks, places
+
+    def __getitem__(self, rows: np.ndarray) -> np.ndarray:
+        chosen = self.places[rows]
+        owners, within = chosen.reshape(-1, 2).T
+        data = np.empty((len(owners), *self.blocks[0].shape[1:]), np.float32)
+        for owner in np.unique(owners):
+            data[owners == owner] = self.blocks[owner].take(within[owners == owner])
+        return data.reshape(*chosen.shape[:-1], *data.shape[1:])
+
+
+@dataclass(frozen=True, eq=False)
+class WindowSet:
+    """``table`` has a row for each window: entry (its index), file, subject, onset and label.
+
+    The samples stay on disk until they are taken. ``dropped`` counts lost windows by reason.
+    """
+
+    table: pd.DataFrame = field(repr=False)
+    pipeline: Pipeline
+    dropped: dict[str, int]
+    _data: _Stored | np.ndarray = field(repr=False)
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    def take(self, rows: np.ndarray) -> np.ndarray:
+        """The windows of these rows, as a new float32 ``(rows, channels, times)``."""
+        return self._data[rows]
+
+
+def _warn_of_twins(corpus: Corpus, blocks: Sequence[Block]) -> None:
+    """A copy with another header or format has the same samples but not the same bytes."""
+    first: dict[str, int] = {}
+    twins = []
+    for k, (entry, block) in enumerate(zip(corpus.entries, blocks, strict=True)):
+        other = corpus.entries[first.setdefault(block.probe, k)]
+        if block.onsets and other.subject != entry.subject:
+            twins.append(f"{other.name} ({other.subject}) and {entry.name} ({entry.subject})")
+    if twins:
+        _LOG.warning(
+            "%d recordings start with the same samples as another subject's, such as %s. Scores "
+            "on held-out subjects will be too high; remove the copies.",
+            *(len(twins), twins[0]),
+        )
+
+
+def _nothing_left(corpus: Corpus, pipeline: Pipeline, dropped: Counter[str]) -> InputError:
+    if _UNLABELLED in dropped:
+        present = sorted({event.name for event in corpus.entries[0].read().events})
+        cause = (
+            f"the cues {', '.join(pipeline.windowing.cues) or '(none)'} label nothing, and "
+            f"{corpus.entries[0].name} has the events {', '.join(present[:20]) or '(none)'}"
+        )
+    elif dropped:
+        reasons = ", ".join(f"{count} ({reason})" for reason, count in dropped.items())
+        cause = f"all were dropped: {reasons}. Check the windows and preprocess settings"
+    else:
+        cause = f"no recording lasts {pipeline.windowing.duration:g} s; shorten windows.duration"
+    return InputError(f"{corpus.name} gives no labelled window: {cause}.")
+
+
+def load_windows(
+    corpus: Corpus,
+    pipeline: Pipeline,
+    *,
+    cache: str | Path | None = None,
+    on_entry: Callable[[], None] | None = None,
+) -> WindowSet:
+    """Prepare every entry, one at a time; ``on_entry`` is called after each, to show progress.
+
+    The windows are kept in the folder ``cache``, where a later call finds those whose file and
+    settings are unchanged. Without one they go to a temporary folder.
+    """
+    pipeline, store = pipeline.settled(corpus), WindowCache(cache)
+    blocks, rows, places = [], [], []
+    dropped: Counter[str] = Counter()
+    for index, entry in enumerate(corpus.entries):
+        blocks.append(block := store.block(entry, pipeline))
+        labels = [entry.cue_labels.get(cue, entry.label) for cue in block.cues]
+        kept = [k for k, label in enumerate(labels) if label is not None]
+        dropped += Counter({**block.dropped, _UNLABELLED: len(labels) - len(kept)})
+        places += [(index, k) for k in kept]
+        rows += [(index, entry.name, entry.subject, block.onsets[k], labels[k]) for k in kept]
+        if on_entry:
+            on_entry()
+    if not rows:
+        raise _nothing_left(corpus, pipeline, dropped)
+    _warn_of_twins(corpus, blocks)
+    table = pd.DataFrame(rows, columns=["entry", "file", "subject", "onset", "label"])
+    return WindowSet(table, pipeline, dict(dropped), _Stored(store, blocks, np.array(places)))

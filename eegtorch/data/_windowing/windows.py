@@ -1,0 +1,244 @@
+"""From an entry to its windows, the same way in training, prediction and analysis."""
+
+import logging
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field, fields, replace
+from typing import Any
+
+import numpy as np
+
+from eegtorch._errors import InputError
+from eegtorch.data._corpus import Corpus, Entry
+from eegtorch.data._limits import MAX_SECONDS, MAX_VALUES, MAX_WINDOWS, is_number, positive
+from eegtorch.data._preprocessing.flaws import ACROSS_GAP, Flaw, find_flaws, good_stretches
+from eegtorch.data._preprocessing.offline import Preprocessor, finish_windows
+from eegtorch.data._preprocessing.settings import Preprocessing
+from eegtorch.data._recording import Event, Recording
+from eegtorch.data._windowing.harmonise import settle
+
+_LOG = logging.getLogger("eegtorch")
+_PAST_THE_END, _BEFORE_THE_START, _TOO_LARGE = "past the end", "before the start", "amplitude"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Windowing:
+    """Windows of ``duration`` seconds.
+
+    They start ``offset`` seconds after each event named in ``cues``. In a recording without such
+    events they start every ``step`` seconds, by default without overlap.
+    """
+
+    duration: float = 4.0
+    step: float | None = None
+    offset: float = 0.0
+    cues: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        cues = [self.cues] if isinstance(self.cues, str | int) else self.cues or ()
+        object.__setattr__(self, "cues", tuple(map(str, cues)))
+        duration = positive("windows.duration", self.duration or 0, "seconds", MAX_SECONDS)
+        object.__setattr__(self, "duration", duration)
+        object.__setattr__(
+            self, "step", positive("windows.step", self.step, "seconds", MAX_SECONDS)
+        )
+        if not is_number(self.offset) or abs(self.offset) > MAX_SECONDS:
+            raise InputError(f"windows.offset must be a number of seconds, not {self.offset!r}.")
+        object.__setattr__(self, "offset", float(self.offset))
+
+
+@dataclass(frozen=True)
+class Pipeline:
+    """Everything between a file and its windows. A saved model carries it."""
+
+    preprocessing: Preprocessing = field(default_factory=Preprocessing)
+    windowing: Windowing = field(default_factory=Windowing)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The settings as plain JSON values."""
+        return {
+            part: {key: list(v) if isinstance(v, tuple) else v for key, v in settings.items()}
+            for part, settings in asdict(self).items()
+        }
+
+    @classmethod
+    def from_dict(cls, settings: Mapping[str, Any]) -> "Pipeline":
+        for part, kind in (("preprocessing", Preprocessing), ("windowing", Windowing)):
+            known = [option.name for option in fields(kind)]
+            if unknown := sorted(set(settings[part]) - set(known)):
+                raise InputError(
+                    f"Unknown {part} setting {unknown[0]!r}; this version of eegtorch has "
+                    f"{', '.join(known)}."
+                )
+        return cls(Preprocessing(**settings["preprocessing"]), Windowing(**settings["windowing"]))
+
+    def settled(self, corpus: Corpus) -> "Pipeline":
+        """Fix the channels, rate and cues that were left open, so that all windows are alike.
+
+        The channels are those that all recordings have. The rate is the lowest that a tenth of
+        them or more have.
+        """
+        windowing = replace(self.windowing, cues=self.windowing.cues or corpus.cues)
+        return Pipeline(settle(self.preprocessing, corpus), windowing)
+
+
+@dataclass(frozen=True, eq=False)
+class Windows:
+    """An entry's windows: ``data`` is float32 ``(windows, channels, times)`` in volts.
+
+    ``cues`` names each window's event ("" for none); ``dropped`` counts lost windows by reason.
+    """
+
+    data: np.ndarray = field(repr=False)
+    onsets: np.ndarray = field(repr=False)
+    cues: tuple[str, ...] = field(repr=False)
+    sfreq: float
+    ch_names: list[str]
+    dropped: dict[str, int]
+
+
+def sample_range(entry: Entry, recording: Recording) -> tuple[int, int]:
+    """The samples from the entry's start to its stop, or to the recording's end if sooner."""
+    start, n_times = entry.start or 0.0, recording.data.shape[-1]
+    first = round(start * recording.sfreq)
+    if first >= n_times:
+        raise InputError(
+            f"{entry.name} lasts {recording.duration:g} s, so nothing follows the start at "
+            f"{start:g}; give start and stop in seconds."
+        )
+    if entry.stop is None:
+        return first, n_times
+    # Rounding the length, not the end, gives spans of equal duration equally many samples.
+    return first, min(first + max(round((entry.stop - start) * recording.sfreq), 1), n_times)
+
+
+def clean_spans(
+    entry: Entry, preprocessing: Preprocessing, *, min_duration: float = 0.0
+) -> list[tuple[float, Recording]]:
+    """The entry's good stretches, each preprocessed, with its onset in the file in seconds.
+
+    They lie within the entry's start and stop, last ``min_duration`` seconds or more, and hold no
+    gap, NaN, flat padding or BAD annotation. Their events count from their own first sample.
+    """
+    recording = entry.read()
+    steps, sfreq = Preprocessor(recording, preprocessing), recording.sfreq
+    first, last = sample_range(entry, recording)
+    flaws = find_flaws(recording, steps.needed, first, last, tuple(entry.cue_labels))
+    shortest = round(min_duration * sfreq)
+    stretches = [(a, b) for a, b in good_stretches(flaws, first, last) if b - a >= shortest]
+    lost: Counter[str] = Counter()
+    for start, stop, reason in flaws:
+        lost[reason] += stop - start
+    if +lost:
+        reasons = ", ".join(f"{count / sfreq:.3g} s ({why})" for why, count in (+lost).items())
+        _LOG.info("%s: left out %s.", entry.name, reasons)
+    spans = []
+    for (start, stop), data in zip(stretches, steps.run(stretches), strict=True):
+        events = tuple(
+            Event(max(event.onset - start / sfreq, 0.0), event.duration, event.name)
+            for event in recording.events
+            if start <= round(event.onset * sfreq) < stop
+        )
+        own = data if data.flags.writeable and entry.source is not recording else data.copy()
+        spans.append((start / sfreq, replace(steps.result(own), events=events)))
+    return spans
+
+
+def _cued(
+    recording: Recording, cut: Windowing, sfreq: float, first: int, last: int
+) -> tuple[np.ndarray, list[str]]:
+    """Only the cues' times count: their names and durations could give the class away."""
+    events = [
+        event
+        for event in sorted(recording.events, key=lambda event: event.onset)
+        if event.name in cut.cues and first <= round(event.onset * recording.sfreq) < last
+    ]
+    starts = [round((event.onset + cut.offset) * sfreq) for event in events]
+    return np.array(starts, np.int64), [event.name for event in events]
+
+
+def _regular(
+    flaws: Sequence[Flaw], first: int, last: int, ratio: float, length: int, step: int
+) -> np.ndarray:
+    """Evenly spaced starts, which begin afresh after each break.
+
+    The window that a gap cuts short is among them, so that it is counted as lost.
+    """
+    breaks = {flaw.start: flaw.reason for flaw in flaws if flaw.start == flaw.stop}
+    grids = []
+    for start, stop in zip([first, *breaks], [*breaks, last], strict=True):
+        size = int(np.ceil((stop - start) * ratio - 1e-6))
+        count = max((size - length) // step + 1, 0)
+        count += breaks.get(stop) == ACROSS_GAP and count * step < size
+        grids.append(round(start * ratio) + step * np.arange(count))
+    return np.concatenate(grids)
+
+
+def _why_lost(
+    starts: np.ndarray, length: int, flaws: Sequence[Flaw], first: int, ratio: float
+) -> Counter[str]:
+    """Each lost window is put down to the first flaw that it meets."""
+    ends = np.maximum.accumulate([round(flaw.stop * ratio) for flaw in flaws] or [0])
+    reasons: Counter[str] = Counter()
+    for start, k in zip(starts, np.searchsorted(ends, starts, side="right"), strict=True):
+        if start < round(first * ratio):
+            reasons[_BEFORE_THE_START] += 1
+        elif k < len(flaws) and flaws[k].start * ratio <= start + length:
+            reasons[flaws[k].reason] += 1
+        else:
+            reasons[_PAST_THE_END] += 1
+    return reasons
+
+
+def _check_count(name: str, count: int, values_each: int) -> None:
+    if count > MAX_WINDOWS or count * values_each > MAX_VALUES:
+        raise InputError(
+            f"{name} would give {count:,} windows of {values_each:,} values; the limits are "
+            f"{MAX_WINDOWS:,} windows and {MAX_VALUES:,} values a recording. Raise windows.step."
+        )
+
+
+def prepare(entry: Entry, pipeline: Pipeline) -> Windows:
+    """Read, preprocess and cut one entry. Its labels are not looked at."""
+    recording, cut = entry.read(), pipeline.windowing
+    steps = Preprocessor(recording, pipeline.preprocessing)
+    sfreq, ratio = steps.sfreq, steps.sfreq / recording.sfreq
+    length, step = round(cut.duration * sfreq), round((cut.step or cut.duration) * sfreq)
+    if min(length, step) < 1:
+        raise InputError(f"windows.duration and windows.step must span a sample at {sfreq:g} Hz.")
+    first, last = sample_range(entry, recording)
+    flaws = find_flaws(recording, steps.needed, first, last, cut.cues)
+    starts, cues = _cued(recording, cut, sfreq, first, last)
+    count = len(cues) or (round((last - first) * ratio) - length) // step + 1
+    _check_count(entry.name, count, len(steps.ch_names) * length)
+    if not cues:
+        starts = _regular(flaws, first, last, ratio, length, step)
+        cues = [""] * len(starts)
+
+    stretches = [
+        (a, b) for a, b in good_stretches(flaws, first, last) if (b - a) * ratio > length - 1
+    ]
+    data = np.empty((len(starts), len(steps.ch_names), length), np.float32)
+    fits, kept = np.zeros((2, len(starts)), bool)
+    for (start, _), part in zip(stretches, steps.run(stretches), strict=True):
+        origin = round(start * ratio)
+        for k in np.flatnonzero((starts >= origin) & (starts + length <= origin + part.shape[1])):
+            window = part[:, starts[k] - origin :][:, :length]
+            data[k], kept[k] = finish_windows(window, pipeline.preprocessing, sfreq)
+            fits[k] = True
+
+    dropped = _why_lost(starts[~fits], length, flaws, first, ratio)
+    dropped += Counter({_TOO_LARGE: int((fits & ~kept).sum())})
+    if dropped:
+        reasons = ", ".join(f"{n} ({reason})" for reason, n in dropped.items())
+        # A last cue too near the end is ordinary, and the totals mention it.
+        level = logging.DEBUG if set(dropped) == {_PAST_THE_END} else logging.INFO
+        _LOG.log(level, "%s: of %d windows, dropped %s.", entry.name, len(starts), reasons)
+    return Windows(
+        data if kept.all() else data[kept],
+        starts[kept] / sfreq,
+        tuple(cue for cue, keep in zip(cues, kept, strict=True) if keep),
+        sfreq,
+        steps.ch_names,
+        dict(dropped),
+    )

@@ -1,0 +1,1 @@
+"""Measures in windows that move along the signal."""

@@ -1,0 +1,23 @@
+from ._architectures import build as build
+from ._export import (
+    example_windows as example_windows,
+    export as export,
+    export_calibrated as export_calibrated,
+    export_calibrator as export_calibrator,
+)
+from ._fronts import TangentFront as TangentFront
+from ._lightning import Classifier as Classifier
+from ._measure_front import MeasureFront as MeasureFront
+from ._network import Network as Network, Tensors as Tensors
+from ._saving import load as load, save as save
+from ._sklearn import MeasureTransformer as MeasureTransformer, baseline as baseline
+from ._spec import NetworkSpec as NetworkSpec
+from ._trained import (
+    CPU_BATCH_SAMPLES as CPU_BATCH_SAMPLES,
+    MAX_CALIBRATION_WINDOWS as MAX_CALIBRATION_WINDOWS,
+    MIN_CALIBRATION_WINDOWS as MIN_CALIBRATION_WINDOWS,
+    TrainedModel as TrainedModel,
+    calibration_obstacle as calibration_obstacle,
+    evenly_spaced as evenly_spaced,
+    summarize_batches as summarize_batches,
+)

@@ -1,0 +1,33 @@
+from ._comparison import write_comparison_report as write_comparison_report
+from ._connectivity import (
+    Overview as Overview,
+    Spectrogram as Spectrogram,
+    write_connectivity_report as write_connectivity_report,
+)
+from ._dynamic import (
+    Courses as Courses,
+    DynamicResult as DynamicResult,
+    Locked as Locked,
+    write_dynamic_report as write_dynamic_report,
+)
+from ._dynamic_figures import plot_courses as plot_courses, plot_event_locked as plot_event_locked
+from ._findings import Findings as Findings
+from ._groups import (
+    plot_auc_table as plot_auc_table,
+    plot_boxes as plot_boxes,
+    plot_roc as plot_roc,
+)
+from ._matrices import plot_connections as plot_connections, plot_matrix as plot_matrix
+from ._phase import plot_phase_classes as plot_phase_classes
+from ._scores import (
+    plot_confusion as plot_confusion,
+    plot_learning_curves as plot_learning_curves,
+    plot_subject_scores as plot_subject_scores,
+)
+from ._signals import (
+    plot_phase_histogram as plot_phase_histogram,
+    plot_spectrogram as plot_spectrogram,
+    plot_topography as plot_topography,
+)
+from ._training import Explanation as Explanation, write_training_report as write_training_report
+from ._transfer import write_transfer_report as write_transfer_report

@@ -1,0 +1,13 @@
+from ._analysis.comparison.study import Study as Study
+from ._analysis.comparison.workflow import Comparison as Comparison, compare as compare
+from ._analysis.connectivity.result import ConnectivityResult as ConnectivityResult
+from ._analysis.connectivity.workflow import connectivity as connectivity
+from ._analysis.dynamic.workflow import dynamic_connectivity as dynamic_connectivity
+from ._analysis.segments import corpus_at as corpus_at, windowing_of as windowing_of
+from ._export import export as export
+from ._prediction.predict import predict as predict
+from ._simulate import simulate as simulate
+from ._streaming.stream import stream as stream
+from ._training.finetune import finetune as finetune
+from ._training.settings import CrossValidation as CrossValidation, Fitting as Fitting
+from ._training.train import train as train

@@ -1,0 +1,1 @@
+"""Tests between conditions or groups."""

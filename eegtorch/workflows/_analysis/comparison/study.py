@@ -1,0 +1,115 @@
+"""The settings of a comparison, and the published protocols."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from importlib import resources
+from typing import Any
+
+import yaml
+
+from eegtorch._errors import InputError, check_choice, check_count
+from eegtorch.data import Preprocessing
+from eegtorch.functional import MEASURES, Bands
+from eegtorch.stats import METHODS, TESTS
+from eegtorch.workflows._analysis.measuring import (
+    check_share,
+    listed,
+    measure_names,
+    named_bands,
+    two_names,
+)
+
+POWER_OPTIONS = ("n_per_seg", "window", "detrend", "edges")
+POWER_MEASURES = ("power", "relative_power", "power_ratio")
+
+
+def options_of(measure: str) -> Sequence[str]:
+    if measure in MEASURES:
+        return MEASURES[measure].options
+    return ["n_per_seg"] if measure == "gfs" else POWER_OPTIONS
+
+
+@dataclass(frozen=True, kw_only=True)
+class Study:
+    """conf/compare.yaml explains each setting."""
+
+    title: str | None = None
+    measure: str | Sequence[str] = "wpli"
+    bands: Bands = "default"
+    ratios: Sequence[str] = ("beta/alpha",)
+    samples: int | None = None
+    options: Mapping[str, Any] = field(default_factory=dict)
+    by: str | None = None
+    contrast: Sequence[str] | None = None
+    paired: bool | None = None
+    test: str | None = None
+    method: str = "auto"
+    correction: str = "fdr"
+    family: str = "all"
+    alpha: float = 0.05
+    permutations: int = 5000
+    drop_outliers: bool = False
+    seed: int = 0
+    noise: bool = False
+    noise_bands: Bands = ((1, 3), (20, 60))
+    noise_rms: float = 50.0
+
+    def __post_init__(self) -> None:
+        given = {key: value for key, value in self.options.items() if value is not None}
+        object.__setattr__(self, "options", given)
+        known = [key for name in (*MEASURES, "power") for key in options_of(name)]
+        for option in given:
+            check_choice("option", option, dict.fromkeys([*known, "symmetric"]))
+        choices = {
+            "by": ["label", "condition"],
+            "test": TESTS,
+            "method": METHODS,
+            "correction": ["fdr", "max", "none"],
+            "family": ["all", "panel"],
+        }
+        for name, valid in choices.items():
+            if getattr(self, name) is not None or name not in ("by", "test"):
+                check_choice(name, getattr(self, name), valid)
+        for name in ("paired", "drop_outliers", "noise"):
+            if getattr(self, name) not in (None, True, False):
+                raise InputError(f"{name} must be true or false, not {getattr(self, name)!r}.")
+        for length in self.lengths if "n_per_seg" in given else ():
+            check_count("options.n_per_seg", 2 if length is None else length, 2)
+        check_count("samples", 2 if self.samples is None else self.samples, 2)
+        check_count("permutations", self.permutations, 1)
+        check_count("seed", self.seed, 0)
+        check_share("alpha", self.alpha)
+        if not isinstance(self.noise_rms, int | float) or not self.noise_rms > 0:
+            raise InputError(f"noise_rms must be above 0 µV, not {self.noise_rms!r}.")
+        if "cpcc" in self.measures:
+            raise InputError("CPCC is complex and has no ranks; use abs_cpcc or im_cpcc.")
+        if self.contrast is not None:
+            two_names(self.contrast)
+        named_bands(self.bands)
+
+    @property
+    def measures(self) -> list[str]:
+        return measure_names(self.measure, [*MEASURES, "gfs", *POWER_MEASURES])
+
+    @property
+    def lengths(self) -> list[int | None]:
+        """The segment lengths that the analysis is repeated with."""
+        if not any("n_per_seg" in options_of(name) for name in self.measures):
+            return [None]
+        return list(dict.fromkeys(listed(self.options.get("n_per_seg")))) or [None]
+
+
+def load_study(name: str | None, changes: Mapping[str, Any]) -> tuple[Study, Preprocessing]:
+    """A protocol from conf/study, which the command line reads too, with the user's changes."""
+    for key in changes:
+        check_choice("setting", key, [field.name for field in fields(Study)])
+    preset: dict[str, Any] = {}
+    if name is not None:
+        folder = resources.files("eegtorch.conf") / "study"
+        files = {file.name.removesuffix(".yaml"): file for file in folder.iterdir()}
+        check_choice("study", name, sorted(files))
+        preset = yaml.safe_load(files[name].read_text(encoding="utf-8"))
+    preset.pop("task", None)
+    preprocessing = Preprocessing(**preset.pop("preprocess", {}))
+    options = {**preset.get("options", {}), **(changes.get("options") or {})}
+    return Study(**{**preset, **changes, "options": options}), preprocessing

@@ -1,0 +1,1 @@
+"""Connectivity of single recordings."""

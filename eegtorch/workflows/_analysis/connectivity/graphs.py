@@ -1,0 +1,115 @@
+"""Graph measures of recordings, and the before/after view."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from eegtorch._errors import InputError
+from eegtorch.functional import (
+    MEASURES,
+    Band,
+    clustering,
+    global_efficiency,
+    path_length,
+    shared_threshold,
+    strength,
+)
+from eegtorch.workflows._analysis.connectivity.recording import Measured, Settings, mean_matrices
+from eegtorch.workflows._analysis.measuring import edge_weights, two_names
+
+Sides = dict[str, list[Measured]]
+_CONTRASTED = ("cue", "condition", "label", "file")
+
+
+def _weights(name: str, matrices: np.ndarray) -> Tensor:
+    return torch.from_numpy(np.nan_to_num(edge_weights(name, matrices))).double()
+
+
+def _graph_rows(
+    weights: Tensor, threshold: Tensor, name: str, bands: tuple[Band, ...]
+) -> pd.DataFrame:
+    """For each band, the whole weighted graph and the unweighted one above the threshold."""
+    others = ~np.eye(weights.shape[-1], dtype=bool)
+    directed = MEASURES[name].directed and not MEASURES[name].is_complex
+    a, b = np.nonzero(others if directed else np.triu(others))
+    tables = [
+        pd.DataFrame(
+            {
+                "measure": name,
+                "band": [band.name for band in bands],
+                "graph": kind,
+                "threshold": level.flatten().numpy(),
+                "edges": (graph[:, a, b] > 0).sum(-1).numpy(),
+                "global_efficiency": global_efficiency(graph).numpy(),
+                "strength": strength(graph).mean(-1).numpy(),
+                "clustering": clustering(graph).mean(-1).numpy(),
+                "path_length": path_length(graph).numpy(),
+            }
+        )
+        for kind, graph, level in (
+            ("weighted", weights, 0 * threshold),
+            ("thresholded", (weights > threshold).double(), threshold),
+        )
+    ]
+    return pd.concat(tables, ignore_index=True)
+
+
+def led_by(about: dict[str, str], table: pd.DataFrame) -> pd.DataFrame:
+    return pd.DataFrame(about, index=table.index).join(table)
+
+
+def graph_tables(parts: list[Measured], how: Settings, share: float) -> tuple[pd.DataFrame, ...]:
+    """Measures of whole graphs and of their channels, from each recording's mean matrices."""
+    graphs, channels = [], []
+    for part in parts:
+        cells = [[band.name for band in how.bands], part.ch_names]
+        table = pd.MultiIndex.from_product(cells, names=["band", "channel"]).to_frame(index=False)
+        table["power"] = part.power.mean(0).ravel()
+        for name in how.measures:
+            weights = _weights(name, part.mean(name))
+            threshold = shared_threshold(weights, weights, share=share)
+            graphs.append(led_by(part.about, _graph_rows(weights, threshold, name, how.bands)))
+            table[f"{name}_strength"] = strength(weights).flatten().numpy()
+            table[f"{name}_clustering"] = clustering(weights).flatten().numpy()
+        channels.append(led_by(part.about, table))
+    return pd.concat(graphs, ignore_index=True), pd.concat(channels, ignore_index=True)
+
+
+def _is_called(part: Measured, column: str, name: str) -> bool:
+    value = part.about[column]
+    return name == value or (column == "file" and name in (Path(value).name, Path(value).stem))
+
+
+def find_sides(parts: list[Measured], contrast: Any) -> Sides:
+    """The recordings before and after; nothing if no contrast is given and none is evident."""
+    values = {c: list(dict.fromkeys(p.about[c] for p in parts if p.about[c])) for c in _CONTRASTED}
+    for column, found in values.items():
+        names = found if contrast is None else two_names(contrast)
+        sides = {name: [p for p in parts if _is_called(p, column, name)] for name in names}
+        if len(sides) == 2 and all(sides.values()):
+            short = [Path(name).name if column == "file" else name for name in sides]
+            return dict(zip(short, sides.values(), strict=True)) if len(set(short)) == 2 else sides
+    if contrast is None:
+        return {}
+    values["file"] = [Path(name).name for name in values["file"]]
+    known = "; ".join(f"{c}s {', '.join(found[:12])}" for c, found in values.items() if found)
+    raise InputError(f"contrast={contrast} does not name two of one kind. There are: {known}.")
+
+
+def contrast_table(sides: Sides, how: Settings, share: float, ch_names: list[str]) -> pd.DataFrame:
+    """Graph measures of both sides, under their shared threshold and on their shared channels."""
+    tables = []
+    for name in how.measures:
+        means = np.stack([mean_matrices(parts, name, ch_names) for parts in sides.values()])
+        shared = ~np.isnan(means[:, 0].diagonal(0, 1, 2)).any(0)
+        if shared.sum() < 2:
+            raise InputError(f"{' and '.join(sides)} share no pair of channels to contrast.")
+        before, after = _weights(name, means[:, :, shared][..., shared])
+        threshold = shared_threshold(before, after, share=share)
+        for side, weights in zip(sides, (before, after), strict=True):
+            tables.append(led_by({"side": side}, _graph_rows(weights, threshold, name, how.bands)))
+    return pd.concat(tables, ignore_index=True)

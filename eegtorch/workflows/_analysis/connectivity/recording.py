@@ -1,0 +1,146 @@
+"""Everything that :func:`connectivity` measures in one recording."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from eegtorch.functional import Band, analytic, band_power, spectrogram, surrogate
+from eegtorch.report import Spectrogram
+from eegtorch.stats import PhaseRules, fdr, phase_statistics, surrogate_p
+from eegtorch.workflows._analysis.measuring import (
+    MICROVOLTS,
+    as_signal,
+    batch_size,
+    coupling,
+    mean_of_known,
+    pair_indices,
+    pairwise,
+)
+from eegtorch.workflows._analysis.segments import Segments
+
+_TOP_OF_DELTA = 4.0
+
+
+@dataclass(frozen=True)
+class Settings:
+    measures: list[str]
+    bands: tuple[Band, ...]
+    options: Mapping[str, Any]
+    surrogates: int
+    rules: PhaseRules | None
+
+
+@dataclass(frozen=True, eq=False)
+class Measured:
+    """The segments of one recording that share a cue. Arrays start with (segments, bands)."""
+
+    about: dict[str, str]
+    onsets: np.ndarray
+    duration: float
+    ch_names: list[str]
+    matrices: dict[str, np.ndarray]
+    power: np.ndarray
+    significance: dict[str, np.ndarray]  # (segments, bands, 3, channels, channels)
+    phase: pd.DataFrame | None
+
+    def mean(self, measure: str) -> np.ndarray:
+        values = self.matrices[measure]
+        return (abs(values) if np.iscomplexobj(values) else values).mean(0)
+
+    def spread_over(self, ch_names: list[str], values: np.ndarray, axes: int = 2) -> np.ndarray:
+        """Lay the last one or two axes out for more channels, with NaN for the new ones."""
+        places = [ch_names.index(name) for name in self.ch_names]
+        wide = np.full((*values.shape[:-axes], *[len(ch_names)] * axes), np.nan, values.dtype)
+        cells: Any = ..., *np.ix_(*[places] * axes)
+        wide[cells] = values
+        return wide
+
+
+def mean_matrices(parts: list[Measured], measure: str, ch_names: list[str]) -> np.ndarray:
+    """(bands, channels, channels), in which each recording counts once."""
+    return mean_of_known(np.stack([p.spread_over(ch_names, p.mean(measure)) for p in parts]))
+
+
+def _p_matrices(name: str, observed: np.ndarray, null: np.ndarray) -> np.ndarray:
+    a, b = pair_indices(name, observed.shape[-1])
+    values = coupling(name, observed[:, a, b])
+    p, p_max = surrogate_p(values.ravel(), coupling(name, null[..., a, b]).reshape(len(null), -1))
+    found = np.stack([x.reshape(values.shape) for x in (p, fdr(p), p_max)], 1)
+    result = np.full((len(observed), 3, *observed.shape[1:]), np.nan)
+    result[..., b, a] = found  # A directed measure overwrites this with its own.
+    result[..., a, b] = found
+    return result
+
+
+def _significance(
+    x: Tensor, sfreq: float, matrices: dict[str, np.ndarray], how: Settings, rng: torch.Generator
+) -> dict[str, np.ndarray]:
+    found: dict[str, list[np.ndarray]] = {name: [] for name in matrices}
+    for k, segment in enumerate(x):
+        # The jump from the end to the start would otherwise spread over the whole surrogate.
+        level = segment - segment[:, -1:] * torch.linspace(0, 1, segment.shape[-1])
+        nulls = [
+            pairwise(surrogate(copies, generator=rng), sfreq, how.bands, how.measures, how.options)
+            for copies in level.expand(how.surrogates, -1, -1).split(batch_size(x))
+        ]
+        for name, matrix in matrices.items():
+            null = np.concatenate([part[name] for part in nulls])
+            found[name].append(_p_matrices(name, matrix[k], null))
+    return {name: np.stack(parts) for name, parts in found.items()}
+
+
+def _phase_table(x: Tensor, segments: Segments, how: Settings) -> pd.DataFrame:
+    names, tables = np.array(segments.ch_names), []
+    for band in how.bands:
+        z = analytic(x, segments.sfreq, band)[:, 0].transpose(0, 1).flatten(1)
+        table = phase_statistics(z, rules=how.rules, delta=band.fmax <= _TOP_OF_DELTA)
+        pairs = {"channel_a": names[table.pop("a")], "channel_b": names[table.pop("b")]}
+        tables.append(pd.DataFrame({"band": band.name, **pairs}).join(table))
+    return pd.concat(tables, ignore_index=True)
+
+
+def measure_segments(
+    segments: Segments, about: dict[str, str], how: Settings, rng: torch.Generator
+) -> Measured:
+    x, sfreq = as_signal(segments.data), segments.sfreq
+    matrices = pairwise(x, sfreq, how.bands, how.measures, how.options)
+    # Long enough for the narrowest band to hold a bin.
+    seconds = max(2, *(1 / (band.fmax - band.fmin) for band in how.bands))
+    n = min(math.ceil(seconds * sfreq), x.shape[-1])
+    batches = x.split(batch_size(x))
+    power = [band_power(MICROVOLTS * batch, sfreq, how.bands, n_per_seg=n) for batch in batches]
+    return Measured(
+        about,
+        segments.onsets,
+        segments.duration,
+        segments.ch_names,
+        matrices,
+        torch.cat(power).numpy(),
+        _significance(x, sfreq, matrices, how, rng) if how.surrogates else {},
+        _phase_table(x, segments, how) if how.rules else None,
+    )
+
+
+def mean_spectrogram(segments: Segments, name: str, fmax: float) -> Spectrogram:
+    """The mean over channels, up to a little above ``fmax``."""
+    x, sfreq = MICROVOLTS * as_signal(segments.data), segments.sfreq
+    n = min(round(2 * sfreq), x.shape[-1])
+    channels = [spectrogram(one, sfreq, n_per_seg=n)[:, 0] for one in x.split(1, 1)]
+    power = torch.stack(channels).mean(0).numpy()  # (segments, bins, steps)
+    frequencies = np.arange(power.shape[1]) * sfreq / n
+    shown = (frequencies > 0) & (frequencies <= max(45, 1.1 * fmax))
+    step = (n - n // 2) / sfreq
+    times = (segments.onsets[:, None] + n / 2 / sfreq + step * np.arange(power.shape[2])).ravel()
+    # On one even time axis, so that dropped windows show as gaps.
+    columns = np.round((times - times.min()) / step).astype(int)
+    grid = np.full((shown.sum(), columns.max() + 1), np.nan)
+    grid[:, columns] = np.hstack(list(power[:, shown]))
+    return Spectrogram(
+        name, grid, times.min() + step * np.arange(grid.shape[1]), frequencies[shown]
+    )

@@ -1,0 +1,112 @@
+"""What :func:`connectivity` returns, and its files."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from eegtorch._csv import write_csv
+from eegtorch._errors import check_choice, import_extra
+from eegtorch.functional import Band
+from eegtorch.workflows._analysis.measuring import mean_of_known, pair_indices
+
+TABLES = ("graphs", "channels", "phase", "contrast")
+P_VALUES = ("p", "p_fdr", "p_max")
+_SEGMENTS_AT_ONCE = 32
+
+
+@dataclass(frozen=True, eq=False)
+class ConnectivityResult:
+    """Connectivity of segments, each a window or a whole recording.
+
+    ``segments`` has a row for each. ``matrices`` maps a measure to ``(segments, bands, channels,
+    channels)``, with NaN for channels that a recording lacks; ``power`` is ``(segments, bands,
+    channels)`` in µV². With surrogates, ``significance[measure]`` has ``p``, ``p_fdr`` and
+    ``p_max`` in the matrices' shape. The other tables describe each recording (and cue) as a whole.
+    """
+
+    ch_names: list[str]
+    bands: tuple[Band, ...]
+    segments: pd.DataFrame = field(repr=False)
+    matrices: dict[str, np.ndarray] = field(repr=False)
+    power: np.ndarray = field(repr=False)
+    significance: dict[str, dict[str, np.ndarray]] = field(repr=False)
+    graphs: pd.DataFrame = field(repr=False)
+    channels: pd.DataFrame = field(repr=False)
+    phase: pd.DataFrame | None = field(repr=False)
+    contrast: pd.DataFrame | None = field(repr=False)
+    notes: tuple[str, ...] = ()
+
+    @cached_property
+    def pairs(self) -> pd.DataFrame:
+        """A row for each segment, measure, band and pair. Directed measures run from a to b."""
+        return pd.concat(self._pair_blocks(), ignore_index=True)
+
+    def _pair_blocks(self) -> Iterator[pd.DataFrame]:
+        any_complex = any(np.iscomplexobj(matrix) for matrix in self.matrices.values())
+        # Categories keep a table of millions of rows small, and quick to write.
+        about = self.segments.apply(lambda c: c if c.dtype.kind in "if" else c.astype("category"))
+        bands, names = pd.Categorical([b.name for b in self.bands]), pd.Categorical(self.ch_names)
+        for name, matrix in self.matrices.items():
+            a, b = pair_indices(name, len(names))
+            for start in range(0, len(matrix), _SEGMENTS_AT_ONCE):
+                segment, band, pair = np.nonzero(
+                    ~np.isnan(matrix[start : start + _SEGMENTS_AT_ONCE, :, a, b])
+                )
+                cells = segment + start, band, a[pair], b[pair]
+                values, is_complex = matrix[cells], np.iscomplexobj(matrix)
+                columns: dict[str, Any] = {
+                    "measure": name,
+                    "band": bands[band],
+                    "channel_a": names[a[pair]],
+                    "channel_b": names[b[pair]],
+                    "value": abs(values) if is_complex else values,
+                }
+                if any_complex:
+                    columns["real"] = values.real if is_complex else np.nan
+                    columns["imag"] = values.imag if is_complex else np.nan
+                columns |= {key: p[cells] for key, p in self.significance.get(name, {}).items()}
+                yield about.iloc[cells[0]].reset_index(drop=True).assign(**columns)
+
+    def to_mne(self, measure: str | None = None, *, average: bool = True) -> Any:
+        """An mne-connectivity container, with the bands' centres as its frequencies.
+
+        It is a ``SpectralConnectivity`` of the mean over segments or, without ``average``, an
+        ``EpochSpectralConnectivity`` with an epoch for each. The first measure is the default.
+        """
+        containers = import_extra("mne_connectivity", "connectivity", "to_mne")
+        measure = measure or next(iter(self.matrices))
+        check_choice("measure", measure, self.matrices)
+        matrix = self.matrices[measure]
+        data = matrix.reshape(*matrix.shape[:2], -1).swapaxes(1, 2)
+        centres = [(band.fmin + band.fmax) / 2 for band in self.bands]
+        about = {"names": list(self.ch_names), "method": measure, "n_epochs_used": len(data)}
+        if average:
+            mean = mean_of_known(data)
+            return containers.SpectralConnectivity(mean, centres, len(self.ch_names), **about)
+        return containers.EpochSpectralConnectivity(
+            data.copy(), centres, len(self.ch_names), **about
+        )
+
+
+def write_tables(result: ConnectivityResult, folder: Path) -> None:
+    arrays: dict[str, Any] = {
+        "ch_names": result.ch_names,
+        "bands": [band.name for band in result.bands],
+        "band_edges": [band[1:] for band in result.bands],
+        "power": result.power,
+        **{f"{column}s": values.tolist() for column, values in result.segments.items()},
+        **result.matrices,
+        **{f"{m}_{key}": p for m, ps in result.significance.items() for key, p in ps.items()},
+    }
+    np.savez(folder / "matrices.npz", **arrays)
+    with (folder / "pairs.csv").open("w", encoding="utf-8", newline="") as file:
+        for k, block in enumerate(result._pair_blocks()):
+            write_csv(block, file, header=k == 0)
+    for name in TABLES:
+        if (table := getattr(result, name)) is not None:
+            write_csv(table, folder / f"{name}.csv")

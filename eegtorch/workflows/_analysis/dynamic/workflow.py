@@ -1,0 +1,173 @@
+"""Connectivity over time: time courses, window widths and event-locked averages."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from eegtorch._csv import write_csv
+from eegtorch._errors import InputError
+from eegtorch.data import Entry, Pipeline, Preprocessing, natural_key
+from eegtorch.functional import MEASURES, Bands
+from eegtorch.nn import DynamicConnectivity
+from eegtorch.report import Courses, DynamicResult, Locked, write_dynamic_report
+from eegtorch.workflows._analysis.dynamic.courses import courses_of, named_pairs
+from eegtorch.workflows._analysis.dynamic.event_locked import EventAverager, Events
+from eegtorch.workflows._analysis.segments import Notes, as_corpus, scalp_positions
+from eegtorch.workflows._shared.output import staged_output
+from eegtorch.workflows._shared.progress import progress_bar
+
+_PRODUCTS = ("courses", "pairs.csv", "event_locked.npz", "event_locked.csv", "report.html")
+
+
+def _joined(parts: Sequence[Courses]) -> Courses:
+    times, value, width = (np.concatenate([part[k] for part in parts], -1) for k in range(3))
+    return Courses(times, value, width, [event for part in parts for event in part.events])
+
+
+def _pair_table(entry: Entry, courses: Courses, axes: dict[str, Any]) -> pd.DataFrame:
+    bands, pairs = axes["bands"], axes["pairs"]
+    about = {"subject": entry.subject, "label": entry.label, "condition": entry.condition}
+    columns = {
+        "onset": courses.times[0],
+        "band": np.repeat(bands, len(pairs)),
+        "channel_a": np.tile(pairs[:, 0], len(bands)),
+        "channel_b": np.tile(pairs[:, 1], len(bands)),
+        "mean": courses.value.mean(-1).ravel(),
+        "sd": courses.value.std(-1).ravel(),
+        "mean_width": courses.width.mean(-1).ravel(),
+    }
+    return pd.DataFrame({"file": entry.name, **about, **columns})
+
+
+def _save_courses(
+    folder: Path, number: int, entry: Entry, courses: Courses, axes: dict[str, Any]
+) -> str:
+    """Numbered, because one file may be listed twice and two folders may hold the same name."""
+    stem = re.sub(r"[^\w-]+", "_", Path(entry.name).stem)[:60]
+    name = f"courses/{number:03}_{stem}.npz"
+    (folder / "courses").mkdir(exist_ok=True)
+    np.savez(folder / name, value=courses.value, width=courses.width, times=courses.times, **axes)
+    return name
+
+
+def _save_locked(
+    folder: Path, locked: dict[str, Locked], lags: np.ndarray, axes: dict[str, Any]
+) -> None:
+    fields = {
+        key: np.array([getattr(one, key) for one in locked.values()]) for key in Locked._fields
+    }
+    kept: dict[str, Any] = {key: fields[key] for key in ("value", "width", "trials", "subjects")}
+    np.savez(folder / "event_locked.npz", conditions=list(locked), times=lags, **kept, **axes)
+    levels = {"condition": list(locked), "band": axes["bands"], "time": lags.round(9)}
+    table = pd.MultiIndex.from_product(levels.values(), names=list(levels)).to_frame(index=False)
+    for key in ("value", "width"):
+        table[key] = fields[key].mean(2).ravel()
+        table[f"{key}_error"] = fields[f"{key}_error"].ravel()
+    write_csv(table, folder / "event_locked.csv")
+
+
+def dynamic_connectivity(
+    source: Any,
+    out: str | Path,
+    *,
+    method: str = "rici",
+    measure: str = "im_cpcc",
+    bands: Bands = "default",
+    window: float | None = None,
+    max_window: float | None = None,
+    hop: float | None = 0.1,
+    gamma: float = 1.96,
+    rc: float = 0.8,
+    pairs: Sequence[Sequence[str]] | None = None,
+    events: Events = None,
+    tmin: float = -1.0,
+    tmax: float = 4.0,
+    preprocessing: Preprocessing | None = None,
+    save_courses: bool = True,
+    overwrite: bool = False,
+) -> Path:
+    """Write time courses, event-locked averages and ``report.html``, and return the report's path.
+
+    ``source`` is as for :func:`connectivity`, and the settings from ``method`` to ``rc`` are those
+    of :class:`eegtorch.nn.DynamicConnectivity`. ``pairs`` holds channel names. The averages run
+    from ``tmin`` to ``tmax`` seconds around ``events``: annotation names, or a mapping from them to
+    conditions; by default all annotations.
+    """
+    if measure == "cpcc":
+        raise InputError("The dynamic mode needs a real measure; use abs_cpcc or im_cpcc.")
+    corpus, notes = as_corpus(source), Notes()
+    steps = Pipeline(preprocessing or Preprocessing()).settled(corpus).preprocessing
+    if steps.reject or steps.baseline:
+        notes.add("preprocess.reject and baseline act on windows; the dynamic mode skips them.")
+    ch_names, sfreq = list(steps.channels or ()), float(steps.sfreq or 0)
+    index = named_pairs(pairs, ch_names)
+    rule: dict[str, Any] = {
+        "method": method,
+        "window": window,
+        "max_window": max_window,
+        "hop": hop,
+    }
+    rule |= {"gamma": gamma, "rc": rc} if method == "rici" else {}
+    layer = DynamicConnectivity(measure, sfreq, bands, pairs=index, **rule)
+    averager = EventAverager(events, tmin, tmax, layer.hop_samples / sfreq, notes)
+    axes = {
+        "measure": measure,
+        "bands": [band.name for band in layer.bands],
+        "pairs": np.array(ch_names)[np.array(index)],
+    }
+    entries = sorted(corpus.entries, key=lambda entry: natural_key(entry.subject))
+    tables, example = list[pd.DataFrame](), None
+    with (
+        staged_output(Path(out), _PRODUCTS, overwrite) as staging,
+        progress_bar("Time courses", len(entries)) as advance,
+    ):
+        for number, entry in enumerate(entries, 1):
+            parts = courses_of(entry, steps, layer, notes)
+            advance()
+            if not parts:
+                continue
+            for part in parts:
+                averager.add(entry, part)
+            courses = _joined(parts)
+            tables.append(_pair_table(entry, courses, axes))
+            if save_courses:
+                tables[-1]["courses"] = _save_courses(staging, number, entry, courses, axes)
+            if example is None:
+                longest = max(parts, key=lambda part: len(part.times))
+                named = [
+                    (*event[:2], averager.name_of(event[2], entry)) for event in longest.events
+                ]
+                shown = [(onset, length, name) for onset, length, name in named if name]
+                example = Path(entry.name).name, longest._replace(events=shown)
+        if example is None:
+            raise InputError(
+                f"{notes[-1]} Nothing is left; lower dynamic.window or choose higher, wider bands."
+            )
+        table, locked = pd.concat(tables, ignore_index=True), averager.averages()
+        write_csv(table, staging / "pairs.csv")
+        if locked:
+            _save_locked(staging, locked, averager.lags, axes)
+        result = DynamicResult(
+            title=corpus.name,
+            simulated=corpus.simulated,
+            label=MEASURES[measure].label,
+            method=method,
+            bands=layer.bands,
+            limits=np.array(layer.limits) / sfreq,
+            ch_names=ch_names,
+            positions=scalp_positions(ch_names, entries[0], notes) if locked else None,
+            pairs=index,
+            example=example,
+            table=table,
+            lags=averager.lags,
+            locked=locked,
+            notes=notes,
+            settings={"dynamic": {"measure": measure, **rule}, "preprocess": asdict(steps)},
+        )
+        write_dynamic_report(result, staging / "report.html")
+    return Path(out) / "report.html"

@@ -1,0 +1,219 @@
+"""Apply a trained model to recordings."""
+
+import hashlib
+import json
+import math
+import time
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from lightning import Trainer
+from torch import Tensor
+
+from eegtorch._csv import write_csv
+from eegtorch._errors import InputError, check_count, check_switch
+from eegtorch._processes import is_main_process
+from eegtorch.data import Reading, digest_of
+from eegtorch.models import TrainedModel, load
+from eegtorch.workflows._prediction.journal import Job, Journal, plan_jobs
+from eegtorch.workflows._prediction.tables import by_subject, write_features, write_predictions
+from eegtorch.workflows._prediction.worker import Assignment, Predictor
+from eegtorch.workflows._shared.model_input import ModelInput
+from eegtorch.workflows._shared.output import (
+    refuse_earlier_result,
+    remove,
+    staged_output,
+    write_json,
+)
+from eegtorch.workflows._shared.progress import LOG
+from eegtorch.workflows._shared.trainer import make_trainer
+
+_PRODUCTS = ("predictions.csv", "recordings.csv", "subjects.csv", "features.npy", "summary.json")
+_SUBJECTS_NAMED = 5
+
+
+def _checksum(tensors: Mapping[str, Tensor]) -> str:
+    checksum = hashlib.sha256()
+    for key in sorted(tensors):
+        checksum.update(tensors[key].cpu().numpy().tobytes())
+    return checksum.hexdigest()
+
+
+def _trainer(options: Mapping[str, Any] | None) -> Trainer:
+    trainer = make_trainer(options or {}, logger=False)
+    if trainer.precision in ("16-true", "bf16-true"):
+        raise InputError(
+            f"trainer.precision={trainer.precision} is too coarse for EEG in volts; "
+            "use bf16-mixed or 16-mixed."
+        )
+    return trainer
+
+
+def _is_complete(out: Path, fingerprint: str) -> bool:
+    try:
+        summary = json.loads((out / "summary.json").read_bytes())
+        whole = all((out / name).exists() for name in summary["files"])
+        return whole and summary["fingerprint"] == fingerprint and not summary["skipped"]
+    except (OSError, ValueError, KeyError, TypeError):
+        return False
+
+
+def _open(journal: Journal, out: Path, resume: bool, overwrite: bool) -> None:
+    """Begin the journal or take it up again, unless that would cost work that was not given up."""
+    if out.exists() and not out.is_dir():
+        raise InputError(f"out={out} is a file; give a folder.")
+    has_work = journal.has_work()
+    changed = journal.changed_settings() if has_work else []
+    goes_on = resume and has_work and not changed
+    if not (goes_on or overwrite):
+        if has_work and resume:
+            raise InputError(
+                f"The run in {out} was begun with other settings ({', '.join(changed)}); "
+                "repeat its command, or add overwrite=true to start again."
+            )
+        refuse_earlier_result(out, _PRODUCTS, ", or resume=true to add what it skipped" * has_work)
+        if has_work:
+            raise InputError(
+                f"{out} holds an unfinished run; add resume=true to go on with it, "
+                "or overwrite=true to start again."
+            )
+    journal.open(resume=goes_on)
+
+
+def _warn_of_fallbacks(subjects: pd.DataFrame) -> None:
+    for note, names in subjects.groupby("note")["subject"]:
+        if note:
+            more = len(names) - _SUBJECTS_NAMED
+            listed = ", ".join(names[:_SUBJECTS_NAMED]) + f" and {more} more" * (more > 0)
+            LOG.warning(
+                "%s %s not calibrated: %s.", listed, "are" if len(names) > 1 else "is", note
+            )
+
+
+def _write_tables(
+    folder: Path, model: TrainedModel, jobs: Sequence[Job], assignment: Assignment
+) -> dict[str, Any]:
+    """Returns the counts for the summary."""
+    journal, duration = assignment.journal, model.spec.n_times / model.sfreq
+    tasks = sorted((task for job in jobs for task in job.tasks), key=lambda task: task.position)
+    path = folder / "predictions.csv"
+    recordings = write_predictions(path, tasks, journal, duration, model.classes)
+    done = (recordings["error"] == "").to_numpy()
+    if not done.any():
+        remove(journal.folder)
+        lead = f"None of the {len(tasks)} recordings can be used. The first: " * (len(tasks) > 1)
+        raise InputError(lead + recordings["error"].iloc[0])
+    subjects, n_windows = by_subject(recordings, model.classes), int(recordings["windows"].sum())
+    if assignment.calibrate and model.calibrated is not None:
+        _warn_of_fallbacks(subjects)
+    for name, table in (("recordings", recordings), ("subjects", subjects)):
+        with (folder / f"{name}.csv").open(
+            "w", encoding="utf-8", errors="backslashreplace", newline=""
+        ) as file:
+            write_csv(table, file)
+    if journal.n_features:
+        finished = [task for task in tasks if done[task.position]]
+        write_features(folder / "features.npy", finished, journal, n_windows)
+    fresh = recordings.iloc[[task.position for job in assignment.jobs for task in job.tasks]]
+    return {
+        "recordings": int(done.sum()),
+        "windows": n_windows,
+        "subjects": int((subjects["windows"] > 0).sum()),
+        "calibrated_subjects": int(subjects["calibrated"].eq(True).sum()),
+        "skipped": recordings.loc[~done, ["file", "error"]].to_dict("records"),
+        "resumed_recordings": len(tasks) - len(fresh),
+        "eeg_seconds": float(fresh["seconds"].sum()),
+    }
+
+
+def predict(
+    model: str | Path | TrainedModel,
+    source: str | Path,
+    out: str | Path,
+    *,
+    calibrate: bool = True,
+    calibrate_on: str | Path | None = None,
+    step: float | None = None,
+    fill_missing: bool | None = None,
+    reading: Reading | None = None,
+    features: bool = False,
+    trainer: Mapping[str, Any] | None = None,
+    batch_size: int | None = None,
+    workers: int | None = None,
+    overwrite: bool = False,
+    resume: bool = False,
+) -> Path:
+    """Write ``predictions.csv`` and its summaries for a file, folder or manifest; return its path.
+
+    Each subject is calibrated on their own windows, or all on the recordings ``calibrate_on``.
+    Windows are cut as in training, or every ``step`` seconds. A recording that cannot be used is
+    logged and listed under ``skipped`` in ``summary.json``. ``trainer`` holds Lightning's options.
+    """
+    check_switch("calibrate", calibrate)
+    check_switch("features", features)
+    for key, count, least in (("batch_size", batch_size, 1), ("workers", workers, 0)):
+        if count is not None:
+            check_count(key, count, least)
+    trained = model.eval() if isinstance(model, TrainedModel) else load(model)
+    model_input = ModelInput(trained, reading=reading, step=step, fill_missing=fill_missing)
+    out, runner, began = Path(out).expanduser(), _trainer(trainer), time.monotonic()
+
+    def run(assignment: Assignment | None) -> None:
+        Predictor(trained, model_input, assignment, batch_size, workers).run(runner)
+
+    if not is_main_process():
+        run(None)
+        return out / "predictions.csv"
+
+    entries = model_input.entries(source)
+    fixed = model_input.fixed_calibration(trained, calibrate_on, calibrate)
+    jobs = plan_jobs(entries, calibrate and fixed is None and trained.calibrated is not None)
+    references = () if calibrate_on is None else model_input.entries(calibrate_on)
+    settings = {
+        "model": digest_of([_checksum(trained.state_dict()), trained.spec, trained.pipeline]),
+        "calibrate": calibrate,
+        "calibrate_on": [job.key for job in plan_jobs(references, False)],
+        "step": step,
+        "fill_missing": fill_missing,
+        "read": model_input.reading,
+        "features": features,
+        "trainer.precision": runner.precision,
+    }
+    shapes = {name: front.shape for name, front in trained.uncalibrated.fronts().items()}
+    journal = Journal(out, settings, sum(map(math.prod, shapes.values())) if features else 0)
+    fingerprint = digest_of([settings, [(t.position, t.key) for job in jobs for t in job.tasks]])
+    assignment = Assignment([], journal, fixed, calibrate, announce_errors=len(entries) > 1)
+    if resume and not journal.has_work() and _is_complete(out, fingerprint):
+        LOG.info("The run in %s is already complete.", out)
+        run(assignment)  # Processes that a cluster has started are waiting to hear that.
+        return out / "predictions.csv"
+
+    is_new = not out.exists()
+    _open(journal, out, resume, overwrite)
+    try:
+        assignment.jobs = journal.unfinished(jobs)
+        if finished := len(entries) - sum(len(job.tasks) for job in assignment.jobs):
+            LOG.info("Resuming: %d of %d recordings are done.", finished, len(entries))
+        run(assignment)
+        with staged_output(out, _PRODUCTS, True) as staging:
+            summary = _write_tables(staging, trained, jobs, assignment)
+            summary |= {
+                "elapsed_seconds": time.monotonic() - began,
+                "processes": runner.world_size,
+                "features": shapes if features else None,
+                "files": sorted(path.name for path in staging.iterdir()),
+                "fingerprint": fingerprint,
+            }
+            write_json(summary, staging / "summary.json")
+        if not summary["skipped"]:
+            remove(journal.folder)
+    finally:
+        # A reading process that is still alive may be adding files.
+        with suppress(OSError):
+            remove(journal.scratch if journal.has_work() else journal.folder)
+            if is_new:
+                out.rmdir()
+    return out / "predictions.csv"

@@ -1,0 +1,238 @@
+"""The LightningModule that works through one process's share of a prediction run."""
+
+import os
+import signal
+import threading
+import time
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass
+from datetime import timedelta
+from typing import Any
+
+import numpy as np
+import torch
+from lightning import LightningModule, Trainer
+from lightning.pytorch.utilities import suggested_max_num_workers
+from torch import Tensor, distributed
+from torch.utils.data import DataLoader, Dataset
+
+from eegtorch.models import (
+    CPU_BATCH_SAMPLES,
+    MAX_CALIBRATION_WINDOWS,
+    Network,
+    Tensors,
+    TrainedModel,
+    evenly_spaced,
+    summarize_batches,
+)
+from eegtorch.workflows._prediction.journal import Job, Journal, Result, Task, share_of
+from eegtorch.workflows._prediction.spool import Spool, fill_spool, gather
+from eegtorch.workflows._shared.model_input import ModelInput
+from eegtorch.workflows._shared.progress import LOG, progress_bar
+from eegtorch.workflows._shared.resources import keep_freed_memory, torch_threads
+from eegtorch.workflows._shared.trainer import quiet_lightning
+
+_GPU_BATCH_SAMPLES = 2**23
+_MOST_WORKERS = 8
+_RECORDINGS_AHEAD = 8
+_LOG_SECONDS = 30
+# One process may have hours of work left when another is done.
+_LONGEST_WAIT = timedelta(days=14)
+
+
+@dataclass
+class Assignment:
+    """What the main process tells the others. ``calibration`` is for all, if there is one."""
+
+    jobs: list[Job]
+    journal: Journal
+    calibration: Tensors | None
+    calibrate: bool
+    announce_errors: bool
+
+
+class _Reader(Dataset[Spool | None]):
+    """An empty share holds one None, as Lightning refuses a process without data."""
+
+    def __init__(self, source: ModelInput, tasks: list[Task], journal: Journal) -> None:
+        self.source, self.tasks, self.scratch = source, tasks, journal.scratch
+
+    def __len__(self) -> int:
+        return max(len(self.tasks), 1)
+
+    def __getitem__(self, index: int) -> Spool | None:
+        if not self.tasks:
+            return None
+        task = self.tasks[index]
+        return fill_spool(self.source, task.entry, self.scratch / f"{task.position}.windows")
+
+
+def _unchanged(item: Any) -> Any:
+    return item
+
+
+class Predictor(LightningModule):
+    """A step takes one recording; a job is predicted once its last recording has arrived.
+
+    Batches depend on the job alone, so the number of processes does not change a result.
+    """
+
+    def __init__(
+        self,
+        model: TrainedModel,
+        source: ModelInput,
+        assignment: Assignment | None,
+        batch_size: int | None,
+        workers: int | None,
+    ) -> None:
+        super().__init__()
+        self.model, self.source, self._given = model, source, assignment
+        self._batch_size, self._workers = batch_size, workers
+        self._cleanup = ExitStack()
+
+    def run(self, trainer: Trainer) -> None:
+        try:
+            with quiet_lightning(), self._cleanup:
+                warnings.filterwarnings("ignore", ".*persistent_workers")  # there is one pass
+                trainer.predict(self, return_predictions=False)
+        except SystemExit as error:
+            if isinstance(error.__context__, KeyboardInterrupt):
+                raise KeyboardInterrupt from None
+            raise
+
+    def predict_dataloader(self) -> DataLoader[Spool | None]:
+        trainer = self.trainer
+        given = trainer.strategy.broadcast(self._given)
+        assert given is not None
+        self._assignment, self._journal = given, given.journal
+        jobs = share_of(given.jobs, trainer.global_rank, trainer.world_size)
+        self._steps = [(job, task) for job in jobs for task in job.tasks]
+        self._arrived: list[tuple[Task, Spool]] = []
+        if jobs:
+            self._journal.check_shared()
+        self._on_cpu = trainer.strategy.root_device.type == "cpu"
+        self._pinned = trainer.strategy.root_device.type == "cuda"
+        samples = CPU_BATCH_SAMPLES if self._on_cpu else _GPU_BATCH_SAMPLES
+        self._size = self._batch_size or max(1, samples // int(np.prod(self.source.shape)))
+        self._spare_cores = suggested_max_num_workers(trainer.num_devices)
+        workers = self._workers
+        if workers is None:
+            workers = max(1, self._spare_cores // 4) if self._on_cpu else self._spare_cores
+            workers = min(workers, _MOST_WORKERS)
+        self._readers = min(workers, max(len(self._steps) - 1, 0))
+        return DataLoader(
+            _Reader(self.source, [task for _, task in self._steps], self._journal),
+            batch_size=None,
+            collate_fn=_unchanged,
+            num_workers=self._readers,
+            prefetch_factor=_RECORDINGS_AHEAD if self._readers else None,
+        )
+
+    def transfer_batch_to_device(self, batch: Any, device: Any, dataloader_idx: int) -> Any:
+        return batch
+
+    def on_predict_start(self) -> None:
+        processes = self.trainer.world_size
+        if processes > 1:
+            self._finish_line: Any = distributed.new_group(backend="gloo", timeout=_LONGEST_WAIT)
+        self._title = "Predicting" + f" (process 1 of {processes})" * (processes > 1)
+        self._advance = self._cleanup.enter_context(progress_bar(self._title, len(self._steps)))
+        threads = min(torch.get_num_threads(), self._spare_cores + 1 - self._readers)
+        self._cleanup.enter_context(torch_threads(max(threads, 1)))
+        keep_freed_memory()
+        if threading.current_thread() is threading.main_thread():
+            # Lightning's handler waits for a training step. Here any moment is safe to stop at.
+            signal.signal(signal.SIGTERM, signal.SIG_DFL)
+        self._parent, self._logged_at = os.getppid(), time.monotonic()
+
+    def on_predict_end(self) -> None:
+        self._cleanup.close()
+        if self.trainer.world_size > 1:
+            distributed.barrier(self._finish_line)
+
+    def predict_step(self, spool: Spool | None, index: int) -> int:
+        if spool is None:
+            return 0
+        job, task = self._steps[index]
+        if spool.error:
+            self._journal.fail(task, spool.error)
+            if self._assignment.announce_errors:
+                # As an error, because further processes show nothing less.
+                named = task.entry.name in spool.error
+                LOG.error("Skipped%s: %s", "" if named else f" {task.entry.name}", spool.error)
+        else:
+            self._arrived.append((task, spool))
+        if task is job.tasks[-1] and self._arrived:
+            self._predict_job(job)
+            self._arrived.clear()
+        self._advance()
+        self._stop_if_orphaned()
+        if time.monotonic() - self._logged_at > _LOG_SECONDS:
+            LOG.info("%s: %d of %d recordings", self._title, index + 1, len(self._steps))
+            self._logged_at = time.monotonic()
+        return len(spool)
+
+    def _stop_if_orphaned(self) -> None:
+        if self.trainer.local_rank and os.getppid() != self._parent:
+            raise SystemExit(1)
+
+    def _on_device(self, x: Tensor) -> Tensor:
+        return x.to(self.device, non_blocking=True)
+
+    def _calibrate(self, job: Job) -> tuple[Tensors, Tensors | None]:
+        """The job's calibration and, if that took all its windows, their features."""
+        network, spools = self.model.network(True), [spool for _, spool in self._arrived]
+        total = sum(map(len, spools))
+        sample = gather(spools, evenly_spaced(total), pinned=self._pinned)
+        summaries = summarize_batches(network, map(self._on_device, sample.split(self._size)))
+        calibration, features = network.calibrate(summaries)
+        if total <= MAX_CALIBRATION_WINDOWS:
+            return calibration, features
+        if len(spools) == len(job.tasks):
+            self._journal.keep_calibration(job.key, calibration)
+        return calibration, None
+
+    def _predict_job(self, job: Job) -> None:
+        calibration = self._assignment.calibration or self._journal.calibration(job.key)
+        features, note = None, ""
+        if calibration is None:
+            total = sum(len(spool) for _, spool in self._arrived)
+            note = self.model.why_not_calibrate(total, len(self._arrived)) or ""
+            if not self._assignment.calibrate:
+                note = "calibrate=false"
+            if not note:
+                calibration, features = self._calibrate(job)
+        if calibration is not None:
+            calibration = {k: v.to(self.device).to(self.dtype) for k, v in calibration.items()}
+        network, first = self.model.network(calibration is not None), 0
+        for task, spool in self._arrived:
+            batches: Iterable[Tensors]
+            if features is None:
+                batches = self._features(network, spool, calibration)
+            else:
+                batches = [{k: v[first : first + len(spool)] for k, v in features.items()}]
+            first += len(spool)
+            probabilities = self._classify(network, task, batches)
+            self._journal.finish(
+                task, Result(spool.onsets, probabilities, spool.dropped, not note, note)
+            )
+            spool.path.unlink()
+            self._stop_if_orphaned()
+
+    def _features(
+        self, network: Network, spool: Spool, calibration: Tensors | None
+    ) -> Iterator[Tensors]:
+        for x in spool.batches(self._size, pinned=self._pinned):
+            yield network.features(network.summarize(self._on_device(x)), calibration)
+
+    def _classify(self, network: Network, task: Task, batches: Iterable[Tensors]) -> np.ndarray:
+        logits = []
+        with self._journal.feature_file(task) as file:
+            for features in batches:
+                logits.append(network.classify(features))
+                if file:
+                    rows = torch.cat([part.flatten(1).float() for part in features.values()], 1)
+                    file.write(rows.cpu().numpy().astype("<f4").tobytes())
+        return torch.cat(logits).float().softmax(-1).cpu().numpy()

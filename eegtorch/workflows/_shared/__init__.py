@@ -1,0 +1,1 @@
+"""All that the task folders have in common."""

@@ -1,0 +1,105 @@
+"""From recordings to the windows that a trained model takes."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from eegtorch._errors import InputError, check_switch
+from eegtorch.data import (
+    MAX_SECONDS,
+    Entry,
+    Pipeline,
+    Reading,
+    Windows,
+    find_entries,
+    positive,
+    prepare_in_parts,
+)
+from eegtorch.models import MAX_CALIBRATION_WINDOWS, Tensors, TrainedModel, evenly_spaced
+from eegtorch.workflows._shared.progress import LOG
+
+
+def check_step(step: float, sfreq: float) -> None:
+    positive("step", step, "seconds", MAX_SECONDS)
+    if round(step * sfreq) < 1:
+        raise InputError(f"step must span a sample at {sfreq:g} Hz, but it is {step:g} s.")
+
+
+class ModelInput:
+    """The model's own pipeline, except that ``step`` replaces the cues by a regular grid."""
+
+    def __init__(
+        self,
+        model: TrainedModel,
+        *,
+        reading: Reading | None = None,
+        step: float | None = None,
+        fill_missing: bool | None = None,
+    ) -> None:
+        saved = Pipeline.from_dict(model.pipeline)
+        steps = replace(saved.preprocessing, channels=model.ch_names, sfreq=model.sfreq)
+        if fill_missing is not None:
+            check_switch("fill_missing", fill_missing)
+            steps = replace(steps, fill_missing=fill_missing)
+        self.pipeline = self._as_trained = Pipeline(steps, saved.windowing)
+        if step is not None:
+            check_step(step, model.sfreq)
+            self.pipeline = Pipeline(steps, replace(saved.windowing, step=step, cues=()))
+        self.reading = reading or Reading()
+        self.shape = model.spec.n_channels, model.spec.n_times
+
+    def entries(self, source: str | Path) -> tuple[Entry, ...]:
+        return find_entries(str(source), reading=self.reading)
+
+    def pieces(self, entry: Entry) -> Iterator[Windows]:
+        return prepare_in_parts(entry, self.pipeline)
+
+    def why_empty(self, entry: Entry, dropped: Mapping[str, int]) -> str:
+        if reasons := ", ".join(f"{count} ({why})" for why, count in dropped.items() if count):
+            return f"{entry.name} has no usable window; dropped: {reasons}."
+        seconds = self.pipeline.windowing.duration
+        return f"{entry.name} is shorter than the model's window of {seconds:g} s."
+
+    def _calibration_windows(self, entries: tuple[Entry, ...]) -> tuple[np.ndarray, int]:
+        """Those that ``predict`` would use, and how many recordings have any.
+
+        Which they are depends on their total, so many windows take a second reading.
+        """
+        parts, total, recordings = [np.empty((0, *self.shape), np.float32)], 0, 0
+        for entry in entries:
+            before = total
+            for piece in prepare_in_parts(entry, self._as_trained):
+                total += len(piece.data)
+                if total <= MAX_CALIBRATION_WINDOWS:
+                    parts.append(piece.data)
+            recordings += total > before
+        if total > MAX_CALIBRATION_WINDOWS:
+            parts, rows = [], evenly_spaced(total)
+            for entry in entries:
+                for piece in prepare_in_parts(entry, self._as_trained):
+                    parts.append(piece.data[rows[(rows >= 0) & (rows < len(piece.data))]])
+                    rows = rows - len(piece.data)
+        return np.concatenate(parts), recordings
+
+    def fixed_calibration(
+        self, model: TrainedModel, source: str | Path | None, calibrate: bool
+    ) -> Tensors | None:
+        """The calibration that the recordings at ``source`` give, taken as one subject's."""
+        if source is None:
+            return None
+        if not calibrate:
+            raise InputError("calibrate_on= contradicts calibrate=false; leave one of them out.")
+        if model.calibrated is None:
+            raise InputError("The model was trained without calibration; leave calibrate_on= out.")
+        if not Path(str(source)).expanduser().exists():
+            raise InputError(f"There is no file or folder {source}; check calibrate_on=.")
+        entries = self.entries(source)
+        windows, recordings = self._calibration_windows(entries)
+        if obstacle := model.why_not_calibrate(len(windows), recordings):
+            raise InputError(f"Cannot calibrate on {source}: {obstacle}; give more recordings.")
+        if (subjects := len({entry.subject for entry in entries})) > 1:
+            LOG.warning("%s seems to hold %d subjects; they are taken as one.", source, subjects)
+        return model.calibrate(torch.from_numpy(windows))

@@ -1,0 +1,149 @@
+"""What a stream computes from each window: class probabilities, or a connectivity measure."""
+
+import math
+from collections import deque
+from collections.abc import Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from eegtorch._channels import channel_indices
+from eegtorch._errors import InputError
+from eegtorch.functional import Bands
+from eegtorch.models import MIN_CALIBRATION_WINDOWS, Tensors, TrainedModel
+from eegtorch.nn import Connectivity
+from eegtorch.workflows._shared.probabilities import probability_columns
+
+Record = dict[str, Any]
+# An update applies from this many seconds of signal on, so that it is the same windows that get
+# it on a fast machine and on a slow one.
+_UPDATE_DELAY = 2.0
+_SHARE_NEW_BEFORE_UPDATE = 1 / 8
+_ROUNDING_SECONDS = 1e-6
+
+
+class RunningCalibration:
+    """A calibration on the last ``keep`` windows that overlap by at most half.
+
+    Updates are computed in a thread of their own. Only if ``patient`` is a late one waited for.
+    """
+
+    def __init__(self, model: TrainedModel, keep: int, *, patient: bool) -> None:
+        self._model, self._patient = model, patient
+        self._spacing = model.spec.n_times / model.sfreq / 2 - _ROUNDING_SECONDS
+        self._windows: deque[Tensor] = deque(maxlen=keep)
+        self._thread = ThreadPoolExecutor(1, thread_name_prefix="calibration")
+        self._current: Tensors | None = None
+        self._update: Future[Tensors] | None = None
+        self._last_onset, self._due, self._new = -math.inf, 0.0, 0
+
+    def at(self, onset: float) -> Tensors | None:
+        if self._update and onset >= self._due and (self._patient or self._update.done()):
+            self._current, self._update = self._update.result(), None
+        return self._current
+
+    def add(self, onset: float, window: Tensor) -> None:
+        if onset < self._last_onset + self._spacing:
+            return
+        self._windows.append(window)
+        self._last_onset, self._new = onset, self._new + 1
+        count = len(self._windows)
+        enough = count >= MIN_CALIBRATION_WINDOWS and self._new >= count * _SHARE_NEW_BEFORE_UPDATE
+        if enough and self._update is None:
+            self._update = self._thread.submit(self._fit, list(self._windows))
+            self._due, self._new = onset + _UPDATE_DELAY - _ROUNDING_SECONDS, 0
+
+    def _fit(self, windows: list[Tensor]) -> Tensors:
+        return self._model.calibrate(torch.stack(windows))
+
+    def close(self) -> None:
+        self._thread.shutdown(cancel_futures=True)
+
+
+class Scorer:
+    """``columns`` names the numbers in a record, which are also the outlet's channels."""
+
+    event: str
+    columns: list[str]
+
+    def score(self, onset: float, window: Tensor) -> Record:
+        raise NotImplementedError
+
+    def learn(self, onset: float, window: Tensor) -> None:
+        """Called once the window's result has gone out."""
+
+    def close(self) -> None:
+        pass
+
+
+class ModelScorer(Scorer):
+    event = "prediction"
+
+    def __init__(
+        self, model: TrainedModel, fixed: Tensors | None, running: RunningCalibration | None
+    ) -> None:
+        self._model, self._fixed, self._running = model, fixed, running
+        self.columns = probability_columns(model.classes)
+
+    def score(self, onset: float, window: Tensor) -> Record:
+        calibration = self._running.at(onset) if self._running else self._fixed
+        probabilities = self._model(window[None], calibration)[0].softmax(-1).numpy()
+        return {
+            "prediction": self._model.classes[probabilities.argmax()],
+            **dict(zip(self.columns, probabilities.tolist(), strict=True)),
+            "calibrated": calibration is not None,
+        }
+
+    def learn(self, onset: float, window: Tensor) -> None:
+        if self._running:
+            self._running.add(onset, window)
+
+    def close(self) -> None:
+        if self._running:
+            self._running.close()
+
+
+def checked_pairs(pairs: Any) -> list[tuple[str, str]]:
+    """``[C3, C4]`` alone counts as one pair."""
+    listed = isinstance(pairs, list | tuple)
+    if listed and pairs and not any(isinstance(pair, list | tuple) for pair in pairs):
+        pairs = [pairs]
+    if not (listed and pairs and all(isinstance(p, list | tuple) and len(p) == 2 for p in pairs)):
+        raise InputError(f"pairs must list pairs of channels, as [[C3,C4],[F3,F4]], not {pairs!r}.")
+    return list(dict.fromkeys((str(first), str(second)) for first, second in pairs))
+
+
+class ConnectivityScorer(Scorer):
+    """For each band the mean over the pairs, by default all, and each pair that was named."""
+
+    event = "connectivity"
+
+    def __init__(
+        self,
+        measure: str,
+        bands: Bands,
+        pairs: Sequence[tuple[str, str]],
+        ch_names: Sequence[str],
+        sfreq: float,
+    ) -> None:
+        if len(ch_names) < 2:
+            raise InputError(f"Connectivity needs two channels or more, not {list(ch_names)}.")
+        self._measure, self._layer = measure, Connectivity(measure, sfreq, bands)
+        self._named = bool(pairs)
+        chosen = [channel_indices(pair, ch_names, "The stream") for pair in pairs]
+        self._pairs = (
+            np.array(chosen).T if pairs else np.nonzero(~np.eye(len(ch_names), dtype=bool))
+        )
+        labels = ["", *(f" {first}-{second}" for first, second in pairs)]
+        self.columns = [band.name + label for band in self._layer.bands for label in labels]
+
+    def score(self, onset: float, window: Tensor) -> Record:
+        by_pair = self._layer(window).numpy()[:, self._pairs[0], self._pairs[1]]
+        values = by_pair.mean(1, keepdims=True)
+        if self._named:
+            values = np.concatenate([values, by_pair], 1)
+        numbers = dict(zip(self.columns, values.ravel().tolist(), strict=True))
+        return {"measure": self._measure, **numbers}

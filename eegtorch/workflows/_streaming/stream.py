@@ -1,0 +1,217 @@
+"""Apply a model, or a connectivity measure, to EEG as it arrives."""
+
+import importlib.util
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from eegtorch._errors import InputError, check_count, check_switch
+from eegtorch.data import (
+    MAX_SECONDS,
+    SUFFIXES,
+    Entry,
+    Pipeline,
+    Preprocessing,
+    Reading,
+    Windowing,
+    is_number,
+    positive,
+)
+from eegtorch.functional import Bands, find_measure
+from eegtorch.models import MAX_CALIBRATION_WINDOWS, MIN_CALIBRATION_WINDOWS, TrainedModel, load
+from eegtorch.workflows._shared.model_input import ModelInput
+from eegtorch.workflows._shared.output import refuse_earlier_result
+from eegtorch.workflows._shared.progress import LOG
+from eegtorch.workflows._streaming.loop import Loop
+from eegtorch.workflows._streaming.lsl import LslSource
+from eegtorch.workflows._streaming.outputs import Outputs
+from eegtorch.workflows._streaming.replay import replay
+from eegtorch.workflows._streaming.scorers import (
+    ConnectivityScorer,
+    ModelScorer,
+    Record,
+    RunningCalibration,
+    Scorer,
+    checked_pairs,
+)
+from eegtorch.workflows._streaming.windows import LiveWindows
+
+_LOG_FILE = "stream.jsonl"
+_FEEDBACK_WINDOW, _FEEDBACK_STEP = 4.0, 0.25
+
+MakeScorer = Callable[[LiveWindows], Scorer]
+
+
+def _file_to_replay(source: str | Path) -> Path | None:
+    """None for an LSL stream, which may also go by its bare name."""
+    text = str(source)
+    if isinstance(source, str) and (text == "lsl" or text.startswith("lsl:")):
+        return None
+    path = Path(text).expanduser()
+    if path.exists():
+        return path
+    if isinstance(source, Path) or "/" in text or path.suffix.lower() in SUFFIXES:
+        raise InputError(f"There is no file {text}; for an LSL stream, write source=lsl:NAME.")
+    return None
+
+
+def _refuse(settings: dict[str, Any], reason: str) -> None:
+    if given := [key for key, value in settings.items() if value is not None]:
+        raise InputError(f"{given[0]}= has no effect {reason}; leave it out.")
+
+
+def _warn_unless_causal(steps: Preprocessing, windows: LiveWindows) -> None:
+    if steps.causal:
+        return
+    if steps.fmin or steps.fmax or steps.notch:
+        LOG.warning(
+            "The model was trained with zero-phase filtering over whole recordings, which cannot "
+            "run live: its predictions differ from those offline. Train with preprocess=causal."
+        )
+    elif windows.delay:
+        LOG.warning(
+            "Live resampling delays the signal by %.0f ms, unlike the zero-phase resampling "
+            "offline, so predictions differ a little. Train with preprocess=causal.",
+            1e3 * windows.delay,
+        )
+
+
+def _model_scoring(
+    model: TrainedModel,
+    model_input: ModelInput,
+    calibrate: bool,
+    calibrate_on: str | Path | None,
+    keep: int,
+    patient: bool,
+) -> MakeScorer:
+    check_switch("calibrate", calibrate)
+    check_count("calibration_windows", keep, MIN_CALIBRATION_WINDOWS)
+    if keep > MAX_CALIBRATION_WINDOWS:
+        raise InputError(f"calibration_windows must be at most {MAX_CALIBRATION_WINDOWS}.")
+    fixed, running = model_input.fixed_calibration(model, calibrate_on, calibrate), None
+    if calibrate and fixed is None and model.calibrated is not None:
+        if obstacle := model.why_not_calibrate(keep, 1):
+            LOG.warning("The stream is not calibrated: %s. See calibrate_on=.", obstacle)
+        else:
+            running = RunningCalibration(model, keep, patient=patient)
+
+    def make(windows: LiveWindows) -> Scorer:
+        _warn_unless_causal(model_input.pipeline.preprocessing, windows)
+        return ModelScorer(model, fixed, running)
+
+    return make
+
+
+def _connectivity_scoring(measure: str, bands: Bands, pairs: Any) -> MakeScorer:
+    if find_measure(measure).is_complex:
+        raise InputError(f"{measure} is complex; stream abs_cpcc or im_cpcc instead.")
+    named = [] if pairs is None else checked_pairs(pairs)
+
+    def make(windows: LiveWindows) -> Scorer:
+        return ConnectivityScorer(measure, bands, named, windows.ch_names, windows.sfreq)
+
+    return make
+
+
+def _log_path(out: str | Path | None, overwrite: bool) -> Path | None:
+    if out is None:
+        return None
+    folder = Path(out).expanduser()
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"out={folder} is a file; give a folder.")
+    if not overwrite:
+        refuse_earlier_result(folder, [_LOG_FILE])
+    return folder / _LOG_FILE
+
+
+def stream(
+    source: str | Path,
+    *,
+    model: str | Path | TrainedModel | None = None,
+    out: str | Path | None = None,
+    outlet: str | None = None,
+    on_record: Callable[[Record], None] | None = None,
+    show: bool = False,
+    step: float | None = None,
+    seconds: float | None = None,
+    reading: Reading | None = None,
+    calibrate: bool = True,
+    calibration_windows: int = 128,
+    calibrate_on: str | Path | None = None,
+    fill_missing: bool | None = None,
+    measure: str | None = None,
+    bands: Bands | None = None,
+    pairs: Sequence[Sequence[str]] | None = None,
+    duration: float | None = None,
+    preprocessing: Preprocessing | None = None,
+    speed: float = 1.0,
+    chunk: int | None = None,
+    markers: str | None = None,
+    timeout: float = 10.0,
+    reconnect: float | None = None,
+    max_gap: float = 0.2,
+    overwrite: bool = False,
+) -> dict[str, Any]:
+    """Score each window of a replayed file, of ``"lsl"`` or of ``"lsl:NAME"``; return a summary.
+
+    Each result and each notice is a record, which goes to ``out/stream.jsonl``, to ``on_record``
+    and, with ``show``, to the terminal or standard output. Results also go to the LSL ``outlet``.
+    It ends with the file, after ``seconds`` of signal, or at Ctrl-C. The other options are those
+    of ``eegtorch stream``.
+    """
+    path, log_path = _file_to_replay(source), _log_path(out, overwrite)
+    for key, value in (("seconds", seconds), ("duration", duration), ("reconnect", reconnect)):
+        positive(key, value, "seconds")
+    for key, value in (("timeout", timeout), ("max_gap", max_gap)):
+        positive(key, value or 0, "seconds")
+    if not is_number(speed) or speed < 0:
+        raise InputError(f"speed must be a number of 0 or more, not {speed!r}.")
+    if chunk is not None:
+        check_count("chunk", chunk, 1)
+    reading = reading or Reading()
+
+    if model is None:
+        _refuse({"calibrate_on": calibrate_on, "markers": markers}, "without model=")
+        make_scorer = _connectivity_scoring(measure or "wpli", bands or ["alpha"], pairs)
+        steps = replace(preprocessing or Preprocessing(), causal=True)
+        if fill_missing is not None:
+            steps = replace(steps, fill_missing=fill_missing)
+        every = positive("step", _FEEDBACK_STEP if step is None else step, "seconds", MAX_SECONDS)
+        pipeline = Pipeline(steps, Windowing(duration=duration or _FEEDBACK_WINDOW, step=every))
+    else:
+        own = {"measure": measure, "bands": bands, "pairs": pairs, "duration": duration}
+        _refuse(own | {"preprocess": preprocessing}, "with model=, which has its own")
+        trained = model.eval() if isinstance(model, TrainedModel) else load(model)
+        model_input = ModelInput(trained, reading=reading, step=step, fill_missing=fill_missing)
+        pipeline, patient = model_input.pipeline, path is not None and speed == 0
+        make_scorer = _model_scoring(
+            trained, model_input, calibrate, calibrate_on, calibration_windows, patient
+        )
+
+    cues = pipeline.windowing.cues
+    items: Iterable[Any]
+    if path is not None:
+        _refuse({"markers": markers}, "on a file, which has its own events")
+        items = replay(Entry(path, path.stem, reading=reading), cues, speed=speed, chunk=chunk)
+        if outlet and importlib.util.find_spec("mne_lsl") is None:
+            LOG.warning('No LSL outlet is published, as that needs: pip install ".[lsl]"')
+            outlet = None
+    else:
+        if not cues:
+            _refuse({"markers": markers}, "with step=, or with a model trained without cues")
+        items = LslSource(
+            name=None if source == "lsl" else str(source).removeprefix("lsl:") or None,
+            markers=None if markers is None else str(markers),
+            cues=cues,
+            reading=reading,
+            timeout=timeout,
+            reconnect=reconnect,
+            max_gap=max_gap,
+        )
+
+    def make_outputs(scorer: Scorer) -> Outputs:
+        name = str(outlet) if outlet else None
+        return Outputs(scorer, path=log_path, outlet=name, show=show, on_record=on_record)
+
+    return Loop(pipeline, make_scorer, make_outputs, seconds).run(items)

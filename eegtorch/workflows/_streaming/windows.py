@@ -1,0 +1,136 @@
+"""From chunks of any size to the windows that ``prepare`` would cut from the whole signal."""
+
+from bisect import insort
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from eegtorch._errors import InputError
+from eegtorch.data import FLAT_SAMPLES, FLAT_SECONDS, CausalPreprocessor, Pipeline, finish_windows
+
+_LATE_CUE_SECONDS = 5.0
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """What the chunks that follow hold. If ``cued``, windows start at the cues that come along."""
+
+    name: str
+    ch_names: list[str]
+    sfreq: float
+    cued: bool = False
+    locations: Mapping[str, np.ndarray] = field(default_factory=dict)
+
+
+class Chunk(NamedTuple):
+    """``data`` is ``(channels, times)`` in volts; it ``follows`` on from the last chunk or not.
+
+    ``onset`` and ``cues`` are in seconds from the stream's first sample. ``arrived`` is the
+    performance counter's time, and ``clock`` is LSL's time of the first sample.
+    """
+
+    data: np.ndarray
+    onset: float
+    follows: bool
+    arrived: float
+    cues: Sequence[float] = ()
+    clock: float | None = None
+
+
+class Notice(NamedTuple):
+    event: str
+    message: str
+
+
+class Window(NamedTuple):
+    onset: float
+    data: np.ndarray
+
+
+class LiveWindows:
+    """Missing or flat samples restart the filters, and a break also restarts the windows' grid."""
+
+    def __init__(self, pipeline: Pipeline, layout: Layout) -> None:
+        self._settings, self._cut, self._layout = pipeline.preprocessing, pipeline.windowing, layout
+        self._steps = CausalPreprocessor(
+            self._settings,
+            layout.ch_names,
+            layout.sfreq,
+            name=layout.name,
+            locations=layout.locations,
+        )
+        self.ch_names, self.sfreq = self._steps.ch_names, self._steps.sfreq
+        self.delay = self._steps.delay
+        self.length = round(self._cut.duration * self.sfreq)
+        self._step = round((self._cut.step or self._cut.duration) * self.sfreq)
+        if self._step < 1:
+            raise InputError(f"step must span a sample at {self.sfreq:g} Hz.")
+        slack = _LATE_CUE_SECONDS + max(-self._cut.offset, 0) if layout.cued else 0
+        self._history = self.length + round(slack * self.sfreq)
+        self._flat = max(FLAT_SAMPLES, round(FLAT_SECONDS * layout.sfreq))
+        self._last, self._repeats = np.full((len(self._steps.channels.rows), 1), np.nan), 0
+        # The buffer begins at the output sample `_first`, and is None during unusable samples.
+        self._buffer: np.ndarray | None = None
+        self._first, self._usable = 0, True
+        self._starts: list[int] = []
+
+    def _usable_samples(self, data: np.ndarray) -> np.ndarray:
+        needed = data[self._steps.channels.rows]
+        moves = (needed != np.hstack([self._last, needed[:, :-1]])).any(0)
+        times = np.arange(len(moves))
+        repeats = times + 1 - np.maximum.accumulate(np.where(moves, times, -self._repeats))
+        self._last, self._repeats = needed[:, -1:], int(repeats[-1])
+        return np.isfinite(needed).all(0) & (repeats < self._flat)
+
+    def _output_sample(self, source_sample: int) -> int:
+        return round(source_sample * (self.sfreq / self._layout.sfreq))
+
+    def _completed(self, buffer: np.ndarray) -> Iterator[Window | Notice]:
+        while self._starts and self._starts[0] + self.length <= self._first + buffer.shape[1]:
+            start = self._starts.pop(0)
+            if not self._layout.cued:
+                self._starts.append(start + self._step)
+            onset = start / self.sfreq
+            if start < self._first:
+                if self._layout.cued:
+                    yield Notice("dropped", f"The window at {onset:.2f} s lacks samples.")
+                continue
+            samples = buffer[:, start - self._first :][:, : self.length]
+            window, keep = finish_windows(samples, self._settings, self.sfreq)
+            if keep:
+                yield Window(onset, window.astype(np.float32))
+            else:
+                yield Notice("dropped", f"The window at {onset:.2f} s exceeds preprocess.reject.")
+
+    def push(self, chunk: Chunk) -> Iterator[Window | Notice]:
+        position = round(chunk.onset * self._layout.sfreq)
+        if not chunk.follows:
+            self._buffer, self._repeats = None, 0
+            if not self._layout.cued:
+                self._starts = [self._output_sample(position)]
+        for cue in chunk.cues:
+            insort(self._starts, round((cue + self._cut.offset) * self.sfreq))
+        usable = self._usable_samples(chunk.data)
+        edges = [0, *(np.flatnonzero(np.diff(usable)) + 1).tolist(), len(usable)]
+        for start, stop in pairwise(edges):
+            if usable[start] != self._usable:
+                self._usable = bool(usable[start])
+                when = f"{(position + start) / self._layout.sfreq:.2f} s"
+                if self._usable:
+                    yield Notice("resumed", f"The signal is back at {when}.")
+                else:
+                    yield Notice("dropout", f"The signal is missing, flat or marked bad at {when}.")
+            if not self._usable:
+                self._buffer = None
+                continue
+            if self._buffer is None:
+                self._steps.reset()
+                self._buffer = np.empty((len(self.ch_names), 0))
+                self._first = self._output_sample(position + start)
+            buffer = np.hstack([self._buffer, self._steps.push(chunk.data[:, start:stop])])
+            yield from self._completed(buffer)
+            spare = max(buffer.shape[1] - self._history, 0)
+            self._buffer, self._first = buffer[:, spare:], self._first + spare

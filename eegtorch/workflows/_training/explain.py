@@ -1,0 +1,78 @@
+"""What a report shows of the connectivity behind a classifier."""
+
+import numpy as np
+import pandas as pd
+import torch
+
+from eegtorch.data import WindowSet
+from eegtorch.functional import Band, connectivity, resolve_bands
+from eegtorch.models import MeasureFront, Network, TangentFront
+from eegtorch.nn import BandLayer
+from eegtorch.report import Explanation
+from eegtorch.workflows._shared.probabilities import probability_columns
+from eegtorch.workflows._training.feature_store import batches
+from eegtorch.workflows._training.learner import class_numbers
+
+_MAX_BANDS_SHOWN = 6
+
+
+def _band_table(network: Network) -> pd.DataFrame:
+    rows = []
+    for branch, module in network.branches.items():
+        for layer in module.modules():
+            if isinstance(layer, BandLayer | MeasureFront | TangentFront):
+                now = layer.current_bands() if isinstance(layer, BandLayer) else layer.bands
+                learned = any(part.requires_grad for part in layer.parameters())
+                rows += [
+                    (branch, *first, *(last[1:] if learned else (np.nan, np.nan)))
+                    for first, last in zip(layer.bands, now, strict=True)
+                ]
+    columns = ["branch", "band", "fmin", "fmax", "learned fmin", "learned fmax"]
+    return pd.DataFrame(rows, columns=columns).dropna(axis=1, how="all")
+
+
+def _shown_bands(table: pd.DataFrame, sfreq: float) -> tuple[Band, ...]:
+    if table.empty:
+        return resolve_bands("alpha", sfreq)
+    first = table[table["branch"] == table["branch"].iloc[0]].drop_duplicates("band")
+    rows = first[["band", "fmin", "fmax"]].head(_MAX_BANDS_SHOWN)
+    return tuple(Band(*row) for row in rows.itertuples(index=False))
+
+
+def explain(
+    network: Network, windows: WindowSet, held_out: pd.DataFrame | None, label_level: str
+) -> Explanation:
+    """Class means of absCPCC, and each pair's correlation with the held-out evidence for a class.
+
+    The correlation is an activation pattern, so it works for any architecture. It is taken within
+    subjects, unless the label belongs to the subject.
+    """
+    spec, table, bands = network.spec, windows.table, _band_table(network)
+    shown = _shown_bands(bands, spec.sfreq)
+    n_classes, size = len(spec.classes), len(shown) * spec.n_channels**2
+    members = np.eye(n_classes)[class_numbers(table["label"], spec.classes)]
+    evidence, tested = np.zeros((len(table), n_classes)), np.zeros(len(table), bool)
+    if held_out is not None:
+        logits = np.log(held_out[probability_columns(spec.classes)].to_numpy().clip(1e-12))
+        evidence[held_out.index], tested[held_out.index] = logits - logits.mean(1)[:, None], True
+    groups = table.groupby("subject" if label_level != "subject" else np.zeros(len(table))).indices
+    sums, cross, spread = np.zeros((n_classes, size)), np.zeros((n_classes, size)), np.zeros(size)
+    for rows in groups.values():
+        scored, total = rows[tested[rows]], np.zeros(size)
+        evidence[scored] -= evidence[scored].sum(0) / max(len(scored), 1)
+        for batch in batches(rows):
+            x = torch.from_numpy(windows.take(batch))
+            values = (
+                connectivity(x, spec.sfreq, shown, measure="abs_cpcc").flatten(1).double().numpy()
+            )
+            sums += members[batch].T @ values
+            cross += evidence[batch].T @ values
+            total += tested[batch] @ values
+            spread += tested[batch] @ values**2
+        spread -= total**2 / max(len(scored), 1)
+    norm = np.sqrt(np.outer((evidence**2).sum(0), spread.clip(0)))
+    shape = n_classes, len(shown), spec.n_channels, spec.n_channels
+    drivers = np.divide(cross, norm, out=np.zeros_like(cross), where=norm > 1e-9).reshape(shape)
+    means = (sums / members.sum(0).clip(1)[:, None]).reshape(shape)
+    names = [band.name for band in shown]
+    return Explanation(spec.ch_names, names, means, None if held_out is None else drivers, bands)

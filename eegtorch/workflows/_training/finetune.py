@@ -1,0 +1,140 @@
+"""Adapt a saved model to a new person or headset, and measure how many trials that takes."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from eegtorch._csv import write_csv
+from eegtorch._errors import InputError, check_count
+from eegtorch.data import Corpus, Pipeline
+from eegtorch.models import Network, TrainedModel, load, save
+from eegtorch.report import write_transfer_report
+from eegtorch.stats import balanced_accuracy, confusion
+from eegtorch.workflows._shared.output import staged_output, write_json
+from eegtorch.workflows._shared.progress import LOG
+from eegtorch.workflows._training.fit import Fitter
+from eegtorch.workflows._training.labelled import data_notes, describe_data, load_labelled
+from eegtorch.workflows._training.learner import Learner, class_numbers, summaries_for
+from eegtorch.workflows._training.settings import Fitting
+
+_PRODUCTS = ("metrics.json", "model", "report.html", "trials.csv")
+_GENTLE = Fitting(epochs=20, lr=0.002, validation=0, mirror=False, batch_size=16)
+_TEST_SHARE = 1 / 3
+_NOTE = (
+    "Each subject's last third of every class is the test set; the trials come from before it. "
+    "The calibrated scores used the test windows without their labels."
+)
+
+
+def _tuned(learner: Learner, start: Network, table: pd.DataFrame, rows: np.ndarray) -> Network:
+    network = copy.deepcopy(start)
+    if len(rows):
+        learner.fitter.fit("tuning", network, learner.store, learner.labels(table), rows, rows[:0])
+    return network.cpu().eval()
+
+
+def _split(own: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    """Earlier and later windows. The earlier ones are ordered with the classes taking turns."""
+    by_class = own.groupby("label")["label"]
+    turn = by_class.cumcount()
+    late = (turn >= by_class.transform("size") * (1 - _TEST_SHARE)).to_numpy()
+    return turn[~late].sort_values(kind="stable").index.to_numpy(), own.index[late].to_numpy()
+
+
+def _curve(
+    learner: Learner, start: Network, table: pd.DataFrame, trials: Sequence[int]
+) -> list[dict[str, Any]]:
+    truth, points = class_numbers(table["label"], start.spec.classes), []
+    for subject, own in table.groupby("subject", sort=False):
+        pool, test = _split(own)
+        sides = np.sort(pool), test
+        if not len(test) or any(len(learner.usable(rows)) < len(rows) for rows in sides):
+            continue
+        for rows in sides:
+            learner.cache(start, rows, mirrors=rows is not test)
+        for count in sorted({0, *(min(count, len(pool)) for count in trials)}):
+            network = _tuned(learner, start, table, pool[:count])
+            predicted = learner.store.probabilities(network, test).argmax(1)
+            score = balanced_accuracy(confusion(truth[test], predicted, len(start.spec.classes)))
+            LOG.info("%s, %s, %d trials: %.3f", subject, learner.name, count, score)
+            point = {"subject": subject, "model": learner.name, "trials": count}
+            points.append(point | {"balanced_accuracy": score, "test_windows": len(test)})
+    return points
+
+
+def _pipeline_for(model: TrainedModel, corpus: Corpus, changes: Mapping[str, Any]) -> Pipeline:
+    if unknown := [name for name in corpus.classes if name not in model.classes]:
+        raise InputError(
+            f"The model has no class {unknown[0]!r}; label the data with its classes: "
+            f"{', '.join(model.classes)}."
+        )
+    pipeline = Pipeline.from_dict(model.pipeline)
+    windowing = replace(pipeline.windowing, cues=corpus.cues or pipeline.windowing.cues)
+    return Pipeline(replace(pipeline.preprocessing, **changes), windowing)
+
+
+def finetune(
+    model: str | Path | TrainedModel,
+    corpus: Corpus,
+    out: str | Path,
+    *,
+    trials: Sequence[int] = (6, 12, 24, 48),
+    fit: Fitting | None = None,
+    trainer: Mapping[str, Any] | None = None,
+    fill_missing: bool = False,
+    seed: int = 0,
+    overwrite: bool = False,
+) -> dict[str, Any]:
+    """Write a model tuned on all of ``corpus``, and accuracy against the number of ``trials``.
+
+    Channels are matched by name and the rate is resampled; with ``fill_missing``, channels
+    that the new recordings lack are estimated from their neighbours.
+    """
+    source = model if isinstance(model, TrainedModel) else load(model)
+    for count in trials:
+        check_count("Each entry of trials", count, 2)
+    changes = {"fill_missing": True} if fill_missing else {}
+    pipeline, out = _pipeline_for(source, corpus, changes), Path(out)
+    fitter = Fitter(
+        settings=fit or _GENTLE,
+        trainer={**(trainer or {}), "devices": 1, "num_nodes": 1},
+        seed=seed,
+        logs=out / "logs",
+        fine_tune=True,
+    )
+    with staged_output(out, _PRODUCTS, overwrite) as staging:
+        windows = load_labelled(corpus, pipeline, None)
+        table, points, networks = windows.table, [], []
+        if len(table) < 2:
+            raise InputError("Fine-tuning needs at least two labelled windows.")
+        summaries = summaries_for(corpus, windows, source.spec, fitter, staging)
+        for start in filter(None, (source.uncalibrated, source.calibrated)):
+            calibrated = start is source.calibrated
+            learner = Learner(corpus, summaries, source.spec, fitter, calibrated=calibrated)
+            if corpus.label_level != "subject":
+                points += _curve(learner, start, table, trials)
+            rows = learner.usable(table.index.to_numpy())
+            learner.cache(start, rows, mirrors=True)
+            networks.append(_tuned(learner, start, table, rows))
+        calibrated_network = networks[1] if source.calibrated else None
+        tuned = TrainedModel(
+            networks[0], calibrated_network, pipeline.to_dict(), source.label_level
+        )
+        save(tuned, staging / "model")
+        note = _NOTE if points else "No subject has enough labelled windows to measure a score."
+        metrics = {
+            "chance": 1 / len(corpus.classes),
+            "curve": points,
+            "data": describe_data(corpus, windows),
+            "notes": [*data_notes(corpus, windows), note],
+        }
+        write_json(metrics, staging / "metrics.json")
+        if points:
+            write_csv(pd.DataFrame(points), staging / "trials.csv")
+        write_transfer_report(staging / "report.html", metrics)
+    return metrics

@@ -1,0 +1,122 @@
+"""Fit one network on cached features."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from lightning.pytorch.callbacks import Callback, LambdaCallback
+from lightning.pytorch.loggers import CSVLogger, Logger, TensorBoardLogger
+
+from eegtorch._errors import check_choice, import_extra
+from eegtorch.data import FeatureDataModule
+from eegtorch.models import Classifier, Network
+from eegtorch.workflows._shared.progress import LOG, progress_bar
+from eegtorch.workflows._shared.trainer import make_trainer, quiet_lightning
+from eegtorch.workflows._training.checkpoints import Checkpoints, PeriodicCheckpoint
+from eegtorch.workflows._training.feature_store import FeatureStore
+from eegtorch.workflows._training.settings import Fitting
+
+History = list[dict[str, float]]
+_FINISH_LR_SHARE = 0.5
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fitter:
+    """``trainer`` holds Lightning's options; its ``logger`` is csv, tensorboard or None."""
+
+    settings: Fitting
+    trainer: Mapping[str, Any]
+    seed: int
+    logs: Path
+    checkpoints: Checkpoints | None = None
+    fine_tune: bool = False
+
+    def __post_init__(self) -> None:
+        if kind := self.trainer.get("logger"):
+            check_choice("trainer.logger", kind, ["csv", "tensorboard"])
+            if kind == "tensorboard":
+                import_extra("tensorboard", "tensorboard", "trainer.logger=tensorboard")
+
+    def device(self) -> torch.device:
+        return make_trainer(self.trainer, logger=False).strategy.root_device
+
+    def _logger(self, name: str) -> Logger | bool:
+        kind = self.trainer.get("logger")
+        if not kind:
+            return False
+        return (CSVLogger if kind == "csv" else TensorBoardLogger)(self.logs, name=name)
+
+    def _stage(
+        self, name: str, module: Classifier, data: FeatureDataModule, epochs: int
+    ) -> History:
+        store = self.checkpoints
+        if store and (result := store.finished(name)):
+            module.network.load_state_dict(result["state"])
+            return list(result["history"])
+        resume_from = store.to_resume(name) if store else None
+        if resume_from:
+            LOG.info("Resuming %s from its checkpoint", name)
+        with progress_bar(name, epochs) as advance, quiet_lightning():
+            callbacks: list[Callback] = [_after_each_epoch(advance)]
+            if store:
+                seconds = self.settings.checkpoint_seconds
+                callbacks.append(PeriodicCheckpoint(store.running(name), seconds))
+            trainer = make_trainer(
+                self.trainer,
+                max_epochs=epochs,
+                callbacks=callbacks,
+                logger=self._logger(name),
+                enable_checkpointing=store is not None,
+                limit_val_batches=1.0 if len(data.validation) else 0,
+                default_root_dir=self.logs,
+            )
+            trainer.fit(module, datamodule=data, ckpt_path=resume_from, weights_only=True)
+        if store:
+            store.finish(name, {"state": module.network.state_dict(), "history": module.history})
+        return module.history
+
+    def fit(
+        self,
+        name: str,
+        network: Network,
+        store: FeatureStore,
+        labels: np.ndarray,
+        train: np.ndarray,
+        validation: np.ndarray,
+    ) -> History:
+        """Train in place. ``validation`` is the part of ``train`` that stops training early."""
+        settings = self.settings
+        stages = [(name, np.setdiff1d(train, validation), validation, settings.epochs, settings.lr)]
+        if len(validation) and settings.finish_epochs:
+            lr = settings.lr * _FINISH_LR_SHARE
+            stages.append((f"{name}-finish", train, validation[:0], settings.finish_epochs, lr))
+        history: History = []
+        for k, (stage, rows, held_out, epochs, lr) in enumerate(stages):
+            rows, seed = store.with_mirrors(rows), 2 * self.seed + k
+            counts = np.bincount(labels[rows], minlength=len(network.spec.classes))
+            module = Classifier(
+                network,
+                torch.from_numpy(counts),
+                lr=lr,
+                patience=settings.patience,
+                seed=seed,
+                fine_tune=self.fine_tune,
+            )
+            data = FeatureDataModule(
+                store.arrays,
+                labels,
+                rows,
+                held_out,
+                batch_size=settings.batch_size,
+                seed=seed,
+                workers=settings.workers,
+            )
+            history += self._stage(stage, module, data, epochs)
+        return history
+
+
+def _after_each_epoch(call: Callable[[], None]) -> Callback:
+    return LambdaCallback(on_train_epoch_end=lambda *_: call())

@@ -1,0 +1,49 @@
+"""Load a labelled corpus for training, and say what it holds."""
+
+from pathlib import Path
+from typing import Any
+
+from eegtorch._errors import InputError
+from eegtorch.data import Corpus, Pipeline, WindowSet, load_windows
+from eegtorch.workflows._shared.progress import progress_bar
+
+
+def load_labelled(corpus: Corpus, pipeline: Pipeline, cache: str | Path | None) -> WindowSet:
+    with progress_bar("reading", len(corpus.entries)) as advance:
+        windows = load_windows(corpus, pipeline, cache=cache, on_entry=advance)
+    table = windows.table
+    absent = [name for name in corpus.classes if name not in set(table["label"])]
+    if absent:
+        raise InputError(
+            f"No window has the class {absent[0]!r}; check the labels and windows.duration."
+        )
+    return windows
+
+
+def describe_data(corpus: Corpus, windows: WindowSet) -> dict[str, Any]:
+    table = windows.table
+    return {
+        "name": corpus.name,
+        "simulated": corpus.simulated,
+        "credit": corpus.credit,
+        "subjects": int(table["subject"].nunique()),
+        "recordings": int(table["entry"].nunique()),
+        "windows": len(table),
+        "windows_by_class": {name: int((table["label"] == name).sum()) for name in corpus.classes},
+        "dropped_windows": windows.dropped,
+    }
+
+
+def data_notes(corpus: Corpus, windows: WindowSet) -> list[str]:
+    """What a reader of the scores must know about the data."""
+    notes = []
+    if corpus.simulated:
+        notes.append("The data are simulated. These figures say nothing about real people.")
+    if corpus.label_level == "subject":
+        notes.append("eegtorch is a research tool, not a diagnostic device.")
+    if windows.dropped:
+        reasons = ", ".join(f"{count} ({reason})" for reason, count in windows.dropped.items())
+        notes.append(f"Windows were dropped: {reasons}.")
+    if lost := [name for name in corpus.subjects if name not in set(windows.table["subject"])]:
+        notes.append(f"These subjects have no usable window: {', '.join(lost)}.")
+    return notes

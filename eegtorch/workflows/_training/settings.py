@@ -1,0 +1,48 @@
+"""The settings of training, as the config groups of the same names give them."""
+
+from dataclasses import dataclass
+
+from eegtorch._errors import InputError, check_choice, check_count
+from eegtorch.data import PROTOCOLS
+
+
+@dataclass(frozen=True, kw_only=True)
+class CrossValidation:
+    """``folds=0`` skips it. ``shuffle_labels`` is a control that should score at chance."""
+
+    protocol: str = "subjects"
+    folds: int = 4
+    permutations: int = 0
+    shuffle_labels: bool = False
+
+    def __post_init__(self) -> None:
+        check_choice("cv.protocol", self.protocol, PROTOCOLS)
+        check_count("cv.folds", self.folds, 0)
+        check_count("cv.permutations", self.permutations, 0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fitting:
+    """Up to ``epochs`` with early stopping on a ``validation`` share of the training subjects,
+    then ``finish_epochs`` on all of them. ``mirror`` adds each recording with its hemispheres
+    swapped, where the data set says what that does to the classes.
+    """
+
+    epochs: int = 25
+    finish_epochs: int = 10
+    patience: int = 8
+    validation: float = 0.2
+    lr: float = 0.004
+    batch_size: int = 64
+    mirror: bool = True
+    workers: int = 0
+    checkpoint_seconds: float = 30.0
+
+    def __post_init__(self) -> None:
+        least = {"epochs": 1, "finish_epochs": 0, "patience": 1, "batch_size": 2, "workers": 0}
+        for key, value in least.items():
+            check_count(f"fit.{key}", getattr(self, key), value)
+        if not isinstance(self.lr, int | float) or not self.lr > 0:
+            raise InputError(f"fit.lr must be a number above 0, not {self.lr!r}.")
+        if not isinstance(self.validation, int | float) or not 0 <= self.validation < 1:
+            raise InputError(f"fit.validation is a share from 0 to 1, not {self.validation!r}.")
