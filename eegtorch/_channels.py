@@ -1,14 +1,18 @@
 """Channel names and scalp positions."""
 
 import functools
+import itertools
 import re
 import unicodedata
 from collections import Counter
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
+from eegtorch._checks import as_list
 from eegtorch._errors import InputError
+from eegtorch._wording import listed
 
 TEN_TWENTY = (
     *("Fp1", "Fp2", "F7", "F3", "Fz", "F4", "F8", "T7", "C3", "Cz"),
@@ -98,12 +102,6 @@ def find_channels(wanted: Sequence[str], present: Sequence[str]) -> list[int | N
     return [exact.get(name, loose.get(name_key(name))) for name in wanted]
 
 
-def listed(names: Sequence[str], limit: int = 24) -> str:
-    """Names for a message."""
-    more = f" and {len(names) - limit} more" if len(names) > limit else ""
-    return ", ".join(names[:limit]) + more
-
-
 def channel_indices(wanted: Sequence[str], present: Sequence[str], source: str) -> list[int]:
     """Where each wanted channel lies among those present, whatever their spelling."""
     found = find_channels(wanted, present)
@@ -120,6 +118,24 @@ def channel_indices(wanted: Sequence[str], present: Sequence[str], source: str) 
             f"{listed(present)}. {remedy}."
         )
     return [k for k in found if k is not None]
+
+
+def find_pairs(key: str, pairs: Any, ch_names: Sequence[str]) -> list[tuple[int, int]]:
+    """Pairs of names in any spelling, as indices. ``[C3, C4]`` is one pair, and None is all."""
+    if len(ch_names) < 2:
+        raise InputError(f"Connectivity needs two channels or more, not {list(ch_names)}.")
+    if pairs is None:
+        return list(itertools.combinations(range(len(ch_names)), 2))
+    given = as_list(pairs.tolist() if isinstance(pairs, np.ndarray) else pairs)
+    found: list[Any] = []
+    for pair in given if any(map(np.ndim, given)) else [given]:
+        found.append(tuple(find_channels(list(map(str, np.atleast_1d(pair))), ch_names)))
+        if len(found[-1]) != 2 or len({*found[-1]} - {None}) != 2:
+            raise InputError(
+                f"{key} must list pairs of two different channels, such as [[C3,C4],[F3,F4]], "
+                f"not {pair!r}; the channels are {listed(ch_names)}."
+            )
+    return found
 
 
 def positions(ch_names: Sequence[str]) -> np.ndarray:

@@ -20,7 +20,7 @@ examples:
 
 from pathlib import Path
 
-from eegtorch._errors import check_switch
+from eegtorch._checks import check_switch
 from eegtorch.commands import _dynamic
 from eegtorch.commands._shared import Config
 

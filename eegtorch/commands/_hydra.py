@@ -18,7 +18,8 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
-from eegtorch._errors import InputError, check_switch
+from eegtorch._checks import check_switch
+from eegtorch._errors import InputError
 from eegtorch.commands._guard import guarded
 
 # Hydra's grammar refuses spaces, brackets and accents, and reads 007 as a number.

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from types import ModuleType
 
 from eegtorch import __version__
-from eegtorch._errors import check_choice
+from eegtorch._checks import check_choice
 from eegtorch.commands._guard import guarded
 
 COMMANDS = (

@@ -24,6 +24,7 @@ import json
 from typing import Any
 
 from eegtorch._processes import is_main_process
+from eegtorch._wording import counted
 from eegtorch.commands._shared import Config
 
 _SOME_SKIPPED = 1
@@ -33,17 +34,13 @@ _PASSED_ON = (
 )
 
 
-def _counted(number: int, noun: str) -> str:
-    return f"{number} {noun}{'s' * (number != 1)}"
-
-
 def _closing_lines(summary: dict[str, Any]) -> list[str]:
     skipped = f"; {len(summary['skipped'])} skipped, see recordings.csv" * bool(summary["skipped"])
     eeg, elapsed = summary["eeg_seconds"], summary["elapsed_seconds"]
     return [
-        f"{_counted(summary['windows'], 'window')} of {_counted(summary['subjects'], 'subject')} "
+        f"{counted(summary['windows'], 'window')} of {counted(summary['subjects'], 'subject')} "
         f"({summary['calibrated_subjects']} calibrated) in "
-        f"{_counted(summary['recordings'], 'recording')}{skipped}",
+        f"{counted(summary['recordings'], 'recording')}{skipped}",
         f"Throughput: {eeg / 60:.1f} min of EEG in {elapsed:.1f} s, {eeg / elapsed:.0f}x real time",
     ]
 

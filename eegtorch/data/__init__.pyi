@@ -18,7 +18,7 @@ from ._io.signals import (
     choose_channels as choose_channels,
     typical_amplitude as typical_amplitude,
 )
-from ._limits import MAX_SECONDS as MAX_SECONDS, is_number as is_number, positive as positive
+from ._limits import MAX_SECONDS as MAX_SECONDS
 from ._preprocessing.causal import CausalPreprocessor as CausalPreprocessor
 from ._preprocessing.flaws import (
     FLAT as FLAT,

@@ -1,9 +1,6 @@
 """Limits on size, checked before anything large is allocated, and on the numbers users give."""
 
-import math
-import numbers
 from pathlib import Path
-from typing import Any
 
 from eegtorch._errors import InputError
 
@@ -41,17 +38,3 @@ def check_holds(path: Path, needed: int, claim: str) -> None:
             f"{path} is truncated or its header is wrong: it has {size:,} bytes, but needs "
             f"{needed:,} for {claim}. Copy or export it again."
         )
-
-
-def is_number(value: Any) -> bool:
-    return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
-
-
-def positive(key: str, value: Any, unit: str, most: float = math.inf) -> float | None:
-    """A setting as a plain float, or None."""
-    if value is None:
-        return None
-    if not is_number(value) or not 0 < value <= most:
-        limit = f" and at most {most:,.0f}" if math.isfinite(most) else ""
-        raise InputError(f"{key} must be a number of {unit} above 0{limit}, not {value!r}.")
-    return float(value)

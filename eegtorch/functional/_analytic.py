@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from eegtorch._errors import check_choice
+from eegtorch._checks import check_choice
 from eegtorch.functional._bands import Bands, band_bins, resolve_bands
 from eegtorch.functional._checks import end_rounding, real_signal
 from eegtorch.functional._fft import doubling, fused_bins, ifft, low_spectrum, rfft, scaled

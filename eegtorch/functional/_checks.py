@@ -73,6 +73,10 @@ def ratio(numerator: Tensor, denominator: Tensor, *, floor: float | Tensor = 0.0
     return (numerator / denominator.masked_fill(empty, 1)).masked_fill(empty, 0)
 
 
+def identity(like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+    return torch.eye(like.shape[-1], dtype=dtype or like.dtype, device=like.device)
+
+
 def unit_peak(x: Tensor) -> Tensor:
     """Scale each channel to a peak of 1, so that powers neither underflow nor overflow."""
     peak = x.detach().abs().amax(-1, keepdim=True)

@@ -9,7 +9,7 @@ from torch import Tensor
 from eegtorch._errors import InputError
 from eegtorch.functional._analytic import BandSignals
 from eegtorch.functional._bands import Bands
-from eegtorch.functional._checks import full_precision, ratio
+from eegtorch.functional._checks import full_precision, identity, ratio
 from eegtorch.functional._pairs import pair_means
 from eegtorch.kernels import PRODUCT
 
@@ -31,10 +31,6 @@ def cross_spectra(x: Tensor, sfreq: float, bands: Bands, *, ends: str = "match")
     return band_cross_spectra(BandSignals(x, sfreq, bands, ends=ends))
 
 
-def _identity(like: Tensor) -> Tensor:
-    return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
-
-
 def mean_eigenvalue(matrices: Tensor) -> Tensor:
     """The trace over the size, as a real ``(..., 1, 1)``."""
     return matrices.diagonal(dim1=-2, dim2=-1).real.mean(-1)[..., None, None]
@@ -44,7 +40,7 @@ def shrink(matrices: Tensor, shrinkage: float) -> Tensor:
     """Move matrices towards the identity of the same trace, which makes them invertible."""
     if not 0 <= shrinkage <= 1:
         raise InputError(f"shrinkage must lie from 0 to 1, not {shrinkage!r}.")
-    return (1 - shrinkage) * matrices + shrinkage * mean_eigenvalue(matrices) * _identity(matrices)
+    return (1 - shrinkage) * matrices + shrinkage * mean_eigenvalue(matrices) * identity(matrices)
 
 
 class _MatrixFunction(torch.autograd.Function):
@@ -58,7 +54,7 @@ class _MatrixFunction(torch.autograd.Function):
     def forward(ctx: Any, matrices: Tensor, power: float) -> Tensor:
         # eigh raises on NaN, so solve a stand-in and put the NaN back.
         broken = ~matrices.isfinite().all(-1, keepdim=True).all(-2, keepdim=True)
-        values, vectors = torch.linalg.eigh(torch.where(broken, _identity(matrices), matrices))
+        values, vectors = torch.linalg.eigh(torch.where(broken, identity(matrices), matrices))
         top = values[..., -1:].masked_fill(values[..., -1:] <= 0, 1)
         values = torch.maximum(values, top * torch.finfo(values.dtype).eps)
         values = values.masked_fill(broken[..., 0], math.nan)

@@ -11,9 +11,10 @@ from numbers import Integral
 import torch
 from torch import Tensor
 
-from eegtorch._errors import InputError, check_choice
+from eegtorch._checks import check_choice
+from eegtorch._errors import InputError
 from eegtorch.functional._analytic import BandSignals
-from eegtorch.functional._checks import end_rounding, ratio, real_signal, rounding_level
+from eegtorch.functional._checks import end_rounding, identity, ratio, real_signal, rounding_level
 from eegtorch.functional._chunks import in_chunks
 
 CRITERIA = ("aic", "bic")
@@ -46,21 +47,17 @@ def _standardized(x: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     return unit, (1 - correlation.square() <= level.square() + 1e-14) | flat | flat.mT
 
 
-def _identity(size: int, like: Tensor) -> Tensor:
-    return torch.eye(size, dtype=like.dtype, device=like.device)
-
-
 def _orthonormal_lags(unit: Tensor, order: int, ridge: float) -> tuple[Tensor, Tensor]:
     """Rows for the past and then the innovation, (..., order + 1, times), and the latter's size.
 
     This is a Cholesky QR, done twice: the first pass only has to tame the condition number.
     """
     rows = unit.unfold(-1, unit.shape[-1] - order, 1).contiguous()
-    identity = mixing = _identity(order + 1, unit)
+    eye = mixing = identity(rows.mT)
     for shift in (_SHIFT, 0.0):
-        gram = rows @ rows.mT + ridge * mixing @ mixing.mT + shift * identity
+        gram = rows @ rows.mT + ridge * mixing @ mixing.mT + shift * eye
         lower = torch.linalg.cholesky_ex(gram).L
-        inverse = torch.linalg.solve_triangular(lower, identity, upper=False)
+        inverse = torch.linalg.solve_triangular(lower, eye, upper=False)
         rows, mixing = inverse @ rows, inverse @ mixing
     return rows, mixing[..., -1, -1].reciprocal()
 
@@ -74,7 +71,7 @@ def _overlaps(rows: Tensor, skipped: Tensor) -> Tensor:
 
 def _unshared(overlap: Tensor) -> Tensor:
     """The Gram matrix of the source's rows once the target's are projected out."""
-    return (1 + _SHIFT) * _identity(overlap.shape[-1], overlap) - overlap @ overlap.mT
+    return (1 + _SHIFT) * identity(overlap) - overlap @ overlap.mT
 
 
 def _index(unit: Tensor, skipped: Tensor, order: int, ridge: float) -> Tensor:

@@ -8,11 +8,7 @@ import torch
 from torch import Tensor
 
 from eegtorch._errors import InputError
-from eegtorch.functional._checks import full_precision, ratio
-
-
-def _diagonal(like: Tensor) -> Tensor:
-    return torch.eye(like.shape[-1], dtype=torch.bool, device=like.device)
+from eegtorch.functional._checks import full_precision, identity, ratio
 
 
 def _edges(weights: Tensor) -> Tensor:
@@ -28,7 +24,7 @@ def _edges(weights: Tensor) -> Tensor:
     if weights.is_complex() or (weights < 0).any():
         raise InputError("A graph's weights must be real and not negative; take abs() first.")
     weights = weights if weights.dtype == torch.float64 else weights.float()
-    return weights.masked_fill(_diagonal(weights), 0)
+    return weights.masked_fill(identity(weights, torch.bool), 0)
 
 
 def shared_threshold(first: Tensor, second: Tensor, *, share: float = 0.75) -> Tensor:
@@ -71,7 +67,7 @@ def _distances(weights: Tensor) -> Tensor:
     distance = edges.masked_fill(absent, 1).reciprocal().masked_fill(absent, torch.inf)
     for k in range(edges.shape[-1]):
         distance = torch.minimum(distance, distance[..., :, k, None] + distance[..., None, k, :])
-    return distance.masked_fill(_diagonal(edges), torch.inf)
+    return distance.masked_fill(identity(edges, torch.bool), torch.inf)
 
 
 def global_efficiency(weights: Tensor) -> Tensor:

@@ -6,7 +6,8 @@ from typing import Any
 
 from torch import Tensor
 
-from eegtorch._errors import InputError, check_choice
+from eegtorch._checks import check_choice
+from eegtorch._errors import InputError
 from eegtorch.functional._analytic import BandSignals
 from eegtorch.functional._bands import Bands
 from eegtorch.functional._chunks import stack_bands

@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from eegtorch._errors import InputError, check_choice
+from eegtorch._checks import check_choice
+from eegtorch._errors import InputError
 from eegtorch.functional._bands import Band, band_bins
 from eegtorch.functional._fft import fused_bins, low_spectrum
 

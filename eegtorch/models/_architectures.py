@@ -6,7 +6,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from eegtorch._errors import InputError, check_choice
+from eegtorch._checks import check_choice
+from eegtorch._errors import InputError
 from eegtorch.functional import Bands, resolve_bands
 from eegtorch.models._dynamic import dynamic
 from eegtorch.models._fronts import FrontEnd, MatrixFront, PowerFront, TangentFront

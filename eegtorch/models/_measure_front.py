@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from eegtorch import functional
-from eegtorch._errors import InputError, check_choice
+from eegtorch._checks import check_choice
+from eegtorch._errors import InputError
 from eegtorch.functional import MEASURES, Bands, BandSignals, band_bins, find_measure
 from eegtorch.models._fronts import FrontEnd, log_power, pair_values
 from eegtorch.models._spec import NetworkSpec

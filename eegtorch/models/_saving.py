@@ -12,7 +12,8 @@ import torch
 from safetensors import SafetensorError, torch as safetensors
 
 from eegtorch import __version__
-from eegtorch._errors import InputError, check_choice
+from eegtorch._checks import check_choice
+from eegtorch._errors import InputError
 from eegtorch.models._architectures import build
 from eegtorch.models._spec import NetworkSpec
 from eegtorch.models._trained import TrainedModel

@@ -6,7 +6,8 @@ from numbers import Real
 import torch
 from torch import Tensor
 
-from eegtorch._errors import InputError, check_choice
+from eegtorch._checks import check_choice
+from eegtorch._errors import InputError
 from eegtorch.functional import (
     ENDS,
     MOVING_MEASURES,

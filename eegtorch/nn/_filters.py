@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from eegtorch._errors import check_choice
+from eegtorch._checks import check_choice
 from eegtorch.functional import (
     ENDS,
     Bands,

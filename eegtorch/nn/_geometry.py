@@ -5,7 +5,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from eegtorch._errors import InputError, check_choice
+from eegtorch._checks import check_choice
+from eegtorch._errors import InputError
 from eegtorch.functional import ENDS, Bands, band_cross_spectra, mean_eigenvalue, tangent_space
 from eegtorch.nn._front import BandLayer
 

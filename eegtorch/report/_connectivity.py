@@ -8,17 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from eegtorch._wording import counted
 from eegtorch.functional import MEASURES, Band
 from eegtorch.report._matrices import plot_connections, plot_matrix
 from eegtorch.report._page import Page
-from eegtorch.report._panels import (
-    add_settings,
-    band_title,
-    counted,
-    panels,
-    placed_count,
-    readable,
-)
+from eegtorch.report._panels import add_settings, band_title, panels, placed_count, readable
 from eegtorch.report._phase import add_phase
 from eegtorch.report._signals import plot_spectrogram, plot_topography
 

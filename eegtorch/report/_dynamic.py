@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 from matplotlib.patches import Patch
 
+from eegtorch._wording import counted
 from eegtorch.functional import Band
 from eegtorch.report._dynamic_figures import plot_courses, plot_event_locked
 from eegtorch.report._matrices import plot_connections
 from eegtorch.report._page import COLOURS, Page
-from eegtorch.report._panels import add_settings, band_title, counted, placed_count, readable
+from eegtorch.report._panels import add_settings, band_title, placed_count, readable
 
 _METHODS = {"rici": "RICI windows", "sliding": "sliding windows", "sstd": "SSTD windows"}
 _SHOWN_SECONDS = 60

@@ -49,10 +49,6 @@ def placed_count(positions: np.ndarray) -> int:
     return int(np.isfinite(positions).all(1).sum())
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
-
-
 def readable(table: pd.DataFrame) -> pd.DataFrame:
     """Without empty columns, and with spaces in the headings."""
     filled = [name for name, column in table.items() if (column.notna() & (column != "")).any()]

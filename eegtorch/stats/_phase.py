@@ -8,7 +8,8 @@ import torch
 from numpy.typing import ArrayLike
 from scipy import fft
 
-from eegtorch._errors import InputError, check_choice
+from eegtorch._checks import check_choice
+from eegtorch._errors import InputError
 from eegtorch.functional import wpli
 from eegtorch.stats._circular import (
     hodges_ajne_test,

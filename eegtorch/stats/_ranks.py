@@ -12,7 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special, stats
 
-from eegtorch._errors import InputError, check_choice
+from eegtorch._checks import check_choice
+from eegtorch._errors import InputError
 
 PAIRED_TESTS = ("sign", "signed_rank")
 TESTS = (*PAIRED_TESTS, "rank_sum")

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.export import ExportedProgram
 
 from eegtorch import __version__, models
-from eegtorch._errors import check_count, check_switch
+from eegtorch._checks import check_count, check_switch
 from eegtorch.data import Reading
 from eegtorch.models import MIN_CALIBRATION_WINDOWS, TrainedModel, load
 from eegtorch.workflows._shared.model_input import ModelInput

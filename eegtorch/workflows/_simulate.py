@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from eegtorch._checks import check_choice
 from eegtorch._csv import write_csv
-from eegtorch._errors import InputError, check_choice
+from eegtorch._errors import InputError
 from eegtorch.data import TASKS, Entry, simulated_with_truth, simulators
 from eegtorch.workflows._shared.output import staged_output, write_json
 

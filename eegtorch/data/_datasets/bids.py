@@ -4,7 +4,8 @@ import logging
 from collections.abc import Mapping
 from pathlib import Path
 
-from eegtorch._errors import InputError, check_choice
+from eegtorch._checks import check_choice
+from eegtorch._errors import InputError
 from eegtorch.data._corpus import Corpus, Entry
 from eegtorch.data._datasets.manifest_checks import check_spellings
 from eegtorch.data._io.formats import recordings_in

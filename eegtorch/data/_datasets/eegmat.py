@@ -4,12 +4,12 @@ import logging
 import re
 from pathlib import Path
 
-from eegtorch._channels import listed
-from eegtorch._errors import InputError, check_choice
+from eegtorch._checks import check_choice, positive
+from eegtorch._errors import InputError
+from eegtorch._wording import listed
 from eegtorch.data._corpus import Corpus, Entry
 from eegtorch.data._datasets.download import fetch
 from eegtorch.data._io.table import read_table
-from eegtorch.data._limits import positive
 
 _LOG = logging.getLogger("eegtorch")
 _URL = "https://physionet.org/files/eegmat/1.0.0"

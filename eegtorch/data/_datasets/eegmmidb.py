@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from eegtorch._channels import TEN_TWENTY
-from eegtorch._errors import InputError, check_choice
+from eegtorch._checks import check_choice
+from eegtorch._errors import InputError
 from eegtorch.data._corpus import MIRRORED_HANDS, Corpus, Entry
 
 _LOG = logging.getLogger("eegtorch")

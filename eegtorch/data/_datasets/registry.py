@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from eegtorch._errors import check_choice
+from eegtorch._checks import check_choice
 from eegtorch.data._corpus import Corpus
 from eegtorch.data._datasets.bids import bids
 from eegtorch.data._datasets.eegmat import eegmat

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from eegtorch._channels import listed
 from eegtorch._errors import InputError, import_extra
+from eegtorch._wording import listed
 from eegtorch.data._io.channel_kinds import EEG
 from eegtorch.data._io.from_mne import epoch_edges
 from eegtorch.data._io.options import Reading

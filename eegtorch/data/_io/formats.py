@@ -5,8 +5,9 @@ import re
 from collections.abc import Callable
 from pathlib import Path
 
-from eegtorch._channels import is_electrode, listed
+from eegtorch._channels import is_electrode
 from eegtorch._errors import InputError
+from eegtorch._wording import listed
 from eegtorch.data._io.arrays import open_mat, open_npy, open_npz
 from eegtorch.data._io.channel_kinds import CLOCK, kind_by_name
 from eegtorch.data._io.edf import open_edf, open_gdf

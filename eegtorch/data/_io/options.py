@@ -5,8 +5,9 @@ import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 
+from eegtorch._checks import positive
 from eegtorch._errors import InputError
-from eegtorch.data._limits import MAX_SFREQ, positive
+from eegtorch.data._limits import MAX_SFREQ
 
 _PREFIXES = {"": 1.0, "m": 1e-3, "milli": 1e-3, "u": 1e-6, "μ": 1e-6, "micro": 1e-6}
 _PREFIXES |= {"n": 1e-9, "nano": 1e-9}

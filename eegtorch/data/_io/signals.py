@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eegtorch._channels import canonical_names, find_channels, is_electrode, listed
+from eegtorch._channels import canonical_names, find_channels, is_electrode
 from eegtorch._errors import InputError
+from eegtorch._wording import listed
 from eegtorch.data._io.channel_kinds import EEG, EOG, TRIGGER, UNNAMED, channel_kinds
 from eegtorch.data._io.options import Reading, volts_per
 from eegtorch.data._limits import check_size

@@ -11,8 +11,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from eegtorch._channels import listed
 from eegtorch._errors import InputError, import_extra
+from eegtorch._wording import listed
 from eegtorch.data._limits import MAX_TABLE_BYTES
 
 WORKBOOKS = (".xlsx", ".xlsm")

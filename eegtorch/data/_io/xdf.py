@@ -7,8 +7,9 @@ from typing import IO, Any
 
 import numpy as np
 
-from eegtorch._channels import is_electrode, listed
+from eegtorch._channels import is_electrode
 from eegtorch._errors import InputError, import_extra
+from eegtorch._wording import listed
 from eegtorch.data._io.arrays import numbered
 from eegtorch.data._io.channel_kinds import EOG, kind_by_name
 from eegtorch.data._io.clock import clock_gaps, smoothed

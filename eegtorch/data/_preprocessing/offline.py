@@ -6,8 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from eegtorch._channels import find_channels, listed
+from eegtorch._channels import find_channels
 from eegtorch._errors import InputError
+from eegtorch._wording import listed
 from eegtorch.data._limits import check_size
 from eegtorch.data._preprocessing.artefacts import eye_cleaner, find_bad_channels, iclabel_cleaner
 from eegtorch.data._preprocessing.causal import CausalPreprocessor

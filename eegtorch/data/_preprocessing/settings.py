@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from eegtorch._channels import TEN_TWENTY, canonical_names
-from eegtorch._errors import InputError, check_choice
+from eegtorch._checks import check_choice, is_number, positive
+from eegtorch._errors import InputError
 from eegtorch.data._io.options import split_names
-from eegtorch.data._limits import MAX_SFREQ, is_number, positive
+from eegtorch.data._limits import MAX_SFREQ
 
 _CHANNEL_SETS = {"10-20": TEN_TWENTY, "all": ()}
 _MAX_REJECT_VOLTS = 0.5

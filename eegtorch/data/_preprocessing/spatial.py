@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from eegtorch._channels import channel_indices, find_channels, listed, positions
+from eegtorch._channels import channel_indices, find_channels, positions
 from eegtorch._errors import InputError
+from eegtorch._wording import listed
 from eegtorch.data._preprocessing.settings import Preprocessing
 
 _LOG = logging.getLogger("eegtorch")

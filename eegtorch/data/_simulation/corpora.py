@@ -3,11 +3,12 @@
 import numpy as np
 
 from eegtorch._channels import TEN_TWENTY
-from eegtorch._errors import InputError, check_choice, check_count
+from eegtorch._checks import check_choice, check_count, check_number
+from eegtorch._errors import InputError
 from eegtorch.data._corpus import MIRRORED_HANDS, Corpus, Entry
 from eegtorch.data._recording import Event, Recording
 from eegtorch.data._simulation.cohorts import Truth, arithmetic_cohort, tremor_cohort
-from eegtorch.data._simulation.parts import VOLTS, check_number, generator, volume_conduction
+from eegtorch.data._simulation.parts import VOLTS, generator, volume_conduction
 
 _SFREQ = 160.0
 _TRIAL_SECONDS = 4

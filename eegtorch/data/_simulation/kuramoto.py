@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from eegtorch._errors import InputError, check_count
+from eegtorch._checks import check_count, check_number
+from eegtorch._errors import InputError
 from eegtorch.data._recording import Recording
 from eegtorch.data._simulation.parts import (
     VOLTS,
     Simulation,
     channel_names,
-    check_number,
     generator,
     sample_count,
 )

@@ -1,14 +1,13 @@
 """What the simulators share: their result, their argument checks and a simple head."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from numbers import Real
 
 import numpy as np
 
 from eegtorch._channels import TEN_TWENTY, positions
-from eegtorch._errors import InputError, check_count
+from eegtorch._checks import check_count, check_number
+from eegtorch._errors import InputError
 from eegtorch.data._recording import Recording
 
 VOLTS = 1e-5  # What an amplitude of 1 becomes in a simulated recording.
@@ -20,11 +19,6 @@ class Simulation:
 
     recording: Recording
     truth: Mapping[str, np.ndarray] = field(repr=False)
-
-
-def check_number(name: str, value: object, least: float = 0.0) -> None:
-    if not isinstance(value, Real) or not least <= float(value) < math.inf:
-        raise InputError(f"{name} must be a number of at least {least:g}, not {value!r}.")
 
 
 def generator(seed: int) -> np.random.Generator:

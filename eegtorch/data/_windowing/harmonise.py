@@ -4,8 +4,9 @@ import logging
 from collections import Counter
 from dataclasses import replace
 
-from eegtorch._channels import find_channels, listed, name_key
+from eegtorch._channels import find_channels, name_key
 from eegtorch._errors import InputError
+from eegtorch._wording import listed
 from eegtorch.data._corpus import Corpus
 from eegtorch.data._io.read import Layout, read_layout
 from eegtorch.data._preprocessing.settings import Preprocessing

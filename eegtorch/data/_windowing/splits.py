@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from eegtorch._errors import InputError, check_choice
+from eegtorch._checks import check_choice
+from eegtorch._errors import InputError
 from eegtorch.data._corpus import natural_key
 
 PROTOCOLS = {

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from eegtorch._errors import InputError
+from eegtorch._wording import by_reason
 from eegtorch.data._corpus import Corpus
 from eegtorch.data._windowing.cache import Block, WindowCache
 from eegtorch.data._windowing.windows import Pipeline
@@ -77,8 +78,7 @@ def _nothing_left(corpus: Corpus, pipeline: Pipeline, dropped: Counter[str]) -> 
             f"{corpus.entries[0].name} has the events {', '.join(present[:20]) or '(none)'}"
         )
     elif dropped:
-        reasons = ", ".join(f"{count} ({reason})" for reason, count in dropped.items())
-        cause = f"all were dropped: {reasons}. Check the windows and preprocess settings"
+        cause = f"all were dropped: {by_reason(dropped)}. Check the windows and preprocess settings"
     else:
         cause = f"no recording lasts {pipeline.windowing.duration:g} s; shorten windows.duration"
     return InputError(f"{corpus.name} gives no labelled window: {cause}.")

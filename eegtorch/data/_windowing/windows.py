@@ -8,9 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from eegtorch._checks import is_number, positive
 from eegtorch._errors import InputError
+from eegtorch._wording import by_reason
 from eegtorch.data._corpus import Corpus, Entry
-from eegtorch.data._limits import MAX_SECONDS, MAX_VALUES, MAX_WINDOWS, is_number, positive
+from eegtorch.data._limits import MAX_SECONDS, MAX_VALUES, MAX_WINDOWS
 from eegtorch.data._preprocessing.flaws import ACROSS_GAP, Flaw, find_flaws, good_stretches
 from eegtorch.data._preprocessing.offline import Preprocessor, finish_windows
 from eegtorch.data._preprocessing.settings import Preprocessing
@@ -230,10 +232,11 @@ def prepare(entry: Entry, pipeline: Pipeline) -> Windows:
     dropped = _why_lost(starts[~fits], length, flaws, first, ratio)
     dropped += Counter({_TOO_LARGE: int((fits & ~kept).sum())})
     if dropped:
-        reasons = ", ".join(f"{n} ({reason})" for reason, n in dropped.items())
         # A last cue too near the end is ordinary, and the totals mention it.
         level = logging.DEBUG if set(dropped) == {_PAST_THE_END} else logging.INFO
-        _LOG.log(level, "%s: of %d windows, dropped %s.", entry.name, len(starts), reasons)
+        _LOG.log(
+            level, "%s: of %d windows, dropped %s.", entry.name, len(starts), by_reason(dropped)
+        )
     return Windows(
         data if kept.all() else data[kept],
         starts[kept] / sfreq,

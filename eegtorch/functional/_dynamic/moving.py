@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from eegtorch import kernels
-from eegtorch._errors import InputError, check_choice
+from eegtorch._checks import check_choice
+from eegtorch._errors import InputError
 from eegtorch.functional._checks import analytic_rows, ratio, rounding_level
 from eegtorch.functional._pairs import magnitude
 from eegtorch.kernels import LOST_SHARE, prefix_sums

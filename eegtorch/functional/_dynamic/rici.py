@@ -5,7 +5,8 @@ from numbers import Real
 
 from torch import Tensor
 
-from eegtorch._errors import InputError, check_choice
+from eegtorch._checks import check_choice
+from eegtorch._errors import InputError
 from eegtorch.functional._checks import analytic_rows
 from eegtorch.functional._dynamic.moving import Pairs, centred_starts, check_samples, over_windows
 from eegtorch.kernels import rici_growth

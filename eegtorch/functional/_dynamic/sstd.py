@@ -4,7 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from eegtorch._errors import check_choice, import_extra
+from eegtorch._checks import check_choice
+from eegtorch._errors import import_extra
 from eegtorch.functional._checks import analytic_rows, real_signal, unit_peak
 from eegtorch.functional._dynamic.moving import (
     MOVING_MEASURES,

@@ -2,14 +2,14 @@
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from eegtorch._errors import InputError, check_choice
+from eegtorch._checks import as_list, check_choice
+from eegtorch._errors import InputError
 from eegtorch.functional import MEASURES, Band, Bands, BandSignals, resolve_bands
 
 MICROVOLTS = 1e6
@@ -17,23 +17,14 @@ _SAMPLES_AT_ONCE = 2_000_000
 _ANY_RATE = 1e12
 
 
-def check_share(name: str, value: Any) -> None:
-    if not isinstance(value, Real) or not 0 <= float(value) <= 1:
-        raise InputError(f"{name} must be a number from 0 to 1, not {value!r}.")
-
-
-def listed(value: Any) -> list[Any]:
-    return list(value) if isinstance(value, list | tuple) else [value]
-
-
 def measure_names(measure: str | Sequence[str], valid: Collection[str]) -> list[str]:
-    for name in listed(measure) or ["[]"]:
+    for name in as_list(measure) or ["[]"]:
         check_choice("measure", name, valid)
-    return list(dict.fromkeys(listed(measure)))
+    return list(dict.fromkeys(as_list(measure)))
 
 
 def two_names(contrast: Any) -> tuple[str, str]:
-    names = [str(name) for name in listed(contrast)]
+    names = [str(name) for name in as_list(contrast)]
     if len(names) != 2 or names[0] == names[1]:
         raise InputError(f"contrast takes two different names, as [rest,task], not {contrast!r}.")
     return names[0], names[1]

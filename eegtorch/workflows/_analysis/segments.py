@@ -1,6 +1,6 @@
 """From whatever a user passes to the stretches of signal that an analysis measures."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from os import PathLike
@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 
 from eegtorch._channels import positions
+from eegtorch._checks import as_list
 from eegtorch._errors import InputError
+from eegtorch._wording import by_reason
 from eegtorch.data import (
     EPOCH_EDGE,
     ChannelMap,
@@ -82,18 +84,14 @@ def _entries(source: Any, subject: str, name: str) -> tuple[Entry, ...]:
     return (Entry(recording, subject),)
 
 
-def _as_list(source: Any) -> Sequence[Any]:
-    return source if isinstance(source, list | tuple) else [source]
-
-
 def _labelled(label: str, members: Any, paired: bool) -> Iterator[Entry]:
     if isinstance(members, Mapping):
         for subject, own in members.items():
-            for item in _as_list(own):
+            for item in as_list(own):
                 for entry in _entries(item, str(subject), f"{label} {subject}"):
                     yield replace(entry, label=label, subject=str(subject))
         return
-    for number, item in enumerate(_as_list(members), 1):
+    for number, item in enumerate(as_list(members), 1):
         name = f"{label} {number}"
         entries = _entries(item, name, name)
         for entry in entries:
@@ -122,7 +120,7 @@ def as_corpus(source: Any, *, paired: bool = False) -> Corpus:
         entries = [e for key, own in source.items() for e in _labelled(str(key), own, paired)]
         corpus = Corpus(tuple(entries), classes=tuple(map(str, source)))
     else:
-        items = enumerate(_as_list(source), 1)
+        items = enumerate(as_list(source), 1)
         corpus = Corpus(tuple(e for k, x in items for e in _entries(x, str(k), f"recording {k}")))
     if not corpus.entries:
         raise InputError("There is no recording to analyse; pass at least one.")
@@ -194,8 +192,7 @@ def segments_of(
         return _whole(entry, preprocessing, notes)
     cut = prepare(entry, Pipeline(preprocessing, windowing))
     if not len(cut.data):
-        lost = ", ".join(f"{count} {reason}" for reason, count in cut.dropped.items())
-        why = f"dropped: {lost}" if lost else "it is too short"
+        why = f"dropped: {by_reason(cut.dropped)}" if cut.dropped else "it is too short"
         notes.add(
             f"{entry.name} is left out: it has no window of {windowing.duration:g} s ({why})."
         )

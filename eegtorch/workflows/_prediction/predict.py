@@ -13,9 +13,11 @@ import pandas as pd
 from lightning import Trainer
 from torch import Tensor
 
+from eegtorch._checks import check_count, check_switch
 from eegtorch._csv import write_csv
-from eegtorch._errors import InputError, check_count, check_switch
+from eegtorch._errors import InputError
 from eegtorch._processes import is_main_process
+from eegtorch._wording import listed
 from eegtorch.data import Reading, digest_of
 from eegtorch.models import TrainedModel, load
 from eegtorch.workflows._prediction.journal import Job, Journal, plan_jobs
@@ -32,7 +34,6 @@ from eegtorch.workflows._shared.progress import LOG
 from eegtorch.workflows._shared.trainer import make_trainer
 
 _PRODUCTS = ("predictions.csv", "recordings.csv", "subjects.csv", "features.npy", "summary.json")
-_SUBJECTS_NAMED = 5
 
 
 def _checksum(tensors: Mapping[str, Tensor]) -> str:
@@ -86,11 +87,8 @@ def _open(journal: Journal, out: Path, resume: bool, overwrite: bool) -> None:
 def _warn_of_fallbacks(subjects: pd.DataFrame) -> None:
     for note, names in subjects.groupby("note")["subject"]:
         if note:
-            more = len(names) - _SUBJECTS_NAMED
-            listed = ", ".join(names[:_SUBJECTS_NAMED]) + f" and {more} more" * (more > 0)
-            LOG.warning(
-                "%s %s not calibrated: %s.", listed, "are" if len(names) > 1 else "is", note
-            )
+            verb = "are" if len(names) > 1 else "is"
+            LOG.warning("%s %s not calibrated: %s.", listed(list(names), 5), verb, note)
 
 
 def _write_tables(

@@ -7,7 +7,9 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from eegtorch._errors import InputError, check_switch
+from eegtorch._checks import check_switch, positive
+from eegtorch._errors import InputError
+from eegtorch._wording import by_reason
 from eegtorch.data import (
     MAX_SECONDS,
     Entry,
@@ -15,7 +17,6 @@ from eegtorch.data import (
     Reading,
     Windows,
     find_entries,
-    positive,
     prepare_in_parts,
 )
 from eegtorch.models import MAX_CALIBRATION_WINDOWS, Tensors, TrainedModel, evenly_spaced
@@ -58,7 +59,7 @@ class ModelInput:
         return prepare_in_parts(entry, self.pipeline)
 
     def why_empty(self, entry: Entry, dropped: Mapping[str, int]) -> str:
-        if reasons := ", ".join(f"{count} ({why})" for why, count in dropped.items() if count):
+        if reasons := by_reason(dropped):
             return f"{entry.name} has no usable window; dropped: {reasons}."
         seconds = self.pipeline.windowing.duration
         return f"{entry.name} is shorter than the model's window of {seconds:g} s."

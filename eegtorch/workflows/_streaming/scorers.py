@@ -10,8 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from eegtorch._channels import channel_indices
-from eegtorch._errors import InputError
+from eegtorch._channels import find_pairs
 from eegtorch.functional import Bands
 from eegtorch.models import MIN_CALIBRATION_WINDOWS, Tensors, TrainedModel
 from eegtorch.nn import Connectivity
@@ -106,16 +105,6 @@ class ModelScorer(Scorer):
             self._running.close()
 
 
-def checked_pairs(pairs: Any) -> list[tuple[str, str]]:
-    """``[C3, C4]`` alone counts as one pair."""
-    listed = isinstance(pairs, list | tuple)
-    if listed and pairs and not any(isinstance(pair, list | tuple) for pair in pairs):
-        pairs = [pairs]
-    if not (listed and pairs and all(isinstance(p, list | tuple) and len(p) == 2 for p in pairs)):
-        raise InputError(f"pairs must list pairs of channels, as [[C3,C4],[F3,F4]], not {pairs!r}.")
-    return list(dict.fromkeys((str(first), str(second)) for first, second in pairs))
-
-
 class ConnectivityScorer(Scorer):
     """For each band the mean over the pairs, by default all, and each pair that was named."""
 
@@ -125,19 +114,15 @@ class ConnectivityScorer(Scorer):
         self,
         measure: str,
         bands: Bands,
-        pairs: Sequence[tuple[str, str]],
+        pairs: Any,
         ch_names: Sequence[str],
         sfreq: float,
     ) -> None:
-        if len(ch_names) < 2:
-            raise InputError(f"Connectivity needs two channels or more, not {list(ch_names)}.")
+        chosen = np.array(find_pairs("pairs", pairs, ch_names)).T
         self._measure, self._layer = measure, Connectivity(measure, sfreq, bands)
-        self._named = bool(pairs)
-        chosen = [channel_indices(pair, ch_names, "The stream") for pair in pairs]
-        self._pairs = (
-            np.array(chosen).T if pairs else np.nonzero(~np.eye(len(ch_names), dtype=bool))
-        )
-        labels = ["", *(f" {first}-{second}" for first, second in pairs)]
+        self._named = pairs is not None
+        self._pairs = chosen if self._named else np.hstack([chosen, chosen[::-1]])
+        labels = ["", *(f" {a}-{b}" for a, b in np.reshape(pairs if self._named else [], (-1, 2)))]
         self.columns = [band.name + label for band in self._layer.bands for label in labels]
 
     def score(self, onset: float, window: Tensor) -> Record:

@@ -6,18 +6,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from eegtorch._errors import InputError, check_count, check_switch
-from eegtorch.data import (
-    MAX_SECONDS,
-    SUFFIXES,
-    Entry,
-    Pipeline,
-    Preprocessing,
-    Reading,
-    Windowing,
-    is_number,
-    positive,
-)
+from eegtorch._checks import check_count, check_number, check_switch, positive
+from eegtorch._errors import InputError
+from eegtorch.data import MAX_SECONDS, SUFFIXES, Entry, Pipeline, Preprocessing, Reading, Windowing
 from eegtorch.functional import Bands, find_measure
 from eegtorch.models import MAX_CALIBRATION_WINDOWS, MIN_CALIBRATION_WINDOWS, TrainedModel, load
 from eegtorch.workflows._shared.model_input import ModelInput
@@ -33,7 +24,6 @@ from eegtorch.workflows._streaming.scorers import (
     Record,
     RunningCalibration,
     Scorer,
-    checked_pairs,
 )
 from eegtorch.workflows._streaming.windows import LiveWindows
 
@@ -106,10 +96,9 @@ def _model_scoring(
 def _connectivity_scoring(measure: str, bands: Bands, pairs: Any) -> MakeScorer:
     if find_measure(measure).is_complex:
         raise InputError(f"{measure} is complex; stream abs_cpcc or im_cpcc instead.")
-    named = [] if pairs is None else checked_pairs(pairs)
 
     def make(windows: LiveWindows) -> Scorer:
-        return ConnectivityScorer(measure, bands, named, windows.ch_names, windows.sfreq)
+        return ConnectivityScorer(measure, bands, pairs, windows.ch_names, windows.sfreq)
 
     return make
 
@@ -165,8 +154,7 @@ def stream(
         positive(key, value, "seconds")
     for key, value in (("timeout", timeout), ("max_gap", max_gap)):
         positive(key, value or 0, "seconds")
-    if not is_number(speed) or speed < 0:
-        raise InputError(f"speed must be a number of 0 or more, not {speed!r}.")
+    check_number("speed", speed)
     if chunk is not None:
         check_count("chunk", chunk, 1)
     reading = reading or Reading()

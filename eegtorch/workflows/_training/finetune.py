@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from eegtorch._checks import check_count
 from eegtorch._csv import write_csv
-from eegtorch._errors import InputError, check_count
+from eegtorch._errors import InputError
 from eegtorch.data import Corpus, Pipeline
 from eegtorch.models import Network, TrainedModel, load, save
 from eegtorch.report import write_transfer_report

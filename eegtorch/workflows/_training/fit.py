@@ -10,7 +10,8 @@ import torch
 from lightning.pytorch.callbacks import Callback, LambdaCallback
 from lightning.pytorch.loggers import CSVLogger, Logger, TensorBoardLogger
 
-from eegtorch._errors import check_choice, import_extra
+from eegtorch._checks import check_choice
+from eegtorch._errors import import_extra
 from eegtorch.data import FeatureDataModule
 from eegtorch.models import Classifier, Network
 from eegtorch.workflows._shared.progress import LOG, progress_bar

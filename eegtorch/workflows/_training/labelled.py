@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from eegtorch._errors import InputError
+from eegtorch._wording import by_reason
 from eegtorch.data import Corpus, Pipeline, WindowSet, load_windows
 from eegtorch.workflows._shared.progress import progress_bar
 
@@ -42,8 +43,7 @@ def data_notes(corpus: Corpus, windows: WindowSet) -> list[str]:
     if corpus.label_level == "subject":
         notes.append("eegtorch is a research tool, not a diagnostic device.")
     if windows.dropped:
-        reasons = ", ".join(f"{count} ({reason})" for reason, count in windows.dropped.items())
-        notes.append(f"Windows were dropped: {reasons}.")
+        notes.append(f"Windows were dropped: {by_reason(windows.dropped)}.")
     if lost := [name for name in corpus.subjects if name not in set(windows.table["subject"])]:
         notes.append(f"These subjects have no usable window: {', '.join(lost)}.")
     return notes

@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-from eegtorch._errors import InputError, check_choice, check_count
+from eegtorch._checks import check_choice, check_count
+from eegtorch._errors import InputError
 from eegtorch.data import PROTOCOLS
 
 

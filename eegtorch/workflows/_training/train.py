@@ -8,8 +8,9 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from eegtorch._checks import check_choice, check_count, check_switch
 from eegtorch._csv import write_csv
-from eegtorch._errors import InputError, check_choice, check_count, check_switch
+from eegtorch._errors import InputError
 from eegtorch._processes import is_main_process
 from eegtorch.data import Corpus, Pipeline, make_folds, shuffled_labels
 from eegtorch.models import NetworkSpec, TrainedModel, build, save

@@ -10,6 +10,7 @@ import torch
 from scipy import signal
 from torch import Tensor
 
+from eegtorch._checks import as_list
 from eegtorch._errors import InputError
 from eegtorch.data import Entry, Preprocessing, Recording, preprocess
 from eegtorch.functional import (
@@ -26,7 +27,6 @@ from eegtorch.workflows._analysis.comparison.study import POWER_MEASURES, POWER_
 from eegtorch.workflows._analysis.measuring import (
     MICROVOLTS,
     as_signal,
-    listed,
     named_bands,
     pair_indices,
     pairwise,
@@ -106,7 +106,7 @@ class Features:
     def __init__(self, study: Study, ch_names: Sequence[str], *, local: bool) -> None:
         self.study, self.ch_names, self.local = study, list(ch_names), local
         self.bands = named_bands(study.bands)
-        wanted = listed(study.ratios) if "power_ratio" in study.measures else []
+        wanted = as_list(study.ratios) if "power_ratio" in study.measures else []
         self.ratios = {str(text): self._ratio(str(text)) for text in wanted}
         if "power_ratio" in study.measures and not wanted:
             raise InputError("measure=power_ratio needs ratios, such as ratios=[beta/alpha].")

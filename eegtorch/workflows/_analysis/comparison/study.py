@@ -7,17 +7,12 @@ from typing import Any
 
 import yaml
 
-from eegtorch._errors import InputError, check_choice, check_count
+from eegtorch._checks import as_list, check_choice, check_count, check_number, positive
+from eegtorch._errors import InputError
 from eegtorch.data import Preprocessing
 from eegtorch.functional import MEASURES, Bands
 from eegtorch.stats import METHODS, TESTS
-from eegtorch.workflows._analysis.measuring import (
-    check_share,
-    listed,
-    measure_names,
-    named_bands,
-    two_names,
-)
+from eegtorch.workflows._analysis.measuring import measure_names, named_bands, two_names
 
 POWER_OPTIONS = ("n_per_seg", "window", "detrend", "edges")
 POWER_MEASURES = ("power", "relative_power", "power_ratio")
@@ -78,9 +73,8 @@ class Study:
         check_count("samples", 2 if self.samples is None else self.samples, 2)
         check_count("permutations", self.permutations, 1)
         check_count("seed", self.seed, 0)
-        check_share("alpha", self.alpha)
-        if not isinstance(self.noise_rms, int | float) or not self.noise_rms > 0:
-            raise InputError(f"noise_rms must be above 0 µV, not {self.noise_rms!r}.")
+        check_number("alpha", self.alpha, 0, 1)
+        positive("noise_rms", self.noise_rms or 0, "µV")
         if "cpcc" in self.measures:
             raise InputError("CPCC is complex and has no ranks; use abs_cpcc or im_cpcc.")
         if self.contrast is not None:
@@ -96,7 +90,7 @@ class Study:
         """The segment lengths that the analysis is repeated with."""
         if not any("n_per_seg" in options_of(name) for name in self.measures):
             return [None]
-        return list(dict.fromkeys(listed(self.options.get("n_per_seg")))) or [None]
+        return list(dict.fromkeys(as_list(self.options.get("n_per_seg")))) or [None]
 
 
 def load_study(name: str | None, changes: Mapping[str, Any]) -> tuple[Study, Preprocessing]:

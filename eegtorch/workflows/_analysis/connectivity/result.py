@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from eegtorch._checks import check_choice
 from eegtorch._csv import write_csv
-from eegtorch._errors import check_choice, import_extra
+from eegtorch._errors import import_extra
 from eegtorch.functional import Band
 from eegtorch.workflows._analysis.measuring import mean_of_known, pair_indices
 

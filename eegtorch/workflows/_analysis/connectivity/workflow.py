@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 import torch
 
-from eegtorch._errors import InputError, check_count
+from eegtorch._checks import check_count, check_number
+from eegtorch._errors import InputError
 from eegtorch.data import Corpus, Preprocessing, Windowing
 from eegtorch.functional import MEASURES, Bands
 from eegtorch.report import Overview, Spectrogram, write_connectivity_report
@@ -36,7 +37,6 @@ from eegtorch.workflows._analysis.connectivity.result import (
 )
 from eegtorch.workflows._analysis.measuring import (
     blamed_on,
-    check_share,
     coupling,
     edge_weights,
     mean_of_known,
@@ -193,8 +193,8 @@ def connectivity(
             )
     check_count("surrogates", surrogates, 0)
     check_count("seed", seed, 0)
-    check_share("alpha", alpha)
-    check_share("threshold", threshold)
+    check_number("alpha", alpha, 0, 1)
+    check_number("threshold", threshold, 0, 1)
     contrast = None if contrast is None else two_names(contrast)
     rules = PhaseRules() if phase is True else phase or None
     how = Settings(measures, named_bands(bands), options or {}, surrogates, rules)

@@ -1,13 +1,10 @@
 """The time courses of one recording, in blocks, so that a long one needs little memory."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 import torch
 
-from eegtorch._channels import canonical_name
-from eegtorch._errors import InputError
 from eegtorch.data import Entry, Preprocessing, clean_spans
 from eegtorch.nn import DynamicConnectivity
 from eegtorch.report import Courses
@@ -56,25 +53,3 @@ def courses_of(
         events = [(onset + start, duration, name) for start, duration, name in span.events]
         courses.append(Courses(times, value, width, events))
     return courses
-
-
-def named_pairs(
-    pairs: Sequence[Sequence[str]] | None, ch_names: Sequence[str]
-) -> list[tuple[int, int]]:
-    """Pairs of channel names, in any spelling, as indices; all pairs for None."""
-    if len(ch_names) < 2:
-        raise InputError(f"Connectivity needs two channels or more, but there is only {ch_names}.")
-    if pairs is None:
-        return [(i, j) for i in range(len(ch_names)) for j in range(i + 1, len(ch_names))]
-    index = {canonical_name(name).casefold(): k for k, name in enumerate(ch_names)}
-    listed = [pairs] if all(isinstance(item, str) for item in pairs) else pairs
-    found = []
-    for pair in listed:
-        keys = [canonical_name(str(name)).casefold() for name in np.atleast_1d(pair)]
-        if len(keys) != 2 or keys[0] == keys[1] or not set(keys) <= set(index):
-            raise InputError(
-                f"dynamic.pairs must list pairs of two different channels, such as [[C3,C4]], "
-                f"not {pair!r}; the channels are {', '.join(ch_names)}."
-            )
-        found.append((index[keys[0]], index[keys[1]]))
-    return list(dict.fromkeys(found))

@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from eegtorch._channels import find_pairs
 from eegtorch._csv import write_csv
 from eegtorch._errors import InputError
 from eegtorch.data import Entry, Pipeline, Preprocessing, natural_key
 from eegtorch.functional import MEASURES, Bands
 from eegtorch.nn import DynamicConnectivity
 from eegtorch.report import Courses, DynamicResult, Locked, write_dynamic_report
-from eegtorch.workflows._analysis.dynamic.courses import courses_of, named_pairs
+from eegtorch.workflows._analysis.dynamic.courses import courses_of
 from eegtorch.workflows._analysis.dynamic.event_locked import EventAverager, Events
 from eegtorch.workflows._analysis.segments import Notes, as_corpus, scalp_positions
 from eegtorch.workflows._shared.output import staged_output
@@ -105,7 +106,7 @@ def dynamic_connectivity(
     if steps.reject or steps.baseline:
         notes.add("preprocess.reject and baseline act on windows; the dynamic mode skips them.")
     ch_names, sfreq = list(steps.channels or ()), float(steps.sfreq or 0)
-    index = named_pairs(pairs, ch_names)
+    index = list(dict.fromkeys(find_pairs("dynamic.pairs", pairs, ch_names)))
     rule: dict[str, Any] = {
         "method": method,
         "window": window,
