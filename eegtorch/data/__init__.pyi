@@ -39,7 +39,7 @@ from ._simulation.corpora import (
     simulated as simulated,
     simulated_with_truth as simulated_with_truth,
 )
-from ._windowing.cache import digest_of as digest_of
+from ._windowing.cache import WindowCache as WindowCache
 from ._windowing.datamodule import FeatureDataModule as FeatureDataModule
 from ._windowing.excerpts import (
     PART_VALUES as PART_VALUES,
@@ -52,6 +52,11 @@ from ._windowing.splits import (
     make_folds as make_folds,
     shuffled_labels as shuffled_labels,
     validation_rows as validation_rows,
+)
+from ._windowing.window_file import (
+    StoredWindows as StoredWindows,
+    WindowFile as WindowFile,
+    write_windows as write_windows,
 )
 from ._windowing.window_set import WindowSet as WindowSet, load_windows as load_windows
 from ._windowing.windows import (

@@ -8,16 +8,19 @@ from ._export import (
 from ._fronts import TangentFront as TangentFront
 from ._lightning import Classifier as Classifier
 from ._measure_front import MeasureFront as MeasureFront
-from ._network import Network as Network, Tensors as Tensors
+from ._network import (
+    MAX_CALIBRATION_WINDOWS as MAX_CALIBRATION_WINDOWS,
+    Network as Network,
+    Tensors as Tensors,
+)
 from ._saving import load as load, save as save
 from ._sklearn import MeasureTransformer as MeasureTransformer, baseline as baseline
 from ._spec import NetworkSpec as NetworkSpec
 from ._trained import (
     CPU_BATCH_SAMPLES as CPU_BATCH_SAMPLES,
-    MAX_CALIBRATION_WINDOWS as MAX_CALIBRATION_WINDOWS,
     MIN_CALIBRATION_WINDOWS as MIN_CALIBRATION_WINDOWS,
     TrainedModel as TrainedModel,
+    batches as batches,
     calibration_obstacle as calibration_obstacle,
-    evenly_spaced as evenly_spaced,
     summarize_batches as summarize_batches,
 )

@@ -1,8 +1,9 @@
 """A network is a weighted sum of branches, each a frozen front end with trained heads."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import cast
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -11,6 +12,7 @@ from eegtorch.models._fronts import Calibration, FrontEnd
 from eegtorch.models._spec import NetworkSpec
 
 Tensors = dict[str, Tensor]
+MAX_CALIBRATION_WINDOWS = 512
 
 
 class Branch(nn.Module):
@@ -58,6 +60,14 @@ class Network(nn.Module):
             own, features[name] = front.calibrate(summaries[name])
             calibration.update({f"{name}.{key}": value for key, value in own.items()})
         return calibration, features
+
+    def calibrate_on(
+        self, rows: np.ndarray, summaries_of: Callable[[np.ndarray], Tensors]
+    ) -> tuple[np.ndarray, Tensors, Tensors]:
+        """``calibrate`` on an even sample of a store's rows. The sample is returned first."""
+        if len(rows) > MAX_CALIBRATION_WINDOWS:
+            rows = rows[np.linspace(0, len(rows) - 1, MAX_CALIBRATION_WINDOWS).astype(int)]
+        return rows, *self.calibrate(summaries_of(rows))
 
     def keep_calibration(self, calibration: Calibration) -> None:
         """Make ``calibration`` the one that applies when none is given."""

@@ -3,7 +3,6 @@
 import hashlib
 import json
 import os
-import tempfile
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -14,6 +13,7 @@ from safetensors import SafetensorError, torch as safetensors
 from eegtorch import __version__
 from eegtorch._checks import check_choice
 from eegtorch._errors import InputError
+from eegtorch._files import whole
 from eegtorch.models._architectures import build
 from eegtorch.models._spec import NetworkSpec
 from eegtorch.models._trained import TrainedModel
@@ -50,12 +50,10 @@ def save(model: TrainedModel, folder: str | Path) -> None:
         "weights_sha256": hashlib.sha256(weights).hexdigest(),
     }
     folder.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=folder.parent, prefix=".saving") as scratch:
-        staged = Path(scratch, "model")
+    with whole(folder) as staged:
         staged.mkdir()
         _write_through(staged / "model.safetensors", weights)
         _write_through(staged / "model.json", json.dumps(description, indent=2).encode())
-        staged.replace(folder)
 
 
 def _check_version(version: Any) -> None:

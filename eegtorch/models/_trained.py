@@ -1,6 +1,6 @@
 """A trained model: its networks, and all that is needed to apply them to a recording."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -13,19 +13,17 @@ from eegtorch.models._network import Network, Tensors
 
 # With fewer windows, a subject's own mean and spread are worse than the training set's.
 MIN_CALIBRATION_WINDOWS = 10
-MAX_CALIBRATION_WINDOWS = 512
 # On a CPU, a batch that stays in the cache is faster than a large one.
 CPU_BATCH_SAMPLES = 2**17
 
 
-def evenly_spaced(count: int, limit: int = MAX_CALIBRATION_WINDOWS) -> np.ndarray:
-    """Which of ``count`` windows a calibration uses: all, or ``limit`` spread over them."""
-    return np.arange(count) if count <= limit else np.linspace(0, count - 1, limit).astype(int)
+def batches(rows: np.ndarray, size: int = 128) -> Iterator[np.ndarray]:
+    return (rows[start : start + size] for start in range(0, len(rows), size))
 
 
-def summarize_batches(network: Network, batches: Iterable[Tensor]) -> Tensors:
-    parts = [network.summarize(x) for x in batches]
-    return {name: torch.cat([part.pop(name) for part in parts]) for name in list(parts[0])}
+def summarize_batches(network: Network, parts: Iterable[Tensor]) -> Tensors:
+    found = [network.summarize(x) for x in parts]
+    return {name: torch.cat([part.pop(name) for part in found]) for name in list(found[0])}
 
 
 class TrainedModel(nn.Module):
@@ -65,13 +63,17 @@ class TrainedModel(nn.Module):
         return calibration_obstacle(self.label_level, n_windows, n_recordings)
 
     @torch.no_grad()
-    def calibrate(self, x: Tensor) -> dict[str, Tensor]:
+    def calibrate(self, x: Tensor | Any) -> dict[str, Tensor]:
         """A calibration from one subject's unlabelled windows, which should cover every class."""
         network = self.network(True)
         if len(x) < MIN_CALIBRATION_WINDOWS:
             raise InputError(f"Calibration needs {MIN_CALIBRATION_WINDOWS} windows, not {len(x)}.")
-        batches = x[evenly_spaced(len(x))].split(max(1, CPU_BATCH_SAMPLES // x[0].numel()))
-        return network.calibrate(summarize_batches(network, batches))[0]
+        size = max(1, CPU_BATCH_SAMPLES // (self.spec.n_channels * self.spec.n_times))
+
+        def summaries_of(rows: np.ndarray) -> Tensors:
+            return summarize_batches(network, (torch.as_tensor(x[k]) for k in batches(rows, size)))
+
+        return network.calibrate_on(np.arange(len(x)), summaries_of)[1]
 
     def forward(self, x: Tensor, calibration: Calibration | None = None) -> Tensor:
         return self.network(calibration is not None)(x, calibration)

@@ -11,10 +11,11 @@ from torch.export import ExportedProgram
 
 from eegtorch import __version__, models
 from eegtorch._checks import check_count, check_switch
+from eegtorch._files import write_json
 from eegtorch.data import Reading
 from eegtorch.models import MIN_CALIBRATION_WINDOWS, TrainedModel, load
 from eegtorch.workflows._shared.model_input import ModelInput
-from eegtorch.workflows._shared.output import staged_output, write_json
+from eegtorch.workflows._shared.output import Output
 from eegtorch.workflows._shared.progress import LOG
 
 _PRODUCTS = ("model.pt2", "calibrated.pt2", "calibrate.pt2", "export.json")
@@ -65,8 +66,8 @@ def export(
     check_count("calibration_windows", calibration_windows, MIN_CALIBRATION_WINDOWS)
     trained = model.eval() if isinstance(model, TrainedModel) else load(model)
     model_input = ModelInput(trained, reading=reading, fill_missing=fill_missing)
-    out = Path(out).expanduser()
-    with staged_output(out, _PRODUCTS, overwrite) as staging:
+    output = Output(out, _PRODUCTS, overwrite).guard()
+    with output.staged() as staging:
         fixed = model_input.fixed_calibration(trained, calibrate_on, calibrate)
         calibrating = calibrate and fixed is None and trained.calibrated is not None
         description = _describe(
@@ -93,4 +94,4 @@ def export(
             network = trained.network(True)
             expected = network(x, network.calibrate(network.summarize(sample))[0])
             _check("calibrated.pt2", second(x, first(sample)), expected)
-    return [out / name for name in _PRODUCTS if (out / name).exists()]
+    return [path for name in _PRODUCTS if (path := output.folder / name).exists()]

@@ -12,8 +12,9 @@ import pandas as pd
 from eegtorch._checks import check_choice
 from eegtorch._csv import write_csv
 from eegtorch._errors import InputError
+from eegtorch._files import write_json
 from eegtorch.data import TASKS, Entry, simulated_with_truth, simulators
-from eegtorch.workflows._shared.output import staged_output, write_json
+from eegtorch.workflows._shared.output import Output
 
 _SIGNALS: dict[str, Callable[..., simulators.Simulation]] = {
     "kuramoto": simulators.kuramoto,
@@ -87,12 +88,12 @@ def simulate(
     ``simulator`` is a task of :func:`eegtorch.data.simulated` or a function of
     :mod:`eegtorch.data.simulators`, and ``options`` are its keywords.
     """
-    out, settings = Path(out), _settings(simulator, options)
+    output, settings = Output(out, [_MANIFEST, _TRUTH], overwrite), _settings(simulator, options)
+    out = output.folder
     made = {f"{entry.name}.edf": (entry, truth) for entry, truth in _run(simulator, settings)}
-    products = [_MANIFEST, _TRUTH]
     if overwrite or not (out / _TRUTH).exists():
-        products += [*made, *_earlier_files(out)]
-    with staged_output(out, products, overwrite) as staging:
+        output.products = [*output.products, *made, *_earlier_files(out)]
+    with output.guard().staged() as staging:
         rows, truths = list[dict[str, Any]](), {}
         for file, (entry, truth) in made.items():
             _write_edf(entry, staging / file)

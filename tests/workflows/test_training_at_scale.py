@@ -44,7 +44,7 @@ def test_a_killed_run_resumes_to_the_same_result(tmp_path, monkeypatch):
     assert saved["epoch"] == 1
     with pytest.raises(ValueError, match="resume=true"):
         tiny.run(tiny.cued(), out, **OPTIONS)
-    with pytest.raises(ValueError, match="other settings for cv"):
+    with pytest.raises(ValueError, match="other settings \\(cv"):
         tiny.run(tiny.cued(), out, resume=True, seed=1, **OPTIONS)
 
     expected = tiny.run(tiny.cued(), tmp_path / "whole", **OPTIONS)

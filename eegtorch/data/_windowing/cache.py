@@ -8,62 +8,25 @@ import tempfile
 import time
 import uuid
 import weakref
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from eegtorch import __version__
 from eegtorch._errors import InputError
+from eegtorch._files import digest_of, whole, write_json
 from eegtorch.data._corpus import Entry
 from eegtorch.data._io.formats import stamp
 from eegtorch.data._io.read import files_of
 from eegtorch.data._recording import Recording
+from eegtorch.data._windowing.window_file import WindowFile, write_windows
 from eegtorch.data._windowing.windows import Pipeline, prepare
 
 _FORMAT = 1  # raise it when the same file and settings come to give other windows
 _SETTLED_NS = 2 * 10**9  # a file changed later than this may change again within one clock tick
-
-
-class Block(NamedTuple):
-    """One entry's windows: ``file`` holds them as bare float32. ``probe`` digests the first."""
-
-    file: Path
-    shape: tuple[int, ...]
-    onsets: list[float]
-    cues: list[str]
-    dropped: dict[str, int]
-    probe: str
-
-    def take(self, rows: np.ndarray) -> np.ndarray:
-        # Mapped for this call only, so that neither pages nor open files pile up.
-        try:
-            return np.memmap(self.file, np.float32, "r", shape=self.shape)[rows]
-        except (FileNotFoundError, ValueError) as error:
-            raise InputError(
-                f"{self.file} was removed from the cache in use; run again."
-            ) from error
-
-
-def digest_of(value: Any) -> str:
-    return hashlib.sha256(json.dumps(value, sort_keys=True, default=str).encode()).hexdigest()[:32]
-
-
-def _write_whole(path: Path, write: Callable[[IO[bytes]], object]) -> None:
-    """Another process, or the next run after a kill, sees all of the file or none."""
-    scratch = path.with_name(f".{uuid.uuid4().hex}.part")
-    try:
-        with scratch.open("wb") as file:
-            write(file)
-        scratch.replace(path)
-    except OSError as error:
-        raise InputError(
-            f"The cache {path.parent} cannot be written ({error.strerror}); free some space or "
-            "choose another folder with cache=."
-        ) from error
-    finally:
-        scratch.unlink(missing_ok=True)
 
 
 def _remove_own(folder: Path, process: int) -> None:
@@ -81,12 +44,18 @@ class WindowCache:
             weakref.finalize(self, _remove_own, self.folder, os.getpid())
         else:
             self.folder = Path(folder).expanduser().absolute()
-            try:
+            with self._writing():
                 self.folder.mkdir(parents=True, exist_ok=True)
-            except OSError as error:
-                raise InputError(
-                    f"cache={folder} cannot be made a folder ({error.strerror})."
-                ) from error
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise InputError(
+                f"The cache {self.folder} cannot be written ({error.strerror}); free some space "
+                "or choose another folder with cache=."
+            ) from error
 
     def _file_digest(self, path: Path) -> str:
         """The content's digest, which is remembered for as long as the file stays untouched."""
@@ -97,7 +66,8 @@ class WindowCache:
         with path.open("rb") as file:
             digest = hashlib.file_digest(file, "sha256").hexdigest()
         if time.time_ns() - state[-1] > _SETTLED_NS:
-            _write_whole(memo, lambda file: file.write(digest.encode()))
+            with self._writing(), whole(memo) as part:
+                part.write_text(digest)
         return digest
 
     def _key(self, entry: Entry, pipeline: Pipeline) -> str:
@@ -120,20 +90,18 @@ class WindowCache:
         settings = [entry.start, entry.stop, vars(entry.reading), pipeline.to_dict()]
         return digest_of([_FORMAT, __version__, content, settings])
 
-    def block(self, entry: Entry, pipeline: Pipeline) -> Block:
+    def windows(self, entry: Entry, pipeline: Pipeline) -> WindowFile:
         """The entry's windows, prepared now unless they are there and whole."""
         file = self.folder / f"{self._key(entry, pipeline)}.f32"
         note = file.with_suffix(".json")
         try:
             shape, *rest = json.loads(note.read_bytes())
             if file.stat().st_size == 4 * np.prod(shape):
-                return Block(file, tuple(shape), *rest)
+                return WindowFile(file, shape, *rest)
         except (OSError, ValueError, TypeError):
             pass
         windows = prepare(entry, pipeline)
-        data, onsets = windows.data, windows.onsets.tolist()
-        probe = hashlib.sha256(data[:1].tobytes()).hexdigest()
-        block = Block(file, data.shape, onsets, list(windows.cues), windows.dropped, probe)
-        _write_whole(file, lambda target: target.write(data.reshape(-1).data))
-        _write_whole(note, lambda target: target.write(json.dumps(block[1:]).encode()))
-        return block
+        with self._writing():
+            stored = write_windows(file, [windows])
+            write_json(stored[1:], note)
+        return stored

@@ -12,26 +12,12 @@ import pandas as pd
 from eegtorch._errors import InputError
 from eegtorch._wording import by_reason
 from eegtorch.data._corpus import Corpus
-from eegtorch.data._windowing.cache import Block, WindowCache
+from eegtorch.data._windowing.cache import WindowCache
+from eegtorch.data._windowing.window_file import StoredWindows, WindowFile
 from eegtorch.data._windowing.windows import Pipeline
 
 _LOG = logging.getLogger("eegtorch")
 _UNLABELLED = "no labelled cue"
-
-
-class _Stored:
-    """Rows of several blocks, indexed like one array. It keeps a temporary cache alive."""
-
-    def __init__(self, cache: WindowCache, blocks: list[Block], places: np.ndarray) -> None:
-        self.cache, self.blocks, self.places = cache, blocks, places
-
-    def __getitem__(self, rows: np.ndarray) -> np.ndarray:
-        chosen = self.places[rows]
-        owners, within = chosen.reshape(-1, 2).T
-        data = np.empty((len(owners), *self.blocks[0].shape[1:]), np.float32)
-        for owner in np.unique(owners):
-            data[owners == owner] = self.blocks[owner].take(within[owners == owner])
-        return data.reshape(*chosen.shape[:-1], *data.shape[1:])
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +30,8 @@ class WindowSet:
     table: pd.DataFrame = field(repr=False)
     pipeline: Pipeline
     dropped: dict[str, int]
-    _data: _Stored | np.ndarray = field(repr=False)
+    _data: StoredWindows | np.ndarray = field(repr=False)
+    _cache: WindowCache | None = field(default=None, repr=False)  # keeps a temporary one alive
 
     def __len__(self) -> int:
         return len(self.table)
@@ -54,13 +41,13 @@ class WindowSet:
         return self._data[rows]
 
 
-def _warn_of_twins(corpus: Corpus, blocks: Sequence[Block]) -> None:
+def _warn_of_twins(corpus: Corpus, files: Sequence[WindowFile]) -> None:
     """A copy with another header or format has the same samples but not the same bytes."""
     first: dict[str, int] = {}
     twins = []
-    for k, (entry, block) in enumerate(zip(corpus.entries, blocks, strict=True)):
-        other = corpus.entries[first.setdefault(block.probe, k)]
-        if block.onsets and other.subject != entry.subject:
+    for k, (entry, file) in enumerate(zip(corpus.entries, files, strict=True)):
+        other = corpus.entries[first.setdefault(file.probe, k)]
+        if file.onsets and other.subject != entry.subject:
             twins.append(f"{other.name} ({other.subject}) and {entry.name} ({entry.subject})")
     if twins:
         _LOG.warning(
@@ -97,19 +84,20 @@ def load_windows(
     settings are unchanged. Without one they go to a temporary folder.
     """
     pipeline, store = pipeline.settled(corpus), WindowCache(cache)
-    blocks, rows, places = [], [], []
+    files, rows, places, first = [], [], [], 0
     dropped: Counter[str] = Counter()
     for index, entry in enumerate(corpus.entries):
-        blocks.append(block := store.block(entry, pipeline))
-        labels = [entry.cue_labels.get(cue, entry.label) for cue in block.cues]
+        files.append(file := store.windows(entry, pipeline))
+        labels = [entry.cue_labels.get(cue, entry.label) for cue in file.cues]
         kept = [k for k, label in enumerate(labels) if label is not None]
-        dropped += Counter({**block.dropped, _UNLABELLED: len(labels) - len(kept)})
-        places += [(index, k) for k in kept]
-        rows += [(index, entry.name, entry.subject, block.onsets[k], labels[k]) for k in kept]
+        dropped += Counter({**file.dropped, _UNLABELLED: len(labels) - len(kept)})
+        places += [first + k for k in kept]
+        first += len(labels)
+        rows += [(index, entry.name, entry.subject, file.onsets[k], labels[k]) for k in kept]
         if on_entry:
             on_entry()
     if not rows:
         raise _nothing_left(corpus, pipeline, dropped)
-    _warn_of_twins(corpus, blocks)
+    _warn_of_twins(corpus, files)
     table = pd.DataFrame(rows, columns=["entry", "file", "subject", "onset", "label"])
-    return WindowSet(table, pipeline, dict(dropped), _Stored(store, blocks, np.array(places)))
+    return WindowSet(table, pipeline, dict(dropped), StoredWindows(files, places), store)

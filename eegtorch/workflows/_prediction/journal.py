@@ -4,7 +4,6 @@ Each is a file named after all that its result depends on. So processes need no 
 recording that has changed, or whose subject has gained one, is no longer found.
 """
 
-import json
 import uuid
 import zipfile
 from collections.abc import Iterator, Sequence
@@ -17,9 +16,9 @@ import numpy as np
 from safetensors import SafetensorError, torch as safetensors
 
 from eegtorch._errors import InputError
-from eegtorch.data import Entry, digest_of, files_of
+from eegtorch._files import digest_of, remove, whole, write_json
+from eegtorch.data import Entry, files_of
 from eegtorch.models import Tensors
-from eegtorch.workflows._shared.output import remove
 
 
 def _size_and_time(entry: Entry) -> tuple[int, int]:
@@ -89,28 +88,20 @@ class Journal:
 
     def __init__(self, out: Path, settings: dict[str, Any], n_features: int) -> None:
         self.folder, self.n_features = out / ".resume", n_features
-        self.settings = json.loads(json.dumps(settings, default=str))
+        self.settings, self.stamp = settings, self.folder / "settings.json"
         self.results = self.folder / "results"
         # Of this attempt alone, so that a process left from a killed one cannot disturb it.
         self.scratch = self.folder / f"scratch-{uuid.uuid4().hex}"
 
     def has_work(self) -> bool:
-        return (self.folder / "settings.json").is_file() and any(self.results.glob("*.npz"))
-
-    def changed_settings(self) -> list[str]:
-        try:
-            earlier = json.loads((self.folder / "settings.json").read_bytes())
-        except ValueError:
-            return list(self.settings)
-        return [key for key, value in self.settings.items() if earlier.get(key) != value]
+        return self.stamp.is_file() and any(self.results.glob("*.npz"))
 
     def open(self, *, resume: bool) -> None:
         for stale in list(self.folder.glob("scratch-*")) if resume else [self.folder]:
             remove(stale)
         self.results.mkdir(parents=True, exist_ok=True)
         self.scratch.mkdir()
-        with self._whole(self.folder / "settings.json") as file:
-            file.write(json.dumps(self.settings).encode())
+        write_json(self.settings, self.stamp)
 
     def check_shared(self) -> None:
         if not self.scratch.is_dir():
@@ -118,10 +109,8 @@ class Journal:
 
     @contextmanager
     def _whole(self, path: Path) -> Iterator[IO[bytes]]:
-        staged = self.scratch / uuid.uuid4().hex
-        with staged.open("wb") as file:
+        with whole(path, self.scratch) as part, part.open("wb") as file:
             yield file
-        staged.replace(path)
 
     def features_path(self, task: Task) -> Path:
         return self.results / f"{task.key}.features"

@@ -16,20 +16,16 @@ from torch import Tensor
 from eegtorch._checks import check_count, check_switch
 from eegtorch._csv import write_csv
 from eegtorch._errors import InputError
+from eegtorch._files import digest_of, remove, write_json
 from eegtorch._processes import is_main_process
 from eegtorch._wording import listed
-from eegtorch.data import Reading, digest_of
+from eegtorch.data import Reading
 from eegtorch.models import TrainedModel, load
 from eegtorch.workflows._prediction.journal import Job, Journal, plan_jobs
 from eegtorch.workflows._prediction.tables import by_subject, write_features, write_predictions
 from eegtorch.workflows._prediction.worker import Assignment, Predictor
 from eegtorch.workflows._shared.model_input import ModelInput
-from eegtorch.workflows._shared.output import (
-    refuse_earlier_result,
-    remove,
-    staged_output,
-    write_json,
-)
+from eegtorch.workflows._shared.output import Output
 from eegtorch.workflows._shared.progress import LOG
 from eegtorch.workflows._shared.trainer import make_trainer
 
@@ -60,28 +56,6 @@ def _is_complete(out: Path, fingerprint: str) -> bool:
         return whole and summary["fingerprint"] == fingerprint and not summary["skipped"]
     except (OSError, ValueError, KeyError, TypeError):
         return False
-
-
-def _open(journal: Journal, out: Path, resume: bool, overwrite: bool) -> None:
-    """Begin the journal or take it up again, unless that would cost work that was not given up."""
-    if out.exists() and not out.is_dir():
-        raise InputError(f"out={out} is a file; give a folder.")
-    has_work = journal.has_work()
-    changed = journal.changed_settings() if has_work else []
-    goes_on = resume and has_work and not changed
-    if not (goes_on or overwrite):
-        if has_work and resume:
-            raise InputError(
-                f"The run in {out} was begun with other settings ({', '.join(changed)}); "
-                "repeat its command, or add overwrite=true to start again."
-            )
-        refuse_earlier_result(out, _PRODUCTS, ", or resume=true to add what it skipped" * has_work)
-        if has_work:
-            raise InputError(
-                f"{out} holds an unfinished run; add resume=true to go on with it, "
-                "or overwrite=true to start again."
-            )
-    journal.open(resume=goes_on)
 
 
 def _warn_of_fallbacks(subjects: pd.DataFrame) -> None:
@@ -157,7 +131,8 @@ def predict(
             check_count(key, count, least)
     trained = model.eval() if isinstance(model, TrainedModel) else load(model)
     model_input = ModelInput(trained, reading=reading, step=step, fill_missing=fill_missing)
-    out, runner, began = Path(out).expanduser(), _trainer(trainer), time.monotonic()
+    output = Output(out, _PRODUCTS, overwrite, resume)
+    out, runner, began = output.folder, _trainer(trainer), time.monotonic()
 
     def run(assignment: Assignment | None) -> None:
         Predictor(trained, model_input, assignment, batch_size, workers).run(runner)
@@ -189,14 +164,14 @@ def predict(
         run(assignment)  # Processes that a cluster has started are waiting to hear that.
         return out / "predictions.csv"
 
-    is_new = not out.exists()
-    _open(journal, out, resume, overwrite)
+    output.guard(resumable=journal.has_work())
+    journal.open(resume=journal.has_work() and output.resumes(journal.stamp, settings))
     try:
         assignment.jobs = journal.unfinished(jobs)
         if finished := len(entries) - sum(len(job.tasks) for job in assignment.jobs):
             LOG.info("Resuming: %d of %d recordings are done.", finished, len(entries))
         run(assignment)
-        with staged_output(out, _PRODUCTS, True) as staging:
+        with output.staged() as staging:
             summary = _write_tables(staging, trained, jobs, assignment)
             summary |= {
                 "elapsed_seconds": time.monotonic() - began,
@@ -212,6 +187,5 @@ def predict(
         # A reading process that is still alive may be adding files.
         with suppress(OSError):
             remove(journal.scratch if journal.has_work() else journal.folder)
-            if is_new:
-                out.rmdir()
+        output.tidy()
     return out / "predictions.csv"

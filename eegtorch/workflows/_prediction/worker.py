@@ -5,10 +5,11 @@ import signal
 import threading
 import time
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from contextlib import ExitStack
 from dataclasses import dataclass
 from datetime import timedelta
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,19 +17,19 @@ import torch
 from lightning import LightningModule, Trainer
 from lightning.pytorch.utilities import suggested_max_num_workers
 from torch import Tensor, distributed
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import DataLoader
 
+from eegtorch.data import StoredWindows, WindowFile
 from eegtorch.models import (
     CPU_BATCH_SAMPLES,
-    MAX_CALIBRATION_WINDOWS,
     Network,
     Tensors,
     TrainedModel,
-    evenly_spaced,
+    batches,
     summarize_batches,
 )
 from eegtorch.workflows._prediction.journal import Job, Journal, Result, Task, share_of
-from eegtorch.workflows._prediction.spool import Spool, fill_spool, gather
+from eegtorch.workflows._prediction.spool import Spool
 from eegtorch.workflows._shared.model_input import ModelInput
 from eegtorch.workflows._shared.progress import LOG, progress_bar
 from eegtorch.workflows._shared.resources import keep_freed_memory, torch_threads
@@ -51,22 +52,6 @@ class Assignment:
     calibration: Tensors | None
     calibrate: bool
     announce_errors: bool
-
-
-class _Reader(Dataset[Spool | None]):
-    """An empty share holds one None, as Lightning refuses a process without data."""
-
-    def __init__(self, source: ModelInput, tasks: list[Task], journal: Journal) -> None:
-        self.source, self.tasks, self.scratch = source, tasks, journal.scratch
-
-    def __len__(self) -> int:
-        return max(len(self.tasks), 1)
-
-    def __getitem__(self, index: int) -> Spool | None:
-        if not self.tasks:
-            return None
-        task = self.tasks[index]
-        return fill_spool(self.source, task.entry, self.scratch / f"{task.position}.windows")
 
 
 def _unchanged(item: Any) -> Any:
@@ -102,14 +87,14 @@ class Predictor(LightningModule):
                 raise KeyboardInterrupt from None
             raise
 
-    def predict_dataloader(self) -> DataLoader[Spool | None]:
+    def predict_dataloader(self) -> DataLoader[Any]:
         trainer = self.trainer
         given = trainer.strategy.broadcast(self._given)
         assert given is not None
         self._assignment, self._journal = given, given.journal
         jobs = share_of(given.jobs, trainer.global_rank, trainer.world_size)
         self._steps = [(job, task) for job in jobs for task in job.tasks]
-        self._arrived: list[tuple[Task, Spool]] = []
+        self._arrived: list[tuple[Task, WindowFile]] = []
         if jobs:
             self._journal.check_shared()
         self._on_cpu = trainer.strategy.root_device.type == "cpu"
@@ -123,7 +108,7 @@ class Predictor(LightningModule):
             workers = min(workers, _MOST_WORKERS)
         self._readers = min(workers, max(len(self._steps) - 1, 0))
         return DataLoader(
-            _Reader(self.source, [task for _, task in self._steps], self._journal),
+            Spool(self.source, [task for _, task in self._steps], self._journal.scratch),
             batch_size=None,
             collate_fn=_unchanged,
             num_workers=self._readers,
@@ -152,18 +137,18 @@ class Predictor(LightningModule):
         if self.trainer.world_size > 1:
             distributed.barrier(self._finish_line)
 
-    def predict_step(self, spool: Spool | None, index: int) -> int:
-        if spool is None:
-            return 0
+    def predict_step(self, file: WindowFile | str | None, index: int) -> int:
+        if file is None:
+            return index
         job, task = self._steps[index]
-        if spool.error:
-            self._journal.fail(task, spool.error)
+        if isinstance(file, str):
+            self._journal.fail(task, file)
             if self._assignment.announce_errors:
                 # As an error, because further processes show nothing less.
-                named = task.entry.name in spool.error
-                LOG.error("Skipped%s: %s", "" if named else f" {task.entry.name}", spool.error)
+                named = task.entry.name in file
+                LOG.error("Skipped%s: %s", "" if named else f" {task.entry.name}", file)
         else:
-            self._arrived.append((task, spool))
+            self._arrived.append((task, file))
         if task is job.tasks[-1] and self._arrived:
             self._predict_job(job)
             self._arrived.clear()
@@ -172,65 +157,62 @@ class Predictor(LightningModule):
         if time.monotonic() - self._logged_at > _LOG_SECONDS:
             LOG.info("%s: %d of %d recordings", self._title, index + 1, len(self._steps))
             self._logged_at = time.monotonic()
-        return len(spool)
+        return index
 
     def _stop_if_orphaned(self) -> None:
         if self.trainer.local_rank and os.getppid() != self._parent:
             raise SystemExit(1)
 
-    def _on_device(self, x: Tensor) -> Tensor:
-        return x.to(self.device, non_blocking=True)
+    def _summaries(self, network: Network, windows: StoredWindows, rows: np.ndarray) -> Tensors:
+        def on_device(part: np.ndarray) -> Tensor:
+            x = torch.from_numpy(windows[part])
+            return (x.pin_memory() if self._pinned else x).to(self.device, non_blocking=True)
 
-    def _calibrate(self, job: Job) -> tuple[Tensors, Tensors | None]:
+        return summarize_batches(network, map(on_device, batches(rows, self._size)))
+
+    def _calibrate(self, job: Job, windows: StoredWindows) -> tuple[Tensors, Tensors | None]:
         """The job's calibration and, if that took all its windows, their features."""
-        network, spools = self.model.network(True), [spool for _, spool in self._arrived]
-        total = sum(map(len, spools))
-        sample = gather(spools, evenly_spaced(total), pinned=self._pinned)
-        summaries = summarize_batches(network, map(self._on_device, sample.split(self._size)))
-        calibration, features = network.calibrate(summaries)
-        if total <= MAX_CALIBRATION_WINDOWS:
+        network = self.model.network(True)
+        summaries_of = partial(self._summaries, network, windows)
+        sample, calibration, features = network.calibrate_on(np.arange(len(windows)), summaries_of)
+        if len(sample) == len(windows):
             return calibration, features
-        if len(spools) == len(job.tasks):
+        if len(self._arrived) == len(job.tasks):
             self._journal.keep_calibration(job.key, calibration)
         return calibration, None
 
     def _predict_job(self, job: Job) -> None:
         calibration = self._assignment.calibration or self._journal.calibration(job.key)
-        features, note = None, ""
+        windows, features, note = StoredWindows([file for _, file in self._arrived]), None, ""
         if calibration is None:
-            total = sum(len(spool) for _, spool in self._arrived)
-            note = self.model.why_not_calibrate(total, len(self._arrived)) or ""
+            note = self.model.why_not_calibrate(len(windows), len(self._arrived)) or ""
             if not self._assignment.calibrate:
                 note = "calibrate=false"
             if not note:
-                calibration, features = self._calibrate(job)
+                calibration, features = self._calibrate(job, windows)
         if calibration is not None:
             calibration = {k: v.to(self.device).to(self.dtype) for k, v in calibration.items()}
         network, first = self.model.network(calibration is not None), 0
-        for task, spool in self._arrived:
-            batches: Iterable[Tensors]
-            if features is None:
-                batches = self._features(network, spool, calibration)
-            else:
-                batches = [{k: v[first : first + len(spool)] for k, v in features.items()}]
-            first += len(spool)
-            probabilities = self._classify(network, task, batches)
-            self._journal.finish(
-                task, Result(spool.onsets, probabilities, spool.dropped, not note, note)
+        for task, file in self._arrived:
+            rows = first + np.arange(len(file.onsets))
+            parts: Iterable[Tensors] = (
+                network.features(self._summaries(network, windows, part), calibration)
+                for part in batches(rows, self._size)
             )
-            spool.path.unlink()
+            if features is not None:
+                parts = [{name: values[rows] for name, values in features.items()}]
+            first, probabilities = first + len(rows), self._classify(network, task, parts)
+            dropped = sum(file.dropped.values())
+            self._journal.finish(
+                task, Result(np.array(file.onsets), probabilities, dropped, not note, note)
+            )
+            file.path.unlink()
             self._stop_if_orphaned()
 
-    def _features(
-        self, network: Network, spool: Spool, calibration: Tensors | None
-    ) -> Iterator[Tensors]:
-        for x in spool.batches(self._size, pinned=self._pinned):
-            yield network.features(network.summarize(self._on_device(x)), calibration)
-
-    def _classify(self, network: Network, task: Task, batches: Iterable[Tensors]) -> np.ndarray:
+    def _classify(self, network: Network, task: Task, parts: Iterable[Tensors]) -> np.ndarray:
         logits = []
         with self._journal.feature_file(task) as file:
-            for features in batches:
+            for features in parts:
                 logits.append(network.classify(features))
                 if file:
                     rows = torch.cat([part.flatten(1).float() for part in features.values()], 1)

@@ -4,9 +4,6 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-import torch
-
 from eegtorch._checks import check_switch, positive
 from eegtorch._errors import InputError
 from eegtorch._wording import by_reason
@@ -15,11 +12,14 @@ from eegtorch.data import (
     Entry,
     Pipeline,
     Reading,
+    StoredWindows,
+    WindowCache,
     Windows,
     find_entries,
     prepare_in_parts,
+    write_windows,
 )
-from eegtorch.models import MAX_CALIBRATION_WINDOWS, Tensors, TrainedModel, evenly_spaced
+from eegtorch.models import Tensors, TrainedModel
 from eegtorch.workflows._shared.progress import LOG
 
 
@@ -64,27 +64,6 @@ class ModelInput:
         seconds = self.pipeline.windowing.duration
         return f"{entry.name} is shorter than the model's window of {seconds:g} s."
 
-    def _calibration_windows(self, entries: tuple[Entry, ...]) -> tuple[np.ndarray, int]:
-        """Those that ``predict`` would use, and how many recordings have any.
-
-        Which they are depends on their total, so many windows take a second reading.
-        """
-        parts, total, recordings = [np.empty((0, *self.shape), np.float32)], 0, 0
-        for entry in entries:
-            before = total
-            for piece in prepare_in_parts(entry, self._as_trained):
-                total += len(piece.data)
-                if total <= MAX_CALIBRATION_WINDOWS:
-                    parts.append(piece.data)
-            recordings += total > before
-        if total > MAX_CALIBRATION_WINDOWS:
-            parts, rows = [], evenly_spaced(total)
-            for entry in entries:
-                for piece in prepare_in_parts(entry, self._as_trained):
-                    parts.append(piece.data[rows[(rows >= 0) & (rows < len(piece.data))]])
-                    rows = rows - len(piece.data)
-        return np.concatenate(parts), recordings
-
     def fixed_calibration(
         self, model: TrainedModel, source: str | Path | None, calibrate: bool
     ) -> Tensors | None:
@@ -98,9 +77,14 @@ class ModelInput:
         if not Path(str(source)).expanduser().exists():
             raise InputError(f"There is no file or folder {source}; check calibrate_on=.")
         entries = self.entries(source)
-        windows, recordings = self._calibration_windows(entries)
+        scratch = WindowCache(None)
+        files = [
+            write_windows(scratch.folder / str(k), prepare_in_parts(entry, self._as_trained))
+            for k, entry in enumerate(entries)
+        ]
+        windows, recordings = StoredWindows(files), sum(bool(file.onsets) for file in files)
         if obstacle := model.why_not_calibrate(len(windows), recordings):
             raise InputError(f"Cannot calibrate on {source}: {obstacle}; give more recordings.")
         if (subjects := len({entry.subject for entry in entries})) > 1:
             LOG.warning("%s seems to hold %d subjects; they are taken as one.", source, subjects)
-        return model.calibrate(torch.from_numpy(windows))
+        return model.calibrate(windows)

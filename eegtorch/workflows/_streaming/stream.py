@@ -12,7 +12,7 @@ from eegtorch.data import MAX_SECONDS, SUFFIXES, Entry, Pipeline, Preprocessing,
 from eegtorch.functional import Bands, find_measure
 from eegtorch.models import MAX_CALIBRATION_WINDOWS, MIN_CALIBRATION_WINDOWS, TrainedModel, load
 from eegtorch.workflows._shared.model_input import ModelInput
-from eegtorch.workflows._shared.output import refuse_earlier_result
+from eegtorch.workflows._shared.output import Output
 from eegtorch.workflows._shared.progress import LOG
 from eegtorch.workflows._streaming.loop import Loop
 from eegtorch.workflows._streaming.lsl import LslSource
@@ -103,17 +103,6 @@ def _connectivity_scoring(measure: str, bands: Bands, pairs: Any) -> MakeScorer:
     return make
 
 
-def _log_path(out: str | Path | None, overwrite: bool) -> Path | None:
-    if out is None:
-        return None
-    folder = Path(out).expanduser()
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"out={folder} is a file; give a folder.")
-    if not overwrite:
-        refuse_earlier_result(folder, [_LOG_FILE])
-    return folder / _LOG_FILE
-
-
 def stream(
     source: str | Path,
     *,
@@ -149,7 +138,9 @@ def stream(
     It ends with the file, after ``seconds`` of signal, or at Ctrl-C. The other options are those
     of ``eegtorch stream``.
     """
-    path, log_path = _file_to_replay(source), _log_path(out, overwrite)
+    path, log_path = _file_to_replay(source), None
+    if out is not None:
+        log_path = Output(out, [_LOG_FILE], overwrite).guard().folder / _LOG_FILE
     for key, value in (("seconds", seconds), ("duration", duration), ("reconnect", reconnect)):
         positive(key, value, "seconds")
     for key, value in (("timeout", timeout), ("max_gap", max_gap)):

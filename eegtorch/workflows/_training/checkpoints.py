@@ -1,8 +1,8 @@
 """Checkpoints of a training run: plain tensors and numbers, written atomically."""
 
-import json
 import time
 from collections.abc import Mapping
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +10,11 @@ import torch
 from lightning import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 
-from eegtorch._errors import InputError
+from eegtorch._files import remove, whole, write_json
 from eegtorch._processes import is_main_process
-from eegtorch.workflows._shared.output import remove, write_json
+from eegtorch.workflows._shared.output import Output
+
+FOLDER = "checkpoints"
 
 
 class PeriodicCheckpoint(Checkpoint):
@@ -26,37 +28,24 @@ class PeriodicCheckpoint(Checkpoint):
         # The result of a stage that ends now is saved anyway.
         if not due or trainer.should_stop or trainer.current_epoch + 1 == trainer.max_epochs:
             return
-        scratch = self.path.with_suffix(".tmp")
-        trainer.save_checkpoint(scratch, weights_only=False)  # with the optimiser's state
-        if trainer.is_global_zero:
-            scratch.replace(self.path)
+        with whole(self.path) if trainer.is_global_zero else nullcontext(self.path) as part:
+            trainer.save_checkpoint(part, weights_only=False)  # with the optimiser's state
         self.saved_at = time.monotonic()
 
 
 class Checkpoints:
     """``NAME.ckpt`` is a stage under way and ``NAME.pt`` a finished one."""
 
-    def __init__(self, folder: Path, settings: Mapping[str, Any], resume: bool) -> None:
-        self.folder = folder
-        self._settings = json.loads(json.dumps(settings, default=str))
-        stamp = folder / "settings.json"
-        self._resume = self._started = resume and stamp.exists()
-        if self._resume:
-            earlier = json.loads(stamp.read_bytes())
-            changed = [key for key, value in self._settings.items() if earlier.get(key) != value]
-            if changed:
-                raise InputError(
-                    f"The run in {folder.parent} had other settings for {', '.join(changed)}; "
-                    "resume with the same ones, or start again with overwrite=true."
-                )
+    def __init__(self, output: Output, settings: Mapping[str, Any]) -> None:
+        self.folder, self._settings = output.folder / FOLDER, settings
+        self._resume = self._started = output.resumes(self.folder / "settings.json", settings)
 
     def running(self, name: str) -> Path:
         """Where a stage saves. The first call clears what an earlier run left."""
         if not self._started and is_main_process():
             remove(self.folder)
             self.folder.mkdir(parents=True)
-            write_json(self._settings, self.folder / "settings.tmp")
-            (self.folder / "settings.tmp").replace(self.folder / "settings.json")
+            write_json(self._settings, self.folder / "settings.json")
         self._started = True
         return self.folder / f"{name}.ckpt"
 
@@ -72,7 +61,6 @@ class Checkpoints:
 
     def finish(self, name: str, result: Mapping[str, Any]) -> None:
         if is_main_process():
-            scratch = self.folder / f"{name}.tmp"
-            torch.save(dict(result), scratch)
-            scratch.replace(self.folder / f"{name}.pt")
+            with whole(self.folder / f"{name}.pt") as part:
+                torch.save(dict(result), part)
             self.running(name).unlink(missing_ok=True)

@@ -6,11 +6,10 @@ import torch
 
 from eegtorch.data import WindowSet
 from eegtorch.functional import Band, connectivity, resolve_bands
-from eegtorch.models import MeasureFront, Network, TangentFront
+from eegtorch.models import MeasureFront, Network, TangentFront, batches
 from eegtorch.nn import BandLayer
 from eegtorch.report import Explanation
 from eegtorch.workflows._shared.probabilities import probability_columns
-from eegtorch.workflows._training.feature_store import batches
 from eegtorch.workflows._training.learner import class_numbers
 
 _MAX_BANDS_SHOWN = 6

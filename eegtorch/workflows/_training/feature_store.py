@@ -2,21 +2,16 @@
 
 import math
 import tempfile
-from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import torch
 
 from eegtorch.data import WindowSet
-from eegtorch.models import Network, Tensors, calibration_obstacle, evenly_spaced
+from eegtorch.models import Network, Tensors, batches, calibration_obstacle
 
-_BATCH = 128
 _MAX_BYTES_IN_MEMORY = 2**28
-
-
-def batches(rows: np.ndarray) -> Iterator[np.ndarray]:
-    return (rows[start : start + _BATCH] for start in range(0, len(rows), _BATCH))
 
 
 class _Table:
@@ -90,10 +85,11 @@ class FeatureStore:
     @torch.no_grad()
     def fit_calibration(self, network: Network, train: np.ndarray) -> None:
         """Give the network the calibration of the training windows."""
-        sample = self.with_mirrors(train[evenly_spaced(len(train))])
-        network.keep_calibration(
-            network.to(self.device).calibrate(self._summaries(network, sample))[0]
+        network.to(self.device)
+        found = network.calibrate_on(
+            train, lambda r: self._summaries(network, self.with_mirrors(r))
         )
+        network.keep_calibration(found[1])
 
     @torch.no_grad()
     def fill(self, network: Network, rows: np.ndarray) -> None:
@@ -125,8 +121,9 @@ class FeatureStore:
             origin = hash(own.tobytes())
             if (self._calibrated_on[own] == origin).all():
                 continue
-            sample = own[evenly_spaced(len(own))]
-            calibration, features = network.calibrate(self._summaries(network, sample))
+            sample, calibration, features = network.calibrate_on(
+                own, partial(self._summaries, network)
+            )
             self._put(sample, features, origin)
             for batch in batches(np.setdiff1d(own, sample)):
                 summaries = self._summaries(network, batch)

@@ -12,11 +12,12 @@ import pandas as pd
 from eegtorch._checks import check_count
 from eegtorch._csv import write_csv
 from eegtorch._errors import InputError
+from eegtorch._files import write_json
 from eegtorch.data import Corpus, Pipeline
 from eegtorch.models import Network, TrainedModel, load, save
 from eegtorch.report import write_transfer_report
 from eegtorch.stats import balanced_accuracy, confusion
-from eegtorch.workflows._shared.output import staged_output, write_json
+from eegtorch.workflows._shared.output import Output
 from eegtorch.workflows._shared.progress import LOG
 from eegtorch.workflows._training.fit import Fitter
 from eegtorch.workflows._training.labelled import data_notes, describe_data, load_labelled
@@ -100,15 +101,16 @@ def finetune(
     for count in trials:
         check_count("Each entry of trials", count, 2)
     changes = {"fill_missing": True} if fill_missing else {}
-    pipeline, out = _pipeline_for(source, corpus, changes), Path(out)
+    pipeline = _pipeline_for(source, corpus, changes)
+    output = Output(out, _PRODUCTS, overwrite).guard()
     fitter = Fitter(
         settings=fit or _GENTLE,
         trainer={**(trainer or {}), "devices": 1, "num_nodes": 1},
         seed=seed,
-        logs=out / "logs",
+        logs=output.folder / "logs",
         fine_tune=True,
     )
-    with staged_output(out, _PRODUCTS, overwrite) as staging:
+    with output.staged() as staging:
         windows = load_labelled(corpus, pipeline, None)
         table, points, networks = windows.table, [], []
         if len(table) < 2:

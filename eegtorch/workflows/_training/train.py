@@ -11,13 +11,14 @@ from typing import Any
 from eegtorch._checks import check_choice, check_count, check_switch
 from eegtorch._csv import write_csv
 from eegtorch._errors import InputError
+from eegtorch._files import write_json
 from eegtorch._processes import is_main_process
 from eegtorch.data import Corpus, Pipeline, make_folds, shuffled_labels
 from eegtorch.models import NetworkSpec, TrainedModel, build, save
 from eegtorch.report import write_training_report
-from eegtorch.workflows._shared.output import refuse_earlier_result, staged_output, write_json
+from eegtorch.workflows._shared.output import Output
 from eegtorch.workflows._shared.progress import LOG
-from eegtorch.workflows._training.checkpoints import Checkpoints
+from eegtorch.workflows._training.checkpoints import FOLDER, Checkpoints
 from eegtorch.workflows._training.evaluation import evaluate, pooled, score_notes
 from eegtorch.workflows._training.explain import explain
 from eegtorch.workflows._training.fit import Fitter
@@ -79,15 +80,14 @@ def train(
     ``positive`` is the class that sensitivity refers to, by default the second. ``notes`` are
     printed at the top of the report.
     """
-    out, cv, fit = Path(out), cv or CrossValidation(), fit or Fitting()
+    cv, fit = cv or CrossValidation(), fit or Fitting()
     check_count("seed", seed, 0)
     calibrate = _wants_calibration(calibrate, corpus)
     main = is_main_process()
-    if main and not (overwrite or resume):
-        refuse_earlier_result(out, _PRODUCTS)
-        refuse_earlier_result(out, ["checkpoints"], ", or resume=true to go on with it")
-    if main and resume and not overwrite and not (out / "checkpoints").exists():
-        refuse_earlier_result(out, _PRODUCTS)
+    output = Output(out, _PRODUCTS, overwrite, resume)
+    out = output.folder
+    if main:
+        output.guard(resumable=(out / FOLDER).exists())
     pipeline = (pipeline or Pipeline()).settled(corpus)
     spec = _network_spec({"name": model} if isinstance(model, str) else model, pipeline, corpus)
     if cv.protocol == "random_windows" and (fitted := pipeline.preprocessing.fitted_steps):
@@ -97,7 +97,7 @@ def train(
         )
     positive = spec.classes[1] if positive is None else str(positive)
     check_choice("positive class", positive, spec.classes)
-    with staged_output(out, _PRODUCTS, True) if main else nullcontext() as staging:
+    with output.staged() if main else nullcontext() as staging:
         windows = load_labelled(corpus, pipeline, cache)
         table, level = windows.table, corpus.label_level
         if cv.shuffle_labels:
@@ -112,7 +112,7 @@ def train(
         listing = table[["subject", "onset", "label"]].to_csv().encode()
         stamp = settings | {"data": hashlib.sha256(listing).hexdigest()}
         stamp["fit"] = asdict(fit) | {"workers": None, "checkpoint_seconds": None}
-        checkpoints = Checkpoints(out / "checkpoints", stamp, resume)
+        checkpoints = Checkpoints(output, stamp)
         fitter = Fitter(
             settings=fit,
             trainer=trainer or {},

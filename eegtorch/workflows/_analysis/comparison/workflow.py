@@ -31,7 +31,7 @@ from eegtorch.workflows._analysis.comparison.tables import (
     tests_table,
 )
 from eegtorch.workflows._analysis.segments import Notes, as_corpus, scalp_positions
-from eegtorch.workflows._shared.output import refuse_earlier_result, staged_output
+from eegtorch.workflows._shared.output import Output
 
 _TABLES = ("tests", "markers", "regions", "subjects", "repeats")
 _PRODUCTS = (*(f"{name}.csv" for name in _TABLES), "report.html")
@@ -165,8 +165,7 @@ def compare(
     ``noise_rms`` and ``title``.
     """
     plan, published = load_study(study, settings)
-    if out is not None and not overwrite:
-        refuse_earlier_result(Path(out), _PRODUCTS)
+    output = None if out is None else Output(out, _PRODUCTS, overwrite).guard()
     corpus, notes = as_corpus(source, paired=plan.paired or plan.test in PAIRED_TESTS), Notes()
     if corpus.simulated:
         notes.add("These recordings are simulated; the results say nothing about people.")
@@ -194,14 +193,14 @@ def compare(
     design = make_design(measured, contrast, plan, notes)
     samples = samples_of(index, measured, design)
     result = _tested(samples, design, plan, notes)
-    if out is not None:
+    if output:
         described = {
             "analysis": {key: value for key, value in asdict(plan).items() if key != "options"},
             "options": plan.options,
             "preprocessing": asdict(steps),
             "windows": asdict(windowing) if windowing else {"duration": "whole recording"},
         }
-        with staged_output(Path(out), _PRODUCTS, overwrite) as staging:
+        with output.staged() as staging:
             for name in _TABLES:
                 if (table := getattr(result, name)) is not None:
                     write_csv(table, staging / f"{name}.csv")

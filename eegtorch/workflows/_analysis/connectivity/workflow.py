@@ -45,7 +45,7 @@ from eegtorch.workflows._analysis.measuring import (
     two_names,
 )
 from eegtorch.workflows._analysis.segments import Notes, as_corpus, scalp_positions, segments_of
-from eegtorch.workflows._shared.output import refuse_earlier_result, staged_output
+from eegtorch.workflows._shared.output import Output
 from eegtorch.workflows._shared.progress import progress_bar
 
 _PRODUCTS = ("matrices.npz", "pairs.csv", *(f"{name}.csv" for name in TABLES), "report.html")
@@ -198,8 +198,7 @@ def connectivity(
     contrast = None if contrast is None else two_names(contrast)
     rules = PhaseRules() if phase is True else phase or None
     how = Settings(measures, named_bands(bands), options or {}, surrogates, rules)
-    if out is not None and not overwrite:
-        refuse_earlier_result(Path(out), _PRODUCTS)
+    output = None if out is None else Output(out, _PRODUCTS, overwrite).guard()
 
     corpus, preprocessing, notes = as_corpus(source), preprocessing or Preprocessing(), Notes()
     if windowing is not None:
@@ -210,7 +209,7 @@ def connectivity(
     sides = find_sides(parts, contrast)
     points = scalp_positions(_all_channels(parts), corpus.entries[0], notes)
     result = _collected(parts, sides, how, threshold, notes)
-    if out is not None:
+    if output:
         settings = {
             "preprocessing": asdict(preprocessing),
             "windows": asdict(windowing) if windowing else {"duration": "whole recording"},
@@ -218,7 +217,7 @@ def connectivity(
             "analysis": {"threshold": threshold, "surrogates": surrogates, "seed": seed},
             "phase classes": asdict(rules) if rules else {"enabled": False},
         }
-        with staged_output(Path(out), _PRODUCTS, overwrite) as staging:
+        with output.staged() as staging:
             write_tables(result, staging)
             overview = _overview(result, parts, sides, points, alpha)
             write_connectivity_report(staging / "report.html", overview, spectrograms, settings)

@@ -19,7 +19,7 @@ from eegtorch.report import Courses, DynamicResult, Locked, write_dynamic_report
 from eegtorch.workflows._analysis.dynamic.courses import courses_of
 from eegtorch.workflows._analysis.dynamic.event_locked import EventAverager, Events
 from eegtorch.workflows._analysis.segments import Notes, as_corpus, scalp_positions
-from eegtorch.workflows._shared.output import staged_output
+from eegtorch.workflows._shared.output import Output
 from eegtorch.workflows._shared.progress import progress_bar
 
 _PRODUCTS = ("courses", "pairs.csv", "event_locked.npz", "event_locked.csv", "report.html")
@@ -101,6 +101,7 @@ def dynamic_connectivity(
     """
     if measure == "cpcc":
         raise InputError("The dynamic mode needs a real measure; use abs_cpcc or im_cpcc.")
+    output = Output(out, _PRODUCTS, overwrite).guard()
     corpus, notes = as_corpus(source), Notes()
     steps = Pipeline(preprocessing or Preprocessing()).settled(corpus).preprocessing
     if steps.reject or steps.baseline:
@@ -124,7 +125,7 @@ def dynamic_connectivity(
     entries = sorted(corpus.entries, key=lambda entry: natural_key(entry.subject))
     tables, example = list[pd.DataFrame](), None
     with (
-        staged_output(Path(out), _PRODUCTS, overwrite) as staging,
+        output.staged() as staging,
         progress_bar("Time courses", len(entries)) as advance,
     ):
         for number, entry in enumerate(entries, 1):
@@ -171,4 +172,4 @@ def dynamic_connectivity(
             settings={"dynamic": {"measure": measure, **rule}, "preprocess": asdict(steps)},
         )
         write_dynamic_report(result, staging / "report.html")
-    return Path(out) / "report.html"
+    return output.folder / "report.html"
