@@ -7,6 +7,7 @@ from . import (
     stats as stats,
     workflows as workflows,
 )
+from ._errors import InputError as InputError
 from .data import read as read
 from .models import load as load
 from .workflows import (

@@ -29,15 +29,15 @@ def run(config: Config) -> int:
     if config.get("dynamic"):
         return _dynamic.run(config)
 
-    from eegtorch.data import Preprocessing, Reading
+    from eegtorch.data import Preprocessing, Reading, as_corpus
     from eegtorch.stats import PhaseRules
-    from eegtorch.workflows import connectivity, corpus_at, windowing_of
+    from eegtorch.workflows import connectivity, windowing_of
 
     rules = dict(config["phase"])
     check_switch("phase.enabled", enabled := rules.pop("enabled"))
     passed_on = ("bands", "surrogates", "alpha", "seed", "threshold", "contrast", "overwrite")
     connectivity(
-        corpus_at(Path(config["input"]).expanduser(), Reading(**config["read"])),
+        as_corpus(config["input"], reading=Reading(**config["read"])),
         config["out"],
         measure=config["measure"] or "wpli",
         preprocessing=Preprocessing(**config["preprocess"]),

@@ -1,7 +1,5 @@
 """The dynamic mode of ``eegtorch connectivity``."""
 
-from pathlib import Path
-
 from eegtorch._errors import InputError
 from eegtorch.commands._shared import Config
 
@@ -21,8 +19,8 @@ def _refuse_static_settings(config: Config) -> None:
 
 
 def run(config: Config) -> int:
-    from eegtorch.data import Preprocessing, Reading
-    from eegtorch.workflows import corpus_at, dynamic_connectivity
+    from eegtorch.data import Preprocessing, Reading, as_corpus
+    from eegtorch.workflows import dynamic_connectivity
 
     _refuse_static_settings(config)
     measure = config["measure"] or "im_cpcc"
@@ -30,7 +28,7 @@ def run(config: Config) -> int:
     if more:
         raise InputError("The dynamic mode takes one measure; run it once for each.")
     report = dynamic_connectivity(
-        corpus_at(Path(config["input"]).expanduser(), Reading(**config["read"])),
+        as_corpus(config["input"], reading=Reading(**config["read"])),
         config["out"],
         measure=measure,
         bands=config["bands"],

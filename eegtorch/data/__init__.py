@@ -14,6 +14,7 @@ __all__ = [
     "WindowSet",
     "Windowing",
     "Windows",
+    "as_corpus",
     "as_recording",
     "bids",
     "clean_spans",

@@ -2,7 +2,7 @@ from ._corpus import Corpus as Corpus, Entry as Entry, natural_key as natural_ke
 from ._datasets.bids import bids as bids
 from ._datasets.eegmat import eegmat as eegmat
 from ._datasets.eegmmidb import eegmmidb as eegmmidb
-from ._datasets.inputs import find_entries as find_entries, is_manifest as is_manifest
+from ._datasets.inputs import as_corpus as as_corpus
 from ._datasets.manifest import read_manifest as read_manifest
 from ._datasets.registry import open_corpus as open_corpus
 from ._io.channel_kinds import EEG as EEG
@@ -33,7 +33,12 @@ from ._preprocessing.offline import (
     preprocess as preprocess,
 )
 from ._preprocessing.spatial import ChannelMap as ChannelMap
-from ._recording import EPOCH_EDGE as EPOCH_EDGE, Event as Event, Recording as Recording
+from ._recording import (
+    EPOCH_EDGE as EPOCH_EDGE,
+    Event as Event,
+    Recording as Recording,
+    content_of as content_of,
+)
 from ._simulation.corpora import (
     TASKS as TASKS,
     simulated as simulated,

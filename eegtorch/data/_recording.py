@@ -1,8 +1,9 @@
 """One recording in memory."""
 
+import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -39,3 +40,13 @@ class Recording:
     @property
     def duration(self) -> float:
         return self.data.shape[-1] / self.sfreq
+
+
+def content_of(recording: Recording) -> list[Any]:
+    """Plain values that change whenever the recording does."""
+    arrays = [recording.data, recording.eog, *recording.locations.values()]
+    return [recording.sfreq, recording.ch_names, recording.events, recording.bads] + [
+        (a.shape, a.dtype, hashlib.sha256(np.ascontiguousarray(a).data).hexdigest())
+        for a in arrays
+        if a is not None
+    ]

@@ -49,7 +49,7 @@ def export(
     out: str | Path,
     *,
     calibrate: bool = True,
-    calibrate_on: str | Path | None = None,
+    calibrate_on: Any = None,
     calibration_windows: int = 60,
     fill_missing: bool | None = None,
     reading: Reading | None = None,

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 from hypothesis import given, settings, strategies as st
 
+from eegtorch import InputError
 from eegtorch._channels import TEN_TWENTY, canonical_name, channel_indices, mirror_order, positions
-from eegtorch._errors import InputError
 from eegtorch.data import read
 
 SITES = mne.channels.make_standard_montage("spherical_1005").ch_names

@@ -10,9 +10,17 @@ import openpyxl
 import pytest
 from hypothesis import given, settings, strategies as st
 
-from eegtorch._errors import InputError
-from eegtorch.data import Pipeline, Reading, Windowing, bids, load_windows, read, read_manifest
-from eegtorch.data._datasets.inputs import find_entries
+from eegtorch import InputError
+from eegtorch.data import (
+    Pipeline,
+    Reading,
+    Windowing,
+    as_corpus,
+    bids,
+    load_windows,
+    read,
+    read_manifest,
+)
 
 NAMES = ["C3", "Cz", "C4"]
 FILES = ["raw/a.edf", "raw/Zoë b.edf", "c.edf"]
@@ -79,7 +87,7 @@ def test_workbook(folder):
     book.save(folder / "list.xlsx")
     (entry,) = read_manifest(folder / "list.xlsx").entries
     assert (entry.subject, entry.label, entry.stop) == ("007", "1", 2.5)
-    assert find_entries(folder / "list.xlsx")[0].source == folder / "c.edf"
+    assert as_corpus(folder / "list.xlsx", labelled=False).entries[0].source == folder / "c.edf"
 
 
 def test_a_stray_byte_spoils_only_its_own_cell(folder):
@@ -170,7 +178,9 @@ def test_reading_columns_come_before_the_config(tmp_path):
     manifest(
         tmp_path, "path,sfreq,ch_names,rename\na.npy,250,C3 C4,\nb.npy,,,Ch2=Oz\n", labelled=False
     )
-    entries = find_entries(tmp_path / "list.csv", reading=Reading(sfreq=100, unit="uV"))
+    entries = as_corpus(
+        tmp_path / "list.csv", reading=Reading(sfreq=100, unit="uV"), labelled=False
+    ).entries
     found = [(entry.read().sfreq, entry.read().ch_names) for entry in entries]
     assert found == [(250, ["C3", "C4"]), (100, ["Ch1", "Oz"])]
 
@@ -186,9 +196,9 @@ def test_a_folder_gives_its_recordings_and_nothing_else(tmp_path):
         np.zeros((3, 150_000)), mne.create_info(NAMES, 100, "eeg"), verbose="error"
     )
     assert len(raw.save(tmp_path / "long_raw.fif", split_size="2MB", verbose="error")) > 1
-    subjects = [entry.subject for entry in find_entries(tmp_path)]
+    subjects = [entry.subject for entry in as_corpus(tmp_path, labelled=False).entries]
     assert subjects == ["S002", "ann/rest", "bob/rest", "long_raw", "muse", "vision"]
-    assert find_entries(tmp_path / "muse.csv")[0].subject == "muse"
+    assert as_corpus(tmp_path / "muse.csv", labelled=False).entries[0].subject == "muse"
     assert read(tmp_path / "long_raw.fif").duration == 1500
 
 
@@ -202,7 +212,10 @@ def test_bids_as_mne_bids_writes_it(tmp_path):
         mne_bids.write_raw_bids(raw, where, event_id={"go": 1, "stop": 2}, verbose="error")
     files.write_edf(root / "derivatives/sub-01_task-rest_eeg.edf", files.noise(3, 100), NAMES)
     (root / "participants.tsv").write_text("participant_id\tGroup\nsub-01\tPD\nsub-02\tET\n")
-    assert [entry.subject for entry in find_entries(root)] == ["sub-01", "sub-02"]
+    assert [entry.subject for entry in as_corpus(root, labelled=False).entries] == [
+        "sub-01",
+        "sub-02",
+    ]
     recording = read(root / "sub-01")
     assert (recording.ch_names, recording.bads, len(recording.eog)) == (NAMES, ("Cz",), 1)
     assert recording.events == ((1, 0, "go"), (2, 0, "stop"))

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from omegaconf import OmegaConf
 from scipy import signal
 
+from eegtorch import InputError
 from eegtorch._channels import TEN_TWENTY, positions
-from eegtorch._errors import InputError
 from eegtorch.data import (
     CausalPreprocessor,
     Pipeline,

@@ -7,8 +7,8 @@ import eeg_files as files
 import numpy as np
 import pytest
 
+from eegtorch import InputError
 from eegtorch._channels import TEN_TWENTY
-from eegtorch._errors import InputError
 from eegtorch.data import (
     Corpus,
     Pipeline,

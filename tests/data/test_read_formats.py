@@ -10,7 +10,7 @@ import torch
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import io
 
-from eegtorch._errors import InputError
+from eegtorch import InputError
 from eegtorch.data import Entry, Pipeline, Windowing, as_recording, prepare, read
 
 NAMES = ["EEG T3-REF", "cz.", "O1", "ECG"]

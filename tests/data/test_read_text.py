@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from eegtorch._errors import InputError
+from eegtorch import InputError
 from eegtorch.data import read
 
 N = 1024

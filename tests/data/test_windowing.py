@@ -10,7 +10,7 @@ import pytest
 from hypothesis import given, settings, strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from eegtorch._errors import InputError
+from eegtorch import InputError
 from eegtorch.data import (
     Corpus,
     Entry,

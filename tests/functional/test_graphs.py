@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 import torch
 
-from eegtorch._errors import InputError
+from eegtorch import InputError
 from eegtorch.functional._graphs import (
     clustering,
     global_efficiency,

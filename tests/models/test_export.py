@@ -7,7 +7,7 @@ import pytest
 import torch
 from random_models import CLASSES, COLUMNS, mixed_noise, random_model, write_recording
 
-from eegtorch._errors import InputError
+from eegtorch import InputError
 from eegtorch.kernels import _terms, plain_form
 from eegtorch.kernels._reference import ops as reference
 from eegtorch.models import export, save

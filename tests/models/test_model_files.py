@@ -6,7 +6,7 @@ import torch
 from random_models import random_model
 
 import eegtorch
-from eegtorch._errors import InputError
+from eegtorch import InputError
 from eegtorch.models import save
 
 

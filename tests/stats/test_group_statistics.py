@@ -7,8 +7,7 @@ import scipy.stats
 from sklearn.metrics import roc_auc_score, roc_curve
 from statsmodels.stats.multitest import multipletests
 
-from eegtorch import stats
-from eegtorch._errors import InputError
+from eegtorch import InputError, stats
 
 
 def two_samples(n_a, n_b, ties=False):

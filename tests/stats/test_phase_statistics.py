@@ -3,8 +3,7 @@ import pytest
 import scipy.stats
 import torch
 
-from eegtorch import stats
-from eegtorch._errors import InputError
+from eegtorch import InputError, stats
 from eegtorch.data.simulators import kuramoto
 from eegtorch.functional import analytic
 from eegtorch.workflows import connectivity

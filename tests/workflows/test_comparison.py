@@ -9,8 +9,7 @@ import scipy.stats
 import torch
 import yaml
 
-from eegtorch import data, functional
-from eegtorch._errors import InputError
+from eegtorch import InputError, data, functional
 from eegtorch.workflows import compare
 from eegtorch.workflows._analysis.comparison.study import Study
 

@@ -7,8 +7,7 @@ import pytest
 import scipy.signal
 import torch
 
-from eegtorch import data, functional
-from eegtorch._errors import InputError
+from eegtorch import InputError, data, functional
 from eegtorch.workflows import connectivity
 
 NAMES = ["C3", "C4", "Pz", "Oz"]

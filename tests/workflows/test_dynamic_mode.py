@@ -11,7 +11,7 @@ import torch
 from omegaconf import OmegaConf
 
 import eegtorch
-from eegtorch._errors import InputError
+from eegtorch import InputError
 from eegtorch.data import Corpus, Entry, Event
 from eegtorch.data.simulators import switching_sines
 from eegtorch.functional import analytic

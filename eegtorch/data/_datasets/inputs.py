@@ -1,20 +1,28 @@
-"""What ``input=`` means: a file, a folder or a manifest."""
+"""From whatever a user passes to a corpus. Every workflow takes its input here."""
 
 import re
 from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from os import PathLike
 from pathlib import Path
+from typing import Any
 
+from eegtorch._checks import as_list
 from eegtorch._errors import InputError
-from eegtorch.data._corpus import Entry, natural_key
+from eegtorch.data._corpus import Corpus, Entry, natural_key
 from eegtorch.data._datasets.manifest import COLUMNS, manifest_in, read_manifest, subject_of
 from eegtorch.data._io.formats import SUFFIXES, TEXT, recordings_in
 from eegtorch.data._io.options import Reading
+from eegtorch.data._io.read import read
 from eegtorch.data._io.table import WORKBOOKS, column_key, unicode_encoding
+from eegtorch.data._recording import EPOCH_EDGE
 
 _HEAD_BYTES = 2**14
+_NAMELESS = ("the recording", "the epochs", "the array")
 
 
-def is_manifest(path: Path) -> bool:
+def _is_manifest(path: Path) -> bool:
     """Whether a path is a manifest or a folder with one, as against a table of samples."""
     if path.is_dir():
         return manifest_in(path) is not None
@@ -29,16 +37,11 @@ def is_manifest(path: Path) -> bool:
     return "path" in keys or (is_named and lists_files > 0) or lists_files > 2
 
 
-def find_entries(source: str | Path, *, reading: Reading | None = None) -> tuple[Entry, ...]:
-    """The recordings in a file, folder or manifest, with subjects and without labels.
-
-    ``reading`` applies wherever a manifest's columns leave an option open.
-    """
-    path, reading = Path(source).expanduser(), reading or Reading()
+def _at_path(path: Path, reading: Reading, labelled: bool | None) -> Corpus:
     if not path.exists():
-        raise InputError(f"There is no file or folder {path}; check input=.")
-    if is_manifest(path):
-        return read_manifest(path, labelled=False).with_reading(reading).entries
+        raise InputError(f"There is no file or folder {path}; check the path.")
+    if _is_manifest(path):
+        return read_manifest(path, labelled=labelled).with_reading(reading)
     files = recordings_in(path, reading) if path.is_dir() else [path]
     if not files:
         raise InputError(f"{path} holds no recording; the known endings: {', '.join(SUFFIXES)}.")
@@ -49,7 +52,90 @@ def find_entries(source: str | Path, *, reading: Reading | None = None) -> tuple
         file.stem if stems[file.stem] == 1 else file.relative_to(path).with_suffix("").as_posix()
         for file in files
     )
-    return tuple(
-        Entry(file, subject_of(file) or name, reading=reading)
-        for file, name in zip(files, names, strict=True)
+    pairs = zip(files, names, strict=True)
+    return Corpus(tuple(Entry(f, subject_of(f) or n, reading=reading) for f, n in pairs), path.name)
+
+
+def _of_item(
+    item: Any, name: str, subject: str | None, reading: Reading, labelled: bool | None
+) -> Corpus:
+    """``name`` and ``subject`` are for an object; without a subject, its name has to tell."""
+    if isinstance(item, str | PathLike):
+        return _at_path(Path(item).expanduser(), reading, labelled)
+    if isinstance(item, Corpus | Entry):
+        return (item if isinstance(item, Corpus) else Corpus((item,))).with_reading(reading)
+    recording = read(item, **vars(reading))
+    if recording.name in _NAMELESS:
+        recording = replace(recording, name=name)
+    return Corpus(
+        (Entry(recording, subject or subject_of(Path(recording.name)) or name.split()[-1]),)
     )
+
+
+def _under_label(label: str, members: Any, reading: Reading, paired: bool) -> Iterator[Entry]:
+    named = isinstance(members, Mapping)
+    for key, own in members.items() if named else enumerate(as_list(members), 1):
+        for item in as_list(own):
+            entries = _of_item(item, f"{label} {key}", f"{label} {key}", reading, False).entries
+            keyed = named or (paired and len(entries) == 1)
+            for entry in entries:
+                yield replace(entry, label=label, subject=str(key) if keyed else entry.subject)
+
+
+def _with_labels(corpus: Corpus, cues: Sequence[str]) -> Corpus:
+    """Where an entry has no label, the names of its cues, or of its epochs, are the classes."""
+
+    def labelled(entry: Entry) -> Entry:
+        if entry.label is not None or entry.cue_labels:
+            return entry
+        events = [] if cues else [event.name for event in entry.read().events]
+        names = cues or [name for name in events if name != EPOCH_EDGE and EPOCH_EDGE in events]
+        if not names:
+            raise InputError(
+                f"{entry.name} has no label. Give a manifest with path, subject and label, a "
+                "mapping from labels to recordings, or windows.cues: the events that are classes."
+            )
+        return replace(entry, cue_labels={name: name for name in names})
+
+    if corpus.classes:
+        return corpus
+    return replace(corpus, entries=tuple(map(labelled, corpus.entries)))
+
+
+def as_corpus(
+    source: Any,
+    *,
+    reading: Reading | None = None,
+    labelled: bool | None = None,
+    cues: Sequence[str] = (),
+    paired: bool = False,
+) -> Corpus:
+    """A path, corpus, recording or MNE object; a list of them; or a mapping from labels to those.
+
+    A path is a file, a folder or a manifest. Under a label may also stand a mapping from subjects
+    to recordings. Otherwise a file's name tells its subject, and an object under a label or
+    without such a name is a subject of its own; if ``paired``, the items at the same place in each
+    label's list are one subject's.
+
+    With ``labelled=None`` a manifest's labels are read if it has any, with False never. With True
+    labels are needed, and input without any takes ``cues`` or its epochs' names as the classes.
+    """
+    reading = reading or Reading()
+    if isinstance(source, Mapping):
+        sizes = {key: len(own) for key, own in source.items() if isinstance(own, list | tuple)}
+        if paired and len(set(sizes.values())) > 1:
+            raise InputError(
+                f"Lists are paired in order, but their lengths differ: {sizes}; give each label "
+                "{subject: recording} instead."
+            )
+        entries = [e for k, x in source.items() for e in _under_label(str(k), x, reading, paired)]
+        corpus = Corpus(tuple(entries), classes=tuple(map(str, source)))
+    else:
+        items = enumerate(as_list(source), 1)
+        parts = [_of_item(x, f"recording {k}", None, reading, labelled) for k, x in items]
+        entries = [entry for part in parts for entry in part.entries]
+        simulated = any(part.simulated for part in parts)
+        corpus = parts[0] if len(parts) == 1 else Corpus(tuple(entries), simulated=simulated)
+    if not entries:
+        raise InputError("There is no recording to work on; pass at least one.")
+    return _with_labels(corpus, cues) if labelled else corpus

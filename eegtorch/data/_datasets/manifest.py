@@ -50,8 +50,12 @@ def manifest_in(folder: Path) -> Path | None:
     return next((found[name] for name in names if name in found), None)
 
 
-def _table(path: Path, labelled: bool, encoding: str | None) -> Table:
-    wanted = {name: others for name, others in COLUMNS.items() if labelled or name not in _LABELS}
+def _table(path: Path, labelled: bool | None, encoding: str | None) -> Table:
+    wanted = {
+        name: others
+        for name, others in COLUMNS.items()
+        if labelled is not False or name not in _LABELS
+    }
     required = ["path", "subject"] if labelled else ["path"]
     table = read_table(path, required, wanted, encoding=encoding)
     if encoding or not table.separator or unicode_encoding(path.read_bytes()):
@@ -78,7 +82,7 @@ def _entry(
     """``labels`` is the column to take the label from; with None, no label is looked at."""
     given = {key: cell for key, cell in cells.items() if not is_blank(cell)}
     for column in ("path", "subject") if labels else ("path",):
-        if not cells[column]:
+        if cells.get(column) == "":
             raise InputError(f"the {column} is empty; fill it in or remove the row.")
     for column in ("path", "subject", "condition", labels or "path"):
         if "\ufffd" in cells.get(column, ""):
@@ -120,15 +124,16 @@ def _label_column(table: Table, has_cues: bool, path: Path) -> str:
 def read_manifest(
     root: str | Path,
     *,
-    labelled: bool = True,
+    labelled: bool | None = True,
     cues: Mapping[str, str] | None = None,
     encoding: str | None = None,
 ) -> Corpus:
     """Read a manifest, or the manifest.csv of a folder.
 
-    Unless ``labelled``, labels are never looked at and only ``path`` is needed. Without a
-    ``label`` column, the conditions are the labels. ``cues`` maps event names to classes, for
-    recordings whose events label them. ``encoding`` is the code page of text that is not Unicode.
+    With ``labelled=False`` labels are never looked at, and with None only if there are any; then
+    only ``path`` is needed. Without a ``label`` column, the conditions are the labels. ``cues``
+    maps event names to classes, for recordings whose events label them. ``encoding`` is the code
+    page of text that is not Unicode.
     """
     root = Path(root).expanduser()
     path = manifest_in(root) if root.is_dir() else root
@@ -139,6 +144,10 @@ def read_manifest(
     table = _table(path, labelled, encoding)
     if not table.rows:
         raise InputError(f"{path} lists no recording below its header.")
+    if labelled is None:
+        filled = {key for row in table.rows for key, cell in row.cells.items() if cell}
+        table = table._replace(columns=[name for name in table.columns if name in filled])
+        labelled = bool(cues or filled & {*_LABELS, "condition"})
     labels = _label_column(table, bool(cues), path) if labelled else None
     mark, entries, simulated = decimal_mark(table, ("start", "stop", "sfreq")), {}, False
     for line, cells in table.rows:

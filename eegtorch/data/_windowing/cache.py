@@ -21,7 +21,7 @@ from eegtorch._files import digest_of, whole, write_json
 from eegtorch.data._corpus import Entry
 from eegtorch.data._io.formats import stamp
 from eegtorch.data._io.read import files_of
-from eegtorch.data._recording import Recording
+from eegtorch.data._recording import Recording, content_of
 from eegtorch.data._windowing.window_file import WindowFile, write_windows
 from eegtorch.data._windowing.windows import Pipeline, prepare
 
@@ -75,16 +75,7 @@ class WindowCache:
             return uuid.uuid4().hex
         source = entry.source
         if isinstance(source, Recording):
-            arrays = [
-                source.data,
-                *([] if source.eog is None else [source.eog]),
-                *source.locations.values(),
-            ]
-            content: list[Any] = [source.sfreq, source.ch_names, source.events, source.bads]
-            content += [
-                (a.shape, a.dtype, hashlib.sha256(np.ascontiguousarray(a).data).hexdigest())
-                for a in arrays
-            ]
+            content: Any = content_of(source)
         else:
             content = [(part.suffix.lower(), self._file_digest(part)) for part in files_of(source)]
         settings = [entry.start, entry.stop, vars(entry.reading), pipeline.to_dict()]

@@ -1,39 +1,28 @@
-"""From whatever a user passes to the stretches of signal that an analysis measures."""
+"""The stretches of signal that an analysis measures."""
 
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import suppress
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from eegtorch._channels import positions
-from eegtorch._checks import as_list
 from eegtorch._errors import InputError
 from eegtorch._wording import by_reason
 from eegtorch.data import (
     EPOCH_EDGE,
     ChannelMap,
-    Corpus,
     Entry,
     Pipeline,
     Preprocessing,
-    Reading,
     Recording,
     Windowing,
-    as_recording,
     clean_spans,
-    find_entries,
-    is_manifest,
     prepare,
-    read_manifest,
 )
 from eegtorch.workflows._shared.progress import LOG
 
 _SHORTEST_SPAN, _SHORTEST_EPOCH = 0.5, 0.1  # seconds; the second applies if nothing is longer
-_NAMELESS = ("the recording", "the epochs", "the array")
 
 
 class Notes(list[str]):
@@ -62,69 +51,6 @@ def scalp_positions(ch_names: list[str], entry: Entry, notes: Notes) -> np.ndarr
         (name for name, point in zip(ch_names, points, strict=True) if np.isnan(point).any()),
     )
     return points
-
-
-def corpus_at(path: Path, reading: Reading | None = None) -> Corpus:
-    """A file, a folder or a manifest, with the manifest's labels if it has any."""
-    if is_manifest(path):
-        # A manifest without labels is read below, which also reports any other fault.
-        with suppress(InputError):
-            return read_manifest(path).with_reading(reading)
-    return Corpus(find_entries(path, reading=reading), path.name)
-
-
-def _entries(source: Any, subject: str, name: str) -> tuple[Entry, ...]:
-    if isinstance(source, Corpus | str | PathLike):
-        return as_corpus(source).entries
-    if isinstance(source, Entry):
-        return (source,)
-    recording = as_recording(source)
-    if recording.name in _NAMELESS:
-        recording = replace(recording, name=name)
-    return (Entry(recording, subject),)
-
-
-def _labelled(label: str, members: Any, paired: bool) -> Iterator[Entry]:
-    if isinstance(members, Mapping):
-        for subject, own in members.items():
-            for item in as_list(own):
-                for entry in _entries(item, str(subject), f"{label} {subject}"):
-                    yield replace(entry, label=label, subject=str(subject))
-        return
-    for number, item in enumerate(as_list(members), 1):
-        name = f"{label} {number}"
-        entries = _entries(item, name, name)
-        for entry in entries:
-            subject = str(number) if paired and len(entries) == 1 else entry.subject
-            yield replace(entry, label=label, subject=subject)
-
-
-def as_corpus(source: Any, *, paired: bool = False) -> Corpus:
-    """A path, corpus, recording or MNE object; a list of them; or a mapping from labels to those.
-
-    Under a label may also stand a mapping from subjects to recordings. Otherwise a file's subject
-    comes from its name and each object is a subject of its own, or, if ``paired``, the items at
-    the same place in each label's list are one subject's.
-    """
-    if isinstance(source, Corpus):
-        corpus = source
-    elif isinstance(source, str | PathLike):
-        corpus = corpus_at(Path(source).expanduser())
-    elif isinstance(source, Mapping):
-        sizes = {key: len(own) for key, own in source.items() if isinstance(own, list | tuple)}
-        if paired and len(set(sizes.values())) > 1:
-            raise InputError(
-                f"Lists are paired in order, but their lengths differ: {sizes}; give each label "
-                "{subject: recording} instead."
-            )
-        entries = [e for key, own in source.items() for e in _labelled(str(key), own, paired)]
-        corpus = Corpus(tuple(entries), classes=tuple(map(str, source)))
-    else:
-        items = enumerate(as_list(source), 1)
-        corpus = Corpus(tuple(e for k, x in items for e in _entries(x, str(k), f"recording {k}")))
-    if not corpus.entries:
-        raise InputError("There is no recording to analyse; pass at least one.")
-    return corpus
 
 
 @dataclass(frozen=True, eq=False)

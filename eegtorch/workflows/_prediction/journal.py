@@ -17,11 +17,13 @@ from safetensors import SafetensorError, torch as safetensors
 
 from eegtorch._errors import InputError
 from eegtorch._files import digest_of, remove, whole, write_json
-from eegtorch.data import Entry, files_of
+from eegtorch.data import Entry, Recording, content_of, files_of
 from eegtorch.models import Tensors
 
 
-def _size_and_time(entry: Entry) -> tuple[int, int]:
+def _size_and_state(entry: Entry) -> tuple[int, Any]:
+    if isinstance(entry.source, Recording):
+        return entry.source.data.nbytes, content_of(entry.source)
     try:
         parts = [path.stat() for path in files_of(Path(entry.name))]
     except (OSError, ValueError):
@@ -52,7 +54,7 @@ def plan_jobs(entries: Sequence[Entry], by_subject: bool) -> list[Job]:
     jobs = []
     for positions in groups.values():
         members = [entries[position] for position in positions]
-        stamps = [_size_and_time(entry) for entry in members]
+        stamps = [_size_and_state(entry) for entry in members]
         key = digest_of(
             [[(e.name, e.subject, e.start, e.stop, e.reading) for e in members], stamps]
         )

@@ -103,11 +103,11 @@ def _write_tables(
 
 def predict(
     model: str | Path | TrainedModel,
-    source: str | Path,
+    source: Any,
     out: str | Path,
     *,
     calibrate: bool = True,
-    calibrate_on: str | Path | None = None,
+    calibrate_on: Any = None,
     step: float | None = None,
     fill_missing: bool | None = None,
     reading: Reading | None = None,
@@ -118,8 +118,9 @@ def predict(
     overwrite: bool = False,
     resume: bool = False,
 ) -> Path:
-    """Write ``predictions.csv`` and its summaries for a file, folder or manifest; return its path.
+    """Write ``predictions.csv`` and its summaries for ``source``, and return its path.
 
+    ``source`` and ``calibrate_on`` are whatever :func:`eegtorch.data.as_corpus` takes.
     Each subject is calibrated on their own windows, or all on the recordings ``calibrate_on``.
     Windows are cut as in training, or every ``step`` seconds. A recording that cannot be used is
     logged and listed under ``skipped`` in ``summary.json``. ``trainer`` holds Lightning's options.

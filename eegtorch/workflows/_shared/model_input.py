@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from eegtorch._checks import check_switch, positive
 from eegtorch._errors import InputError
@@ -15,7 +16,7 @@ from eegtorch.data import (
     StoredWindows,
     WindowCache,
     Windows,
-    find_entries,
+    as_corpus,
     prepare_in_parts,
     write_windows,
 )
@@ -52,8 +53,8 @@ class ModelInput:
         self.reading = reading or Reading()
         self.shape = model.spec.n_channels, model.spec.n_times
 
-    def entries(self, source: str | Path) -> tuple[Entry, ...]:
-        return find_entries(str(source), reading=self.reading)
+    def entries(self, source: Any) -> tuple[Entry, ...]:
+        return as_corpus(source, reading=self.reading, labelled=False).entries
 
     def pieces(self, entry: Entry) -> Iterator[Windows]:
         return prepare_in_parts(entry, self.pipeline)
@@ -65,7 +66,7 @@ class ModelInput:
         return f"{entry.name} is shorter than the model's window of {seconds:g} s."
 
     def fixed_calibration(
-        self, model: TrainedModel, source: str | Path | None, calibrate: bool
+        self, model: TrainedModel, source: Any, calibrate: bool
     ) -> Tensors | None:
         """The calibration that the recordings at ``source`` give, taken as one subject's."""
         if source is None:
@@ -74,7 +75,7 @@ class ModelInput:
             raise InputError("calibrate_on= contradicts calibrate=false; leave one of them out.")
         if model.calibrated is None:
             raise InputError("The model was trained without calibration; leave calibrate_on= out.")
-        if not Path(str(source)).expanduser().exists():
+        if isinstance(source, str | Path) and not Path(source).expanduser().exists():
             raise InputError(f"There is no file or folder {source}; check calibrate_on=.")
         entries = self.entries(source)
         scratch = WindowCache(None)
@@ -84,7 +85,7 @@ class ModelInput:
         ]
         windows, recordings = StoredWindows(files), sum(bool(file.onsets) for file in files)
         if obstacle := model.why_not_calibrate(len(windows), recordings):
-            raise InputError(f"Cannot calibrate on {source}: {obstacle}; give more recordings.")
+            raise InputError(f"calibrate_on= cannot be used: {obstacle}; give more recordings.")
         if (subjects := len({entry.subject for entry in entries})) > 1:
-            LOG.warning("%s seems to hold %d subjects; they are taken as one.", source, subjects)
+            LOG.warning("calibrate_on= seems to hold %d subjects; they are taken as one.", subjects)
         return model.calibrate(windows)

@@ -8,7 +8,16 @@ from typing import Any
 
 from eegtorch._checks import check_count, check_number, check_switch, positive
 from eegtorch._errors import InputError
-from eegtorch.data import MAX_SECONDS, SUFFIXES, Entry, Pipeline, Preprocessing, Reading, Windowing
+from eegtorch.data import (
+    MAX_SECONDS,
+    SUFFIXES,
+    Entry,
+    Pipeline,
+    Preprocessing,
+    Reading,
+    Windowing,
+    as_corpus,
+)
 from eegtorch.functional import Bands, find_measure
 from eegtorch.models import MAX_CALIBRATION_WINDOWS, MIN_CALIBRATION_WINDOWS, TrainedModel, load
 from eegtorch.workflows._shared.model_input import ModelInput
@@ -33,17 +42,19 @@ _FEEDBACK_WINDOW, _FEEDBACK_STEP = 4.0, 0.25
 MakeScorer = Callable[[LiveWindows], Scorer]
 
 
-def _file_to_replay(source: str | Path) -> Path | None:
+def _entry_to_replay(source: Any, reading: Reading) -> Entry | None:
     """None for an LSL stream, which may also go by its bare name."""
-    text = str(source)
-    if isinstance(source, str) and (text == "lsl" or text.startswith("lsl:")):
-        return None
-    path = Path(text).expanduser()
-    if path.exists():
-        return path
-    if isinstance(source, Path) or "/" in text or path.suffix.lower() in SUFFIXES:
-        raise InputError(f"There is no file {text}; for an LSL stream, write source=lsl:NAME.")
-    return None
+    if isinstance(source, str):
+        if source == "lsl" or source.startswith("lsl:"):
+            return None
+        if not (path := Path(source).expanduser()).exists():
+            if "/" in source or path.suffix.lower() in SUFFIXES:
+                raise InputError(f"There is no file {source}; for LSL, write source=lsl:NAME.")
+            return None
+    entry, *others = as_corpus(source, reading=reading, labelled=False).entries
+    if others:
+        raise InputError(f"A stream replays one recording, but source= holds {len(others) + 1}.")
+    return entry
 
 
 def _refuse(settings: dict[str, Any], reason: str) -> None:
@@ -71,7 +82,7 @@ def _model_scoring(
     model: TrainedModel,
     model_input: ModelInput,
     calibrate: bool,
-    calibrate_on: str | Path | None,
+    calibrate_on: Any,
     keep: int,
     patient: bool,
 ) -> MakeScorer:
@@ -104,7 +115,7 @@ def _connectivity_scoring(measure: str, bands: Bands, pairs: Any) -> MakeScorer:
 
 
 def stream(
-    source: str | Path,
+    source: Any,
     *,
     model: str | Path | TrainedModel | None = None,
     out: str | Path | None = None,
@@ -116,7 +127,7 @@ def stream(
     reading: Reading | None = None,
     calibrate: bool = True,
     calibration_windows: int = 128,
-    calibrate_on: str | Path | None = None,
+    calibrate_on: Any = None,
     fill_missing: bool | None = None,
     measure: str | None = None,
     bands: Bands | None = None,
@@ -131,14 +142,15 @@ def stream(
     max_gap: float = 0.2,
     overwrite: bool = False,
 ) -> dict[str, Any]:
-    """Score each window of a replayed file, of ``"lsl"`` or of ``"lsl:NAME"``; return a summary.
+    """Score each window of a replayed recording, ``"lsl"`` or ``"lsl:NAME"``; return a summary.
 
     Each result and each notice is a record, which goes to ``out/stream.jsonl``, to ``on_record``
     and, with ``show``, to the terminal or standard output. Results also go to the LSL ``outlet``.
     It ends with the file, after ``seconds`` of signal, or at Ctrl-C. The other options are those
     of ``eegtorch stream``.
     """
-    path, log_path = _file_to_replay(source), None
+    reading, log_path = reading or Reading(), None
+    entry = _entry_to_replay(source, reading)
     if out is not None:
         log_path = Output(out, [_LOG_FILE], overwrite).guard().folder / _LOG_FILE
     for key, value in (("seconds", seconds), ("duration", duration), ("reconnect", reconnect)):
@@ -148,7 +160,6 @@ def stream(
     check_number("speed", speed)
     if chunk is not None:
         check_count("chunk", chunk, 1)
-    reading = reading or Reading()
 
     if model is None:
         _refuse({"calibrate_on": calibrate_on, "markers": markers}, "without model=")
@@ -163,16 +174,16 @@ def stream(
         _refuse(own | {"preprocess": preprocessing}, "with model=, which has its own")
         trained = model.eval() if isinstance(model, TrainedModel) else load(model)
         model_input = ModelInput(trained, reading=reading, step=step, fill_missing=fill_missing)
-        pipeline, patient = model_input.pipeline, path is not None and speed == 0
+        pipeline, patient = model_input.pipeline, entry is not None and speed == 0
         make_scorer = _model_scoring(
             trained, model_input, calibrate, calibrate_on, calibration_windows, patient
         )
 
     cues = pipeline.windowing.cues
     items: Iterable[Any]
-    if path is not None:
+    if entry is not None:
         _refuse({"markers": markers}, "on a file, which has its own events")
-        items = replay(Entry(path, path.stem, reading=reading), cues, speed=speed, chunk=chunk)
+        items = replay(entry, cues, speed=speed, chunk=chunk)
         if outlet and importlib.util.find_spec("mne_lsl") is None:
             LOG.warning('No LSL outlet is published, as that needs: pip install ".[lsl]"')
             outlet = None

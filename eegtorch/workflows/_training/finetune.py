@@ -13,7 +13,7 @@ from eegtorch._checks import check_count
 from eegtorch._csv import write_csv
 from eegtorch._errors import InputError
 from eegtorch._files import write_json
-from eegtorch.data import Corpus, Pipeline
+from eegtorch.data import Corpus, Pipeline, as_corpus
 from eegtorch.models import Network, TrainedModel, load, save
 from eegtorch.report import write_transfer_report
 from eegtorch.stats import balanced_accuracy, confusion
@@ -82,7 +82,7 @@ def _pipeline_for(model: TrainedModel, corpus: Corpus, changes: Mapping[str, Any
 
 def finetune(
     model: str | Path | TrainedModel,
-    corpus: Corpus,
+    corpus: Any,
     out: str | Path,
     *,
     trials: Sequence[int] = (6, 12, 24, 48),
@@ -100,6 +100,11 @@ def finetune(
     source = model if isinstance(model, TrainedModel) else load(model)
     for count in trials:
         check_count("Each entry of trials", count, 2)
+    corpus = as_corpus(
+        corpus,
+        labelled=True,
+        cues=[c for c in source.pipeline["windowing"].get("cues", ()) if c in source.classes],
+    )
     changes = {"fill_missing": True} if fill_missing else {}
     pipeline = _pipeline_for(source, corpus, changes)
     output = Output(out, _PRODUCTS, overwrite).guard()

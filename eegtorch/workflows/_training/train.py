@@ -13,7 +13,7 @@ from eegtorch._csv import write_csv
 from eegtorch._errors import InputError
 from eegtorch._files import write_json
 from eegtorch._processes import is_main_process
-from eegtorch.data import Corpus, Pipeline, make_folds, shuffled_labels
+from eegtorch.data import Corpus, Pipeline, as_corpus, make_folds, shuffled_labels
 from eegtorch.models import NetworkSpec, TrainedModel, build, save
 from eegtorch.report import write_training_report
 from eegtorch.workflows._shared.output import Output
@@ -57,7 +57,7 @@ def _network_spec(model: Mapping[str, Any], pipeline: Pipeline, corpus: Corpus) 
 
 
 def train(
-    corpus: Corpus,
+    corpus: Any,
     out: str | Path,
     *,
     model: str | Mapping[str, Any] = "tangent",
@@ -82,6 +82,7 @@ def train(
     """
     cv, fit = cv or CrossValidation(), fit or Fitting()
     check_count("seed", seed, 0)
+    corpus = as_corpus(corpus, labelled=True, cues=pipeline.windowing.cues if pipeline else ())
     calibrate = _wants_calibration(calibrate, corpus)
     main = is_main_process()
     output = Output(out, _PRODUCTS, overwrite, resume)

@@ -10,7 +10,7 @@ import pandas as pd
 from eegtorch import stats
 from eegtorch._csv import write_csv
 from eegtorch._errors import InputError
-from eegtorch.data import Corpus, Preprocessing, Windowing
+from eegtorch.data import Corpus, Preprocessing, Windowing, as_corpus
 from eegtorch.functional import MEASURES
 from eegtorch.report import Findings, write_comparison_report
 from eegtorch.stats import PAIRED_TESTS
@@ -30,7 +30,7 @@ from eegtorch.workflows._analysis.comparison.tables import (
     subjects_table,
     tests_table,
 )
-from eegtorch.workflows._analysis.segments import Notes, as_corpus, scalp_positions
+from eegtorch.workflows._analysis.segments import Notes, scalp_positions
 from eegtorch.workflows._shared.output import Output
 
 _TABLES = ("tests", "markers", "regions", "subjects", "repeats")

@@ -11,7 +11,7 @@ import torch
 
 from eegtorch._checks import check_count, check_number
 from eegtorch._errors import InputError
-from eegtorch.data import Corpus, Preprocessing, Windowing
+from eegtorch.data import Corpus, Preprocessing, Windowing, as_corpus
 from eegtorch.functional import MEASURES, Bands
 from eegtorch.report import Overview, Spectrogram, write_connectivity_report
 from eegtorch.stats import PhaseRules
@@ -44,7 +44,7 @@ from eegtorch.workflows._analysis.measuring import (
     named_bands,
     two_names,
 )
-from eegtorch.workflows._analysis.segments import Notes, as_corpus, scalp_positions, segments_of
+from eegtorch.workflows._analysis.segments import Notes, scalp_positions, segments_of
 from eegtorch.workflows._shared.output import Output
 from eegtorch.workflows._shared.progress import progress_bar
 
