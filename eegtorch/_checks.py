@@ -1,8 +1,9 @@
 """Checks of the settings that users give. Each error names the setting and what is valid."""
 
 import difflib
+import inspect
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from numbers import Integral, Real
 from typing import Any
 
@@ -51,3 +52,11 @@ def check_number(name: str, value: Any, least: float = 0.0, most: float = math.i
 
 def as_list(value: Any) -> list[Any]:
     return list(value) if isinstance(value, list | tuple) else [value]
+
+
+def check_keywords(prefix: str, given: Iterable[str], function: Callable[..., Any]) -> None:
+    """Refuse settings that ``function`` does not take. ``prefix`` is their group in a config."""
+    parameters = inspect.signature(function).parameters.values()
+    if all(p.kind is not p.VAR_KEYWORD for p in parameters):
+        for key in given:
+            check_choice("setting", f"{prefix}{key}", [prefix + p.name for p in parameters])

@@ -23,18 +23,18 @@ examples:
 from dataclasses import fields
 from pathlib import Path
 
-from eegtorch.commands._shared import Config, corpus_of
+from eegtorch.commands._shared import Config
 
 
 def run(config: Config) -> int:
     from eegtorch.data import Preprocessing
-    from eegtorch.workflows import Study, compare, windowing_of
+    from eegtorch.workflows import Study, compare
 
     result = compare(
-        corpus_of(config),
+        config.corpus(),
         config["out"],
-        preprocessing=Preprocessing(**config["preprocess"]),
-        windowing=windowing_of(config["windows"]),
+        preprocessing=config.build("preprocess", Preprocessing),
+        windowing=config.windowing(),
         overwrite=config["overwrite"],
         **{field.name: config[field.name] for field in fields(Study)},
     )

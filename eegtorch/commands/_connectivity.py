@@ -20,7 +20,7 @@ examples:
 
 from pathlib import Path
 
-from eegtorch._checks import check_switch
+from eegtorch._checks import check_keywords, check_switch
 from eegtorch.commands import _dynamic
 from eegtorch.commands._shared import Config
 
@@ -29,22 +29,23 @@ def run(config: Config) -> int:
     if config.get("dynamic"):
         return _dynamic.run(config)
 
-    from eegtorch.data import Preprocessing, Reading, as_corpus
+    from eegtorch.data import Preprocessing
     from eegtorch.stats import PhaseRules
-    from eegtorch.workflows import connectivity, windowing_of
+    from eegtorch.workflows import connectivity
 
-    rules = dict(config["phase"])
-    check_switch("phase.enabled", enabled := rules.pop("enabled"))
+    rules = config.group("phase")
+    check_switch("phase.enabled", enabled := rules.pop("enabled", True))
+    check_keywords("phase.", rules, PhaseRules)
     passed_on = ("bands", "surrogates", "alpha", "seed", "threshold", "contrast", "overwrite")
     connectivity(
-        as_corpus(config["input"], reading=Reading(**config["read"])),
+        config.corpus(),
         config["out"],
         measure=config["measure"] or "wpli",
-        preprocessing=Preprocessing(**config["preprocess"]),
-        windowing=windowing_of(config["windows"]),
-        options={key: value for key, value in config["options"].items() if value is not None},
+        preprocessing=config.build("preprocess", Preprocessing),
+        windowing=config.windowing(),
+        options={key: value for key, value in config.group("options").items() if value is not None},
         phase=PhaseRules(**rules) if enabled else False,
-        **{key: config[key] for key in passed_on},
+        **config.pick(*passed_on),
     )
     print(f"Report: {Path(config['out'], 'report.html')}")
     return 0

@@ -5,7 +5,7 @@ from eegtorch.commands._shared import Config
 
 
 def _refuse_static_settings(config: Config) -> None:
-    windows = config["windows"]
+    windows = config.group("windows")
     given = {
         "windows.duration (use dynamic.window)": windows["duration"],
         "windows.step (use dynamic.hop)": windows["step"],
@@ -19,7 +19,7 @@ def _refuse_static_settings(config: Config) -> None:
 
 
 def run(config: Config) -> int:
-    from eegtorch.data import Preprocessing, Reading, as_corpus
+    from eegtorch.data import Preprocessing
     from eegtorch.workflows import dynamic_connectivity
 
     _refuse_static_settings(config)
@@ -27,14 +27,15 @@ def run(config: Config) -> int:
     measure, *more = measure if isinstance(measure, list) else [measure]
     if more:
         raise InputError("The dynamic mode takes one measure; run it once for each.")
-    report = dynamic_connectivity(
-        as_corpus(config["input"], reading=Reading(**config["read"])),
-        config["out"],
+    report = config.build(
+        "dynamic",
+        dynamic_connectivity,
+        source=config.corpus(),
+        out=config["out"],
         measure=measure,
         bands=config["bands"],
-        preprocessing=Preprocessing(**config["preprocess"]),
+        preprocessing=config.build("preprocess", Preprocessing),
         overwrite=config["overwrite"],
-        **config["dynamic"],
     )
     print("Report:", report)
     return 0

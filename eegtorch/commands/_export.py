@@ -27,8 +27,8 @@ def run(config: Config) -> int:
     paths = export(
         config["saved_model"],
         config["out"],
-        reading=Reading(**config["read"]),
-        **{key: config[key] for key in _PASSED_ON},
+        reading=config.build("read", Reading),
+        **config.pick(*_PASSED_ON),
     )
     print("Exported:", ", ".join(map(str, paths)))
     return 0

@@ -13,11 +13,11 @@ examples:
 
 from pathlib import Path
 
-from eegtorch.commands._shared import Config, corpus_of
+from eegtorch.commands._shared import Config
 
 
 def run(config: Config) -> int:
-    corpus = corpus_of(config)
+    corpus = config.corpus()
     from eegtorch.workflows import Fitting, finetune
 
     passed_on = ("trials", "trainer", "fill_missing", "seed", "overwrite")
@@ -25,8 +25,8 @@ def run(config: Config) -> int:
         config["saved_model"],
         corpus,
         config["out"],
-        fit=Fitting(validation=0, **config["fit"]),
-        **{key: config[key] for key in passed_on},
+        fit=config.build("fit", Fitting, validation=0),
+        **config.pick(*passed_on),
     )
     print(*metrics["notes"], f"Report: {Path(config['out'], 'report.html')}", sep="\n")
     return 0

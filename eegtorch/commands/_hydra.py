@@ -21,6 +21,7 @@ from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from eegtorch._checks import check_switch
 from eegtorch._errors import InputError
 from eegtorch.commands._guard import guarded
+from eegtorch.commands._shared import Config
 
 # Hydra's grammar refuses spaces, brackets and accents, and reads 007 as a number.
 _PATH_KEYS = ("out", "input", "saved_model", "source", "cache", "calibrate_on", "data.root")
@@ -57,7 +58,7 @@ def _job(command: str, config: DictConfig) -> int:
     state = HydraConfig.get()
     if state.mode == RunMode.MULTIRUN and "out" in settings:
         settings["out"] = str(Path(state.sweep.dir, state.sweep.subdir))
-    return int(importlib.import_module(f"eegtorch.commands._{command}").run(settings))
+    return int(importlib.import_module(f"eegtorch.commands._{command}").run(Config(settings)))
 
 
 class _Task:

@@ -53,8 +53,8 @@ def run(config: Config) -> int:
         config["saved_model"],
         config["input"],
         config["out"],
-        reading=Reading(**config["read"]),
-        **{key: config[key] for key in _PASSED_ON},
+        reading=config.build("read", Reading),
+        **config.pick(*_PASSED_ON),
     )
     if not is_main_process():
         return 0

@@ -1,23 +1,50 @@
-"""Config groups that several commands share, turned into the objects they describe."""
+"""Config groups, turned into the objects they describe."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
+
+from eegtorch._checks import check_keywords
+from eegtorch._errors import InputError
 
 if TYPE_CHECKING:
-    from eegtorch.data import Corpus, Pipeline
+    from eegtorch.data import Corpus, Windowing
 
-Config = Mapping[str, Any]
-
-
-def corpus_of(config: Config) -> "Corpus":
-    from eegtorch.data import Reading, open_corpus
-
-    return open_corpus(**config["data"], reading=Reading(**config["read"]))
+T = TypeVar("T")
 
 
-def pipeline_of(config: Config) -> "Pipeline":
-    from eegtorch.data import Pipeline
+class Config(dict[str, Any]):
+    """A command's settings, to which the user may have added keys, or deleted some."""
 
-    return Pipeline.from_dict(
-        {"preprocessing": config["preprocess"], "windowing": config["windows"]}
-    )
+    def __missing__(self, key: str) -> NoReturn:
+        raise InputError(f"The setting {key} is needed; do not delete it.")
+
+    def pick(self, *keys: str) -> dict[str, Any]:
+        return {key: self[key] for key in keys}
+
+    def group(self, key: str) -> "Config":
+        if not isinstance(self[key], Mapping):
+            raise InputError(f"{key} is a group of settings; write {key}.NAME=VALUE.")
+        return Config(self[key])
+
+    def build(self, key: str, kind: Callable[..., T], **fixed: Any) -> T:
+        check_keywords(f"{key}.", self.group(key), kind)
+        return kind(**fixed | self[key])
+
+    def corpus(self) -> "Corpus":
+        """The data set, or the ``input`` of a command that has none."""
+        from eegtorch.data import Reading, as_corpus, open_corpus
+
+        reading = self.build("read", Reading)
+        if "data" in self:
+            return open_corpus(self.group("data"), reading)
+        return as_corpus(self["input"], reading=reading)
+
+    def windowing(self) -> "Windowing | None":
+        """For the analyses, where no duration means whole recordings."""
+        from eegtorch.data import Windowing
+
+        if self.group("windows")["duration"] is not None:
+            return self.build("windows", Windowing)
+        if given := [key for key, value in self["windows"].items() if value]:
+            raise InputError(f"windows.{given[0]} needs windows.duration, in seconds.")
+        return None

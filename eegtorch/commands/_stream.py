@@ -24,6 +24,7 @@ examples:
 import os
 import sys
 
+from eegtorch._checks import check_keywords
 from eegtorch.commands._shared import Config
 
 _SOURCE_LOST = 1
@@ -42,13 +43,15 @@ def run(config: Config) -> int:
     from eegtorch.data import Preprocessing, Reading
     from eegtorch.workflows import stream
 
+    passed_on = {key: value for key, value in config.items() if key not in _NOT_PASSED_ON}
+    check_keywords("", passed_on, stream)
     summary = stream(
         str(config["source"]),
         model=config["saved_model"],
-        reading=Reading(**config["read"]),
-        preprocessing=Preprocessing(**config["preprocess"]) if "preprocess" in config else None,
-        show=True,
-        **{key: value for key, value in config.items() if key not in _NOT_PASSED_ON},
+        reading=config.build("read", Reading),
+        preprocessing=config.build("preprocess", Preprocessing) if "preprocess" in config else None,
+        show=passed_on.pop("show", True),
+        **passed_on,
     )
     _forget_closed_pipe()
     line = (

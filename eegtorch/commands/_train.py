@@ -23,8 +23,9 @@ examples:
 from pathlib import Path
 from typing import Any
 
+from eegtorch._checks import as_list
 from eegtorch._processes import is_main_process
-from eegtorch.commands._shared import Config, corpus_of, pipeline_of
+from eegtorch.commands._shared import Config
 
 
 def _summary(metrics: dict[str, Any]) -> list[str]:
@@ -42,27 +43,19 @@ def _summary(metrics: dict[str, Any]) -> list[str]:
 
 
 def run(config: Config) -> int:
-    corpus, pipeline = corpus_of(config), pipeline_of(config)
+    from eegtorch.data import Pipeline, Preprocessing, Windowing
     from eegtorch.workflows import CrossValidation, Fitting, train
 
-    passed_on = (
-        "model",
-        "trainer",
-        "calibrate",
-        "positive",
-        "seed",
-        "cache",
-        "overwrite",
-        "resume",
-    )
+    steps = config.build("preprocess", Preprocessing)
     metrics = train(
-        corpus,
-        config["out"],
-        pipeline=pipeline,
-        cv=CrossValidation(**config["cv"]),
-        fit=Fitting(**config["fit"]),
-        notes=tuple(config["notes"]),
-        **{key: config[key] for key in passed_on},
+        config.corpus(),
+        pipeline=Pipeline(steps, config.build("windows", Windowing)),
+        cv=config.build("cv", CrossValidation),
+        fit=config.build("fit", Fitting),
+        trainer=config.group("trainer"),
+        notes=tuple(as_list(config["notes"] or [])),
+        **config.pick("out", "model", "calibrate", "positive", "seed", "cache"),
+        **config.pick("overwrite", "resume"),
     )
     if is_main_process():
         print(*_summary(metrics), f"Report: {Path(config['out'], 'report.html')}", sep="\n")

@@ -22,10 +22,9 @@ from ._limits import MAX_SECONDS as MAX_SECONDS
 from ._preprocessing.causal import CausalPreprocessor as CausalPreprocessor
 from ._preprocessing.flaws import (
     FLAT as FLAT,
-    FLAT_SAMPLES as FLAT_SAMPLES,
-    FLAT_SECONDS as FLAT_SECONDS,
     Flaw as Flaw,
     find_flaws as find_flaws,
+    shortest_flat as shortest_flat,
 )
 from ._preprocessing.offline import (
     Preprocessing as Preprocessing,

@@ -1,15 +1,9 @@
 from ._comparison import write_comparison_report as write_comparison_report
 from ._connectivity import (
     Overview as Overview,
-    Spectrogram as Spectrogram,
     write_connectivity_report as write_connectivity_report,
 )
-from ._dynamic import (
-    Courses as Courses,
-    DynamicResult as DynamicResult,
-    Locked as Locked,
-    write_dynamic_report as write_dynamic_report,
-)
+from ._dynamic import DynamicResult as DynamicResult, write_dynamic_report as write_dynamic_report
 from ._dynamic_figures import plot_courses as plot_courses, plot_event_locked as plot_event_locked
 from ._findings import Findings as Findings
 from ._groups import (

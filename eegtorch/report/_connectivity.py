@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,13 +17,6 @@ from eegtorch.report._phase import add_phase
 from eegtorch.report._signals import plot_spectrogram, plot_topography
 
 _STRONGEST = 20
-
-
-class Spectrogram(NamedTuple):
-    name: str
-    power: np.ndarray
-    times: np.ndarray
-    frequencies: np.ndarray
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -181,7 +174,7 @@ def _add_contrast(page: Page, shown: Overview, table: pd.DataFrame) -> None:
     page.table(_graph_table(table.iloc[order.argsort(kind="stable")]), "Graphs of the two sides.")
 
 
-def _add_power(page: Page, shown: Overview, spectrograms: Sequence[Spectrogram]) -> None:
+def _add_power(page: Page, shown: Overview, spectrograms: Sequence[tuple[Any, ...]]) -> None:
     page.heading("Power")
     if placed_count(shown.positions):
         caption = "Band power. Each band has its own scale."
@@ -202,7 +195,7 @@ def _add_power(page: Page, shown: Overview, spectrograms: Sequence[Spectrogram])
 def write_connectivity_report(
     path: Path,
     shown: Overview,
-    spectrograms: Sequence[Spectrogram],
+    spectrograms: Sequence[tuple[Any, ...]],
     settings: Mapping[str, Mapping[str, Any]],
 ) -> None:
     files, segments = shown.segments["file"].unique(), shown.segments

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,26 +21,6 @@ _SHOWN_SECONDS = 60
 _SHOWN_CONDITIONS = 6
 
 
-class Courses(NamedTuple):
-    """``value`` and ``width`` are (bands, pairs, times). Events are (onset, duration, name)."""
-
-    times: np.ndarray
-    value: np.ndarray
-    width: np.ndarray
-    events: list[tuple[float, float, str]]
-
-
-class Locked(NamedTuple):
-    """One condition's (bands, pairs, lags) averages, and standard errors of their pair means."""
-
-    value: np.ndarray
-    width: np.ndarray
-    value_error: np.ndarray
-    width_error: np.ndarray
-    trials: int
-    subjects: int
-
-
 @dataclass(frozen=True, kw_only=True, eq=False)
 class DynamicResult:
     """What the report shows. Times and widths are in seconds."""
@@ -54,10 +34,10 @@ class DynamicResult:
     ch_names: list[str]
     positions: np.ndarray | None  # (channels, 3), if any head is to be drawn
     pairs: list[tuple[int, int]]
-    example: tuple[str, Courses]
+    example: tuple[str, tuple[Any, ...]]  # a file's name; its times, values, widths and events
     table: pd.DataFrame
     lags: np.ndarray
-    locked: Mapping[str, Locked]
+    locked: Mapping[str, Any]  # each condition's event-locked averages
     notes: Sequence[str]
     settings: Mapping[str, Mapping[str, Any]]
 
@@ -128,7 +108,7 @@ def _add_widths(page: Page, result: DynamicResult) -> None:
         axes[-1, 1].set_xlabel("width (s)")
 
 
-def _add_locked_curves(page: Page, result: DynamicResult, locked: Mapping[str, Locked]) -> None:
+def _add_locked_curves(page: Page, result: DynamicResult, locked: Mapping[str, Any]) -> None:
     panels = [("value", result.label), ("width", "width (s)")][: 1 + (result.method != "sliding")]
     caption = (
         f"Around the events, {result.over_pairs}. Bands are one standard error: over subjects, "
@@ -154,7 +134,7 @@ def _mean_over(value: np.ndarray, lags: np.ndarray) -> np.ndarray:
     return value[..., lags].mean(-1) if lags.any() else np.full(value.shape[:-1], np.nan)
 
 
-def _add_locked_heads(page: Page, result: DynamicResult, locked: Mapping[str, Locked]) -> None:
+def _add_locked_heads(page: Page, result: DynamicResult, locked: Mapping[str, Any]) -> None:
     after, size = result.lags >= 0, len(result.ch_names)
     changes = np.array(
         [_mean_over(o.value, after) - _mean_over(o.value, ~after) for o in locked.values()]

@@ -3,7 +3,6 @@ from ._analysis.comparison.workflow import Comparison as Comparison, compare as 
 from ._analysis.connectivity.result import ConnectivityResult as ConnectivityResult
 from ._analysis.connectivity.workflow import connectivity as connectivity
 from ._analysis.dynamic.workflow import dynamic_connectivity as dynamic_connectivity
-from ._analysis.segments import windowing_of as windowing_of
 from ._export import export as export
 from ._prediction.predict import predict as predict
 from ._simulate import simulate as simulate

@@ -1,9 +1,9 @@
 """The data sets by name, as the ``data`` config group selects them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
-from eegtorch._checks import check_choice
+from eegtorch._checks import check_choice, check_keywords
 from eegtorch.data._corpus import Corpus
 from eegtorch.data._datasets.bids import bids
 from eegtorch.data._datasets.eegmat import eegmat
@@ -21,6 +21,8 @@ SOURCES: dict[str, Callable[..., Corpus]] = {
 }
 
 
-def open_corpus(name: str, *, reading: Reading | None = None, **options: Any) -> Corpus:
-    check_choice("data set", name, SOURCES)
+def open_corpus(settings: Mapping[str, Any], reading: Reading) -> Corpus:
+    options = dict(settings)
+    check_choice("data set", name := options.pop("name", None), SOURCES)
+    check_keywords("data.", options, SOURCES[name])
     return SOURCES[name](**options).with_reading(reading)

@@ -10,7 +10,6 @@ from eegtorch.data._recording import EPOCH_EDGE, GAP, Recording
 
 NOT_A_NUMBER, FLAT, MARKED_BAD = "NaN samples", "flat signal", "BAD annotation"
 ACROSS_GAP, ACROSS_EPOCHS = "gap", "past the epoch's end"
-FLAT_SECONDS, FLAT_SAMPLES = 0.1, 8
 # Ours, and those of MNE, EEGLAB and BrainVision.
 _BREAK = re.compile(rf"{GAP}$|(bad |edge )?boundary$|edge\b|new segment", re.IGNORECASE)
 _BAD = re.compile(r"(comment/)?bad", re.IGNORECASE)
@@ -31,6 +30,11 @@ def marks_flaw(name: str) -> bool:
 def runs(mask: np.ndarray) -> np.ndarray:
     """``(runs, 2)``: where each run of true values starts and stops."""
     return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+
+
+def shortest_flat(sfreq: float) -> int:
+    """For how many samples all channels must stand still to count as padding."""
+    return max(8, round(0.1 * sfreq))
 
 
 def _flat_runs(rows: Sequence[np.ndarray], shortest: int) -> np.ndarray:
@@ -60,9 +64,9 @@ def find_flaws(
     ``cues`` are never flaws, even if called ``bad``: that would let a class choose its samples.
     """
     rows, sfreq = [recording.data[k, first:last] for k in channels], recording.sfreq
-    flaws = missing_samples(rows, first)
-    flat = _flat_runs(rows, max(FLAT_SAMPLES, round(FLAT_SECONDS * sfreq)))
-    flaws += [Flaw(first + a, first + b, FLAT) for a, b in flat.tolist()]
+    flat = _flat_runs(rows, shortest_flat(sfreq)).tolist() if rows else []
+    flaws = missing_samples(rows, first) if rows else []
+    flaws += [Flaw(first + a, first + b, FLAT) for a, b in flat]
     for onset, duration, name in (event for event in recording.events if event.name not in cues):
         start = round(onset * sfreq)
         if _BREAK.match(name):

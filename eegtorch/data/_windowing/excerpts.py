@@ -1,7 +1,6 @@
 """Long recordings a part at a time, so that memory does not grow with their length."""
 
 import math
-from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -16,16 +15,16 @@ from eegtorch.data._io.from_mne import _BIOSEMI_TRIGGER_BITS
 from eegtorch.data._io.read import _explained
 from eegtorch.data._io.signals import Signals, _trigger_events, choose_channels, to_recording
 from eegtorch.data._preprocessing.filters import rate_ratio
-from eegtorch.data._preprocessing.flaws import Flaw, find_flaws, good_stretches
+from eegtorch.data._preprocessing.flaws import find_flaws, good_stretches
+from eegtorch.data._preprocessing.offline import Preprocessor
 from eegtorch.data._recording import Event, Recording
 from eegtorch.data._windowing.windows import (
     Pipeline,
+    Plan,
     Windows,
-    _cued,
-    _regular,
-    _why_lost,
+    cut_windows,
+    plan_windows,
     prepare,
-    sample_range,
 )
 
 # Samples times channels, of one part and of its windows.
@@ -34,7 +33,6 @@ _SEEKABLE = (".edf", ".bdf", ".gdf", ".fif", ".vhdr", ".set")
 _SAMPLES_ELSEWHERE = (".vhdr", ".set")
 # Beyond a margin of ten periods of its lowest edge, a filter has forgotten a cut to 1e-10.
 _MARGIN_PERIODS, _LEAST_MARGIN_SECONDS = 10, 5.0
-_START = "window"
 
 
 def _may_be_long(source: Path | Recording) -> bool:
@@ -128,17 +126,14 @@ class Excerpts:
             part = to_recording(self._part(start, stop), self._entry.reading, self.header.name)
         return replace(part, events=())
 
-    def annotated_flaws(self, first: int, last: int, cues: tuple[str, ...]) -> list[Flaw]:
-        """The breaks and BAD spans, which the events alone tell of."""
-        return find_flaws(replace(self.header, data=np.empty((1, 0))), [0], first, last, cues)
 
-
-def _groups(starts: np.ndarray, most: int, reach: int) -> Iterator[np.ndarray]:
-    """Runs of at most ``most`` starts that lie within ``reach`` of their first."""
-    while len(starts):
+def _groups(rows: np.ndarray, starts: np.ndarray, most: int, reach: int) -> Iterator[np.ndarray]:
+    """Runs of at most ``most`` rows whose starts lie within ``reach`` of the first."""
+    starts = starts[rows]
+    while len(rows):
         count = max(min(most, int(np.searchsorted(starts, starts[0] + reach))), 1)
-        yield starts[:count]
-        starts = starts[count:]
+        yield rows[:count]
+        rows, starts = rows[count:], starts[count:]
 
 
 def prepare_in_parts(entry: Entry, pipeline: Pipeline) -> Iterator[Windows]:
@@ -147,47 +142,37 @@ def prepare_in_parts(entry: Entry, pipeline: Pipeline) -> Iterator[Windows]:
     Each part is preprocessed with margins in which the filters settle. Steps that are fitted to
     the whole recording (ICA, bad channels) leave no choice but to take it whole.
     """
-    steps, cut = pipeline.preprocessing, pipeline.windowing
+    steps = pipeline.preprocessing
     if steps.fitted_steps:
         yield prepare(entry, pipeline)
         return
     source = Excerpts(entry)
-    header = source.header
-    sfreq = steps.sfreq or header.sfreq
-    ratio, (up, down) = sfreq / header.sfreq, rate_ratio(header.sfreq, sfreq)
-    length, step = round(cut.duration * sfreq), round((cut.step or cut.duration) * sfreq)
-    names = list(steps.channels or header.ch_names)
-    window_values = header.data.shape[1] * ratio / max(step, 1) * length * len(names)
-    if not source.on_disk and (window_values <= PART_VALUES or step < 1):
+    header, plan = source.header, plan_windows(entry, source.header, pipeline, ())
+    names, sfreq = list(steps.channels or header.ch_names), steps.sfreq or header.sfreq
+    most = max(PART_VALUES // (len(names) * plan.length), 1)
+    if not source.on_disk and len(plan.starts) <= most:
         yield prepare(replace(entry, source=header), pipeline)
         return
 
-    first, last = sample_range(entry, header)
-    flaws = source.annotated_flaws(first, last, cut.cues)
-    starts, cues = _cued(header, cut, sfreq, first, last)
-    if not cues:
-        starts = _regular(flaws, first, last, ratio, length, step)
-    cue_at = dict(zip(starts.tolist(), cues, strict=False))
+    ratio, (up, down) = plan.ratio, rate_ratio(header.sfreq, sfreq)
     seconds = max(_MARGIN_PERIODS / (steps.fmin or steps.fmax or math.inf), _LEAST_MARGIN_SECONDS)
     margin = math.ceil(seconds * header.sfreq)
-    most = max(PART_VALUES // (len(names) * length), 1)
-    reach = round(PART_VALUES / len(header.ch_names) * ratio)
-    at_starts = Pipeline(steps, replace(cut, cues=(_START,), offset=0.0))
-    fits = np.zeros(len(starts), bool)
-    for begin, end in good_stretches(flaws, first, last):
+    reach, fits = round(PART_VALUES / len(header.ch_names) * ratio), np.zeros(len(plan.cues), bool)
+    for begin, end in good_stretches(plan.flaws, plan.first, plan.last):
         origin = round(begin * ratio)
-        inside = (starts >= origin) & (starts + length <= origin - (begin - end) * up // down)
+        inside = plan.within(origin, -((begin - end) * up // down))
         fits |= inside
-        for group in _groups(starts[inside] - origin, most, reach):
+        for rows in _groups(np.flatnonzero(inside), plan.starts, most, reach):
+            starts = plan.starts[rows] - origin
             # A whole number of the resampler's periods keeps its samples where they were.
-            periods = max(math.floor(group[0] / ratio) - margin, 0) // down
-            stop = min(begin + math.ceil((group[-1] + length) / ratio) + margin, end)
-            events = tuple(Event((k - periods * up) / sfreq, 0.0, _START) for k in group.tolist())
-            part = replace(source.read(begin + periods * down, stop), events=events)
-            windows = prepare(Entry(part, entry.subject), at_starts)
-            kept = np.round(windows.onsets * sfreq).astype(np.int64) + origin + periods * up
-            named = tuple(cue_at.get(k, "") for k in kept.tolist())
-            yield replace(windows, onsets=kept / sfreq, cues=named)
-    lost: Counter[str] = _why_lost(starts[~fits], length, flaws, first, ratio)
-    nothing = np.empty((0, len(names), length), np.float32)
-    yield Windows(nothing, np.empty(0), (), sfreq, names, dict(lost))
+            periods = max(math.floor(starts[0] / ratio) - margin, 0) // down
+            stop = min(begin + math.ceil((starts[-1] + plan.length) / ratio) + margin, end)
+            part = Preprocessor(source.read(begin + periods * down, stop), steps)
+            size = part.recording.data.shape[1]
+            flaws = find_flaws(part.recording, part.needed, 0, size)
+            own = Plan(starts - periods * up, plan.cues[rows], plan.length, ratio, 0, size, flaws)
+            windows = cut_windows(own, part)
+            kept = np.round(windows.onsets * sfreq) + origin + periods * up
+            yield replace(windows, onsets=kept / sfreq)
+    nothing = np.empty((0, len(names), plan.length), np.float32)
+    yield Windows(nothing, np.empty(0), (), sfreq, names, dict(plan.why_lost(~fits)))

@@ -4,7 +4,7 @@ import logging
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -98,6 +98,10 @@ class Windows:
     ch_names: list[str]
     dropped: dict[str, int]
 
+    @property
+    def duration(self) -> float:
+        return self.data.shape[-1] / self.sfreq
+
 
 def sample_range(entry: Entry, recording: Recording) -> tuple[int, int]:
     """The samples from the entry's start to its stop, or to the recording's end if sooner."""
@@ -176,72 +180,82 @@ def _regular(
     return np.concatenate(grids)
 
 
-def _why_lost(
-    starts: np.ndarray, length: int, flaws: Sequence[Flaw], first: int, ratio: float
-) -> Counter[str]:
-    """Each lost window is put down to the first flaw that it meets."""
-    ends = np.maximum.accumulate([round(flaw.stop * ratio) for flaw in flaws] or [0])
-    reasons: Counter[str] = Counter()
-    for start, k in zip(starts, np.searchsorted(ends, starts, side="right"), strict=True):
-        if start < round(first * ratio):
-            reasons[_BEFORE_THE_START] += 1
-        elif k < len(flaws) and flaws[k].start * ratio <= start + length:
-            reasons[flaws[k].reason] += 1
-        else:
-            reasons[_PAST_THE_END] += 1
-    return reasons
+class Plan(NamedTuple):
+    """Windows of ``length`` samples from ``starts``, at ``ratio`` times the recording's rate.
+
+    ``first``, ``last`` and the ``flaws`` between them count the recording's own samples.
+    """
+
+    starts: np.ndarray
+    cues: np.ndarray
+    length: int
+    ratio: float
+    first: int
+    last: int
+    flaws: Sequence[Flaw]
+
+    def within(self, origin: int, size: int) -> np.ndarray:
+        return (self.starts >= origin) & (self.starts + self.length <= origin + size)
+
+    def why_lost(self, lost: np.ndarray) -> Counter[str]:
+        """Each lost window is put down to the first flaw that it meets."""
+        starts, flaws, ratio = self.starts[lost], self.flaws, self.ratio
+        ends = np.maximum.accumulate([round(flaw.stop * ratio) for flaw in flaws] or [0])
+        reasons: Counter[str] = Counter()
+        for start, k in zip(starts, np.searchsorted(ends, starts, side="right"), strict=True):
+            if start < round(self.first * ratio):
+                reasons[_BEFORE_THE_START] += 1
+            elif k < len(flaws) and flaws[k].start * ratio <= start + self.length:
+                reasons[flaws[k].reason] += 1
+            else:
+                reasons[_PAST_THE_END] += 1
+        return reasons
 
 
-def _check_count(name: str, count: int, values_each: int) -> None:
-    if count > MAX_WINDOWS or count * values_each > MAX_VALUES:
+def plan_windows(
+    entry: Entry, recording: Recording, pipeline: Pipeline, channels: Sequence[int]
+) -> Plan:
+    """The samples of ``channels`` are searched for flaws; without any, only the events tell."""
+    cut, sfreq = pipeline.windowing, pipeline.preprocessing.sfreq or recording.sfreq
+    length, step = round(cut.duration * sfreq), round((cut.step or cut.duration) * sfreq)
+    if min(length, step) < 1:
+        raise InputError(f"windows.duration and windows.step must span a sample at {sfreq:g} Hz.")
+    (first, last), ratio = sample_range(entry, recording), sfreq / recording.sfreq
+    flaws = find_flaws(recording, channels, first, last, cut.cues)
+    starts, cues = _cued(recording, cut, sfreq, first, last)
+    if not cues:
+        starts = _regular(flaws, first, last, ratio, length, step)
+    return Plan(starts, np.array(cues or [""] * len(starts)), length, ratio, first, last, flaws)
+
+
+def cut_windows(plan: Plan, steps: Preprocessor) -> Windows:
+    starts, length, name = plan.starts, plan.length, steps.recording.name
+    count, values = len(starts), len(steps.ch_names) * length
+    if count > MAX_WINDOWS or count * values > MAX_VALUES:
         raise InputError(
-            f"{name} would give {count:,} windows of {values_each:,} values; the limits are "
+            f"{name} would give {count:,} windows of {values:,} values; the limits are "
             f"{MAX_WINDOWS:,} windows and {MAX_VALUES:,} values a recording. Raise windows.step."
         )
+    stretches = good_stretches(plan.flaws, plan.first, plan.last)
+    stretches = [(a, b) for a, b in stretches if (b - a) * plan.ratio > length - 1]
+    data = np.empty((count, len(steps.ch_names), length), np.float32)
+    fits, kept = np.zeros((2, count), bool)
+    for (start, _), part in zip(stretches, steps.run(stretches), strict=True):
+        origin = round(start * plan.ratio)
+        for k in np.flatnonzero(plan.within(origin, part.shape[1])):
+            window = part[:, starts[k] - origin :][:, :length]
+            data[k], kept[k] = finish_windows(window, steps.settings, steps.sfreq)
+            fits[k] = True
+    dropped = plan.why_lost(~fits) + Counter({_TOO_LARGE: int((fits & ~kept).sum())})
+    if dropped:
+        # A last cue too near the end is ordinary, and the totals mention it.
+        level = logging.DEBUG if set(dropped) == {_PAST_THE_END} else logging.INFO
+        _LOG.log(level, "%s: of %d windows, dropped %s.", name, count, by_reason(dropped))
+    data, cues = data if kept.all() else data[kept], tuple(plan.cues[kept].tolist())
+    return Windows(data, starts[kept] / steps.sfreq, cues, steps.sfreq, steps.ch_names, {**dropped})
 
 
 def prepare(entry: Entry, pipeline: Pipeline) -> Windows:
     """Read, preprocess and cut one entry. Its labels are not looked at."""
-    recording, cut = entry.read(), pipeline.windowing
-    steps = Preprocessor(recording, pipeline.preprocessing)
-    sfreq, ratio = steps.sfreq, steps.sfreq / recording.sfreq
-    length, step = round(cut.duration * sfreq), round((cut.step or cut.duration) * sfreq)
-    if min(length, step) < 1:
-        raise InputError(f"windows.duration and windows.step must span a sample at {sfreq:g} Hz.")
-    first, last = sample_range(entry, recording)
-    flaws = find_flaws(recording, steps.needed, first, last, cut.cues)
-    starts, cues = _cued(recording, cut, sfreq, first, last)
-    count = len(cues) or (round((last - first) * ratio) - length) // step + 1
-    _check_count(entry.name, count, len(steps.ch_names) * length)
-    if not cues:
-        starts = _regular(flaws, first, last, ratio, length, step)
-        cues = [""] * len(starts)
-
-    stretches = [
-        (a, b) for a, b in good_stretches(flaws, first, last) if (b - a) * ratio > length - 1
-    ]
-    data = np.empty((len(starts), len(steps.ch_names), length), np.float32)
-    fits, kept = np.zeros((2, len(starts)), bool)
-    for (start, _), part in zip(stretches, steps.run(stretches), strict=True):
-        origin = round(start * ratio)
-        for k in np.flatnonzero((starts >= origin) & (starts + length <= origin + part.shape[1])):
-            window = part[:, starts[k] - origin :][:, :length]
-            data[k], kept[k] = finish_windows(window, pipeline.preprocessing, sfreq)
-            fits[k] = True
-
-    dropped = _why_lost(starts[~fits], length, flaws, first, ratio)
-    dropped += Counter({_TOO_LARGE: int((fits & ~kept).sum())})
-    if dropped:
-        # A last cue too near the end is ordinary, and the totals mention it.
-        level = logging.DEBUG if set(dropped) == {_PAST_THE_END} else logging.INFO
-        _LOG.log(
-            level, "%s: of %d windows, dropped %s.", entry.name, len(starts), by_reason(dropped)
-        )
-    return Windows(
-        data if kept.all() else data[kept],
-        starts[kept] / sfreq,
-        tuple(cue for cue, keep in zip(cues, kept, strict=True) if keep),
-        sfreq,
-        steps.ch_names,
-        dict(dropped),
-    )
+    steps = Preprocessor(entry.read(), pipeline.preprocessing)
+    return cut_windows(plan_windows(entry, steps.recording, pipeline, steps.needed), steps)

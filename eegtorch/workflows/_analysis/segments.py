@@ -1,8 +1,7 @@
 """The stretches of signal that an analysis measures."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 
@@ -17,8 +16,10 @@ from eegtorch.data import (
     Preprocessing,
     Recording,
     Windowing,
+    Windows,
     clean_spans,
     prepare,
+    preprocess,
 )
 from eegtorch.workflows._shared.progress import LOG
 
@@ -53,35 +54,22 @@ def scalp_positions(ch_names: list[str], entry: Entry, notes: Notes) -> np.ndarr
     return points
 
 
-@dataclass(frozen=True, eq=False)
-class Segments:
-    """An entry's windows, or its whole good signal as one: ``(segments, channels, times)``."""
+def flat_channels(segments: Windows) -> np.ndarray:
+    return np.array(segments.ch_names)[(np.ptp(segments.data, axis=-1) == 0).all(0)]
 
-    data: np.ndarray
-    sfreq: float
-    ch_names: list[str]
-    onsets: np.ndarray
-    cues: np.ndarray
 
-    @classmethod
-    def whole(cls, recording: Recording, onset: float) -> "Segments":
-        names = list(recording.ch_names)
-        return cls(recording.data[None], recording.sfreq, names, np.array([onset]), np.array([""]))
+def by_cue(segments: Windows) -> dict[str, Windows]:
+    chosen = {cue: np.array(segments.cues) == cue for cue in sorted(set(segments.cues))}
+    return {
+        cue: replace(
+            segments, data=segments.data[k], onsets=segments.onsets[k], cues=(cue,) * k.sum()
+        )
+        for cue, k in chosen.items()
+    }
 
-    @property
-    def duration(self) -> float:
-        return self.data.shape[-1] / self.sfreq
 
-    @property
-    def flat(self) -> np.ndarray:
-        return (np.ptp(self.data, axis=-1) == 0).all(0)
-
-    def by_cue(self) -> dict[str, "Segments"]:
-        chosen = {str(cue): self.cues == cue for cue in np.unique(self.cues)}
-        return {
-            cue: replace(self, data=self.data[rows], onsets=self.onsets[rows], cues=self.cues[rows])
-            for cue, rows in chosen.items()
-        }
+def _as_one(recording: Recording, data: np.ndarray, onset: float) -> Windows:
+    return Windows(data[None], np.array([onset]), ("",), recording.sfreq, recording.ch_names, {})
 
 
 def _joined(parts: list[np.ndarray]) -> np.ndarray:
@@ -91,7 +79,7 @@ def _joined(parts: list[np.ndarray]) -> np.ndarray:
     return np.hstack([x - np.linspace(x[:, 0], x[:, -1], x.shape[1], axis=1) for x in parts])
 
 
-def _whole(entry: Entry, preprocessing: Preprocessing, notes: Notes) -> Segments | None:
+def _whole(entry: Entry, preprocessing: Preprocessing, notes: Notes) -> Windows | None:
     if preprocessing.reject:
         notes.add("preprocess.reject drops windows, so it does nothing without windows.duration.")
     spans = clean_spans(entry, preprocessing, min_duration=_SHORTEST_SPAN)
@@ -104,16 +92,37 @@ def _whole(entry: Entry, preprocessing: Preprocessing, notes: Notes) -> Segments
     if is_epoched and len({part.duration for part in parts}) == 1:
         cues = [next((e.name for e in p.events if e.name != EPOCH_EDGE), "") for p in parts]
         data, names = np.stack([part.data for part in parts]), list(first.ch_names)
-        return Segments(data, first.sfreq, names, np.array(onsets), np.array(cues))
+        return Windows(data, np.array(onsets), tuple(cues), first.sfreq, names, {})
     if len(spans) > 1:
         notes.add(f"{entry.name} has gaps; its {len(spans)} good stretches are joined.")
-    return Segments.whole(replace(first, data=_joined([part.data for part in parts])), onsets[0])
+    return _as_one(first, _joined([part.data for part in parts]), onsets[0])
+
+
+def _first_samples(entry: Entry, preprocessing: Preprocessing, count: int, notes: Notes) -> Windows:
+    """``count`` samples from the entry's start, whatever they hold and wherever it stops."""
+    recording = preprocess(entry.read(), preprocessing)
+    first = round((entry.start or 0) * recording.sfreq)
+    data = recording.data[:, first : first + count]
+    if not data.size or np.isnan(data).any():
+        raise InputError(f"{entry.name} lacks some of its first {count} samples; set samples=null.")
+    if data.shape[1] < count:
+        notes.add(f"Some recordings are shorter than samples={count}, and are measured whole.")
+    return _as_one(recording, data, first / recording.sfreq)
 
 
 def segments_of(
-    entry: Entry, preprocessing: Preprocessing, windowing: Windowing | None, notes: Notes
-) -> Segments | None:
-    """Without ``windowing``, epochs stay apart. None, with a note, if nothing can be used."""
+    entry: Entry,
+    preprocessing: Preprocessing,
+    windowing: Windowing | None,
+    notes: Notes,
+    samples: int | None = None,
+) -> Windows | None:
+    """An entry's windows, or else its first ``samples``, its epochs or all its good signal as one.
+
+    None, with a note, if nothing can be used.
+    """
+    if windowing is None and samples:
+        return _first_samples(entry, preprocessing, samples, notes)
     if windowing is None:
         return _whole(entry, preprocessing, notes)
     cut = prepare(entry, Pipeline(preprocessing, windowing))
@@ -125,13 +134,4 @@ def segments_of(
         return None
     if windowing.cues and not any(cut.cues):
         notes.add(f"{entry.name} has none of the cues {', '.join(windowing.cues)}.")
-    return Segments(cut.data, cut.sfreq, list(cut.ch_names), cut.onsets, np.array(cut.cues))
-
-
-def windowing_of(settings: Mapping[str, Any]) -> Windowing | None:
-    """The ``windows`` settings of a command, in which no duration means whole recordings."""
-    if settings["duration"] is not None:
-        return Windowing(**settings)
-    if given := [key for key, value in settings.items() if value]:
-        raise InputError(f"windows.{given[0]} needs windows.duration, in seconds.")
-    return None
+    return cut

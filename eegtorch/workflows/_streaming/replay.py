@@ -31,7 +31,7 @@ def replay(
     header = source.header
     sfreq, n_times = header.sfreq, header.data.shape[1]
     onsets = sorted(event.onset for event in header.events if event.name in cues)
-    marked = source.annotated_flaws(0, n_times, tuple(cues))
+    marked = find_flaws(header, (), 0, n_times, cues)
     breaks = sorted({flaw.start for flaw in marked if flaw.start == flaw.stop})
     size = chunk or max(round(_CHUNK_SECONDS * sfreq), 1)
     block = max(PART_VALUES // 4 // len(header.ch_names) // size, 1) * size

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from eegtorch._errors import InputError
-from eegtorch.data import FLAT_SAMPLES, FLAT_SECONDS, CausalPreprocessor, Pipeline, finish_windows
+from eegtorch.data import CausalPreprocessor, Pipeline, finish_windows, shortest_flat
 
 _LATE_CUE_SECONDS = 5.0
 
@@ -70,7 +70,7 @@ class LiveWindows:
             raise InputError(f"step must span a sample at {self.sfreq:g} Hz.")
         slack = _LATE_CUE_SECONDS + max(-self._cut.offset, 0) if layout.cued else 0
         self._history = self.length + round(slack * self.sfreq)
-        self._flat = max(FLAT_SAMPLES, round(FLAT_SECONDS * layout.sfreq))
+        self._flat = shortest_flat(layout.sfreq)
         self._last, self._repeats = np.full((len(self._steps.channels.rows), 1), np.nan), 0
         # The buffer begins at the output sample `_first`, and is None during unusable samples.
         self._buffer: np.ndarray | None = None

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from eegtorch._checks import as_list
 from eegtorch._errors import InputError
-from eegtorch.data import Entry, Preprocessing, Recording, preprocess
+from eegtorch.data import Preprocessing, Recording, Windows, preprocess
 from eegtorch.functional import (
     MEASURES,
     Band,
@@ -32,7 +32,7 @@ from eegtorch.workflows._analysis.measuring import (
     pairwise,
     taken,
 )
-from eegtorch.workflows._analysis.segments import Notes, Segments
+from eegtorch.workflows._analysis.segments import flat_channels
 
 _BURST_SECONDS, _BURST_PERIOD = 0.5, 10.0
 
@@ -57,21 +57,9 @@ def variants_of(study: Study) -> list[Variant]:
     return [*(Variant(length, ()) for length in study.lengths), *noisy]
 
 
-def first_samples(entry: Entry, preprocessing: Preprocessing, count: int, notes: Notes) -> Segments:
-    """``count`` samples from the entry's start, whatever they hold and wherever it stops."""
-    recording = preprocess(entry.read(), preprocessing)
-    first = round((entry.start or 0) * recording.sfreq)
-    data = recording.data[:, first : first + count]
-    if not data.size or np.isnan(data).any():
-        raise InputError(f"{entry.name} lacks some of its first {count} samples; set samples=null.")
-    if data.shape[1] < count:
-        notes.add(f"Some recordings are shorter than samples={count}, and are measured whole.")
-    return Segments.whole(replace(recording, data=data), first / recording.sfreq)
-
-
 def with_bursts(
-    segments: Segments, bands: Sequence[Band], rms: float, seed: Sequence[int]
-) -> Segments:
+    segments: Windows, bands: Sequence[Band], rms: float, seed: Sequence[int]
+) -> Windows:
     """Add band-limited noise of ``rms`` µV, independent in each channel, in tapered bursts."""
     if not bands:
         return segments
@@ -91,7 +79,7 @@ def with_bursts(
     return replace(segments, data=data)
 
 
-def _locally_referenced(segments: Segments) -> Segments:
+def _locally_referenced(segments: Windows) -> Windows:
     joined = Recording(np.hstack(list(segments.data)), segments.sfreq, segments.ch_names)
     data = preprocess(joined, Preprocessing(reference="local")).data
     return replace(segments, data=np.stack(np.split(data, len(segments.data), 1)))
@@ -148,7 +136,7 @@ class Features:
                 raise InputError(f"{window!r} is not a SciPy window such as 'hamming'.") from None
         return options
 
-    def _power(self, measure: str, segments: Segments, options: dict[str, Any]) -> Tensor:
+    def _power(self, measure: str, segments: Windows, options: dict[str, Any]) -> Tensor:
         x = MICROVOLTS * torch.tensor(segments.data, dtype=torch.float64)
         options = taken(options, POWER_OPTIONS)
         if measure == "power_ratio":
@@ -157,7 +145,7 @@ class Features:
         relative = measure == "relative_power"
         return band_power(x, segments.sfreq, self.bands, relative=relative, **options)
 
-    def of(self, common: Segments, n_per_seg: int | None) -> np.ndarray:
+    def of(self, common: Windows, n_per_seg: int | None) -> np.ndarray:
         """The mean over the segments. What involves a flat channel is NaN."""
         segments = _locally_referenced(common) if self.local else common
         x, sfreq, measures = as_signal(segments.data), segments.sfreq, self.study.measures
@@ -173,6 +161,6 @@ class Features:
                 a, b = pair_indices(name, len(self.ch_names))
                 values = matrices[name][..., a, b]
             parts.append(values.mean(0, dtype=float).ravel())
-        flat = np.array(self.ch_names)[common.flat]
+        flat = flat_channels(common)
         dead = self.index["channel"].isin(flat) | self.index["channel_2"].isin(flat)
         return np.where(dead, np.nan, np.concatenate(parts))

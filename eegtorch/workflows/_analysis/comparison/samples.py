@@ -8,18 +8,13 @@ import pandas as pd
 
 from eegtorch._channels import positions
 from eegtorch._errors import InputError
-from eegtorch.data import Corpus, Entry, Pipeline, Preprocessing, Windowing
+from eegtorch.data import Corpus, Pipeline, Preprocessing, Windowing
 from eegtorch.workflows._analysis.comparison.design import Cell, Contrast, Design
-from eegtorch.workflows._analysis.comparison.features import (
-    Features,
-    first_samples,
-    variants_of,
-    with_bursts,
-)
+from eegtorch.workflows._analysis.comparison.features import Features, variants_of, with_bursts
 from eegtorch.workflows._analysis.comparison.study import Study
 from eegtorch.workflows._analysis.comparison.tables import Sample
 from eegtorch.workflows._analysis.measuring import blamed_on
-from eegtorch.workflows._analysis.segments import Notes, Segments, segments_of
+from eegtorch.workflows._analysis.segments import Notes, by_cue, flat_channels, segments_of
 from eegtorch.workflows._shared.progress import progress_bar
 
 
@@ -49,14 +44,6 @@ def _check_room(corpus: Corpus, samples: int, sfreq: float) -> None:
             )
 
 
-def _segments(
-    entry: Entry, study: Study, steps: Preprocessing, windowing: Windowing | None, notes: Notes
-) -> Segments | None:
-    if study.samples and windowing is None:
-        return first_samples(entry, steps, study.samples, notes)
-    return segments_of(entry, steps, windowing, notes)
-
-
 def measure_cells(
     corpus: Corpus,
     contrast: Contrast,
@@ -74,14 +61,13 @@ def measure_cells(
     sums, seconds, flat = dict[Cell, np.ndarray](), dict[Cell, np.ndarray](), list[str]()
     with progress_bar("Measuring", len(corpus.entries)) as advance:
         for number, entry in enumerate(corpus.entries):
-            segments = _segments(entry, study, steps, windowing, notes)
+            segments = segments_of(entry, steps, windowing, notes, study.samples)
             advance()
             if segments is None:
                 continue
-            names = np.array(segments.ch_names)[segments.flat]
-            flat += [f"{name} in {Path(entry.name).name}" for name in names]
+            flat += [f"{name} in {Path(entry.name).name}" for name in flat_channels(segments)]
             for cue, cell in contrast.cells(entry).items():
-                part = segments if cue is None else segments.by_cue().get(cue)
+                part = segments if cue is None else by_cue(segments).get(cue)
                 if part is None:
                     continue
                 seed = study.seed, number

@@ -3,15 +3,15 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
+from eegtorch.data import Windows
 from eegtorch.functional import Band, analytic, band_power, spectrogram, surrogate
-from eegtorch.report import Spectrogram
 from eegtorch.stats import PhaseRules, fdr, phase_statistics, surrogate_p
 from eegtorch.workflows._analysis.measuring import (
     MICROVOLTS,
@@ -22,9 +22,15 @@ from eegtorch.workflows._analysis.measuring import (
     pair_indices,
     pairwise,
 )
-from eegtorch.workflows._analysis.segments import Segments
 
 _TOP_OF_DELTA = 4.0
+
+
+class Spectrogram(NamedTuple):
+    name: str
+    power: np.ndarray
+    times: np.ndarray
+    frequencies: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -95,7 +101,7 @@ def _significance(
     return {name: np.stack(parts) for name, parts in found.items()}
 
 
-def _phase_table(x: Tensor, segments: Segments, how: Settings) -> pd.DataFrame:
+def _phase_table(x: Tensor, segments: Windows, how: Settings) -> pd.DataFrame:
     names, tables = np.array(segments.ch_names), []
     for band in how.bands:
         z = analytic(x, segments.sfreq, band)[:, 0].transpose(0, 1).flatten(1)
@@ -106,7 +112,7 @@ def _phase_table(x: Tensor, segments: Segments, how: Settings) -> pd.DataFrame:
 
 
 def measure_segments(
-    segments: Segments, about: dict[str, str], how: Settings, rng: torch.Generator
+    segments: Windows, about: dict[str, str], how: Settings, rng: torch.Generator
 ) -> Measured:
     x, sfreq = as_signal(segments.data), segments.sfreq
     matrices = pairwise(x, sfreq, how.bands, how.measures, how.options)
@@ -127,7 +133,7 @@ def measure_segments(
     )
 
 
-def mean_spectrogram(segments: Segments, name: str, fmax: float) -> Spectrogram:
+def mean_spectrogram(segments: Windows, name: str, fmax: float) -> Spectrogram:
     """The mean over channels, up to a little above ``fmax``."""
     x, sfreq = MICROVOLTS * as_signal(segments.data), segments.sfreq
     n = min(round(2 * sfreq), x.shape[-1])

@@ -13,7 +13,7 @@ from eegtorch._checks import check_count, check_number
 from eegtorch._errors import InputError
 from eegtorch.data import Corpus, Preprocessing, Windowing, as_corpus
 from eegtorch.functional import MEASURES, Bands
-from eegtorch.report import Overview, Spectrogram, write_connectivity_report
+from eegtorch.report import Overview, write_connectivity_report
 from eegtorch.stats import PhaseRules
 from eegtorch.workflows._analysis.connectivity.graphs import (
     Sides,
@@ -25,6 +25,7 @@ from eegtorch.workflows._analysis.connectivity.graphs import (
 from eegtorch.workflows._analysis.connectivity.recording import (
     Measured,
     Settings,
+    Spectrogram,
     mean_matrices,
     mean_spectrogram,
     measure_segments,
@@ -44,7 +45,13 @@ from eegtorch.workflows._analysis.measuring import (
     named_bands,
     two_names,
 )
-from eegtorch.workflows._analysis.segments import Notes, scalp_positions, segments_of
+from eegtorch.workflows._analysis.segments import (
+    Notes,
+    by_cue,
+    flat_channels,
+    scalp_positions,
+    segments_of,
+)
 from eegtorch.workflows._shared.output import Output
 from eegtorch.workflows._shared.progress import progress_bar
 
@@ -68,11 +75,9 @@ def _measure_corpus(
             advance()
             if segments is None:
                 continue
-            flat += [
-                f"{name} in {short.name}" for name in np.array(segments.ch_names)[segments.flat]
-            ]
+            flat += [f"{name} in {short.name}" for name in flat_channels(segments)]
             with blamed_on(entry.name):
-                for cue, chosen in segments.by_cue().items():
+                for cue, chosen in by_cue(segments).items():
                     about = {
                         "file": entry.name,
                         "subject": entry.subject,

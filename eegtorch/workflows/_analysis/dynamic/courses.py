@@ -1,13 +1,13 @@
 """The time courses of one recording, in blocks, so that a long one needs little memory."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from eegtorch.data import Entry, Preprocessing, clean_spans
 from eegtorch.nn import DynamicConnectivity
-from eegtorch.report import Courses
 from eegtorch.workflows._analysis.segments import Notes
 
 _BLOCK_SAMPLES = 2**15
@@ -15,6 +15,15 @@ _BLOCK_SAMPLES = 2**15
 _SETTLING_SECONDS = 10
 # A stretch must be long enough to put this many frequency bins into each band.
 _FEWEST_BINS = 1.5
+
+
+class Courses(NamedTuple):
+    """``value`` and ``width`` are (bands, pairs, times). Events are (onset, duration, name)."""
+
+    times: np.ndarray
+    value: np.ndarray
+    width: np.ndarray
+    events: list[tuple[float, float, str]]
 
 
 @torch.no_grad()

@@ -4,18 +4,30 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
+from typing import NamedTuple
 
 import numpy as np
 
 from eegtorch._errors import InputError
 from eegtorch.data import Entry
-from eegtorch.report import Courses, Locked
+from eegtorch.workflows._analysis.dynamic.courses import Courses
 from eegtorch.workflows._analysis.segments import Notes
 
 Events = str | Sequence[str] | Mapping[str, str] | None
 _NOT_CUES = ("bad", "edge", "boundary", "new segment")
 # Some files give every annotation a text of its own.
 _MOST_UNASKED_EVENTS = 24
+
+
+class Locked(NamedTuple):
+    """One condition's (bands, pairs, lags) averages, and standard errors of their pair means."""
+
+    value: np.ndarray
+    width: np.ndarray
+    value_error: np.ndarray
+    width_error: np.ndarray
+    trials: int
+    subjects: int
 
 
 def _divided(total: np.ndarray, count: np.ndarray) -> np.ndarray:

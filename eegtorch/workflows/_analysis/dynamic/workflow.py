@@ -15,9 +15,9 @@ from eegtorch._errors import InputError
 from eegtorch.data import Entry, Pipeline, Preprocessing, as_corpus, natural_key
 from eegtorch.functional import MEASURES, Bands
 from eegtorch.nn import DynamicConnectivity
-from eegtorch.report import Courses, DynamicResult, Locked, write_dynamic_report
-from eegtorch.workflows._analysis.dynamic.courses import courses_of
-from eegtorch.workflows._analysis.dynamic.event_locked import EventAverager, Events
+from eegtorch.report import DynamicResult, write_dynamic_report
+from eegtorch.workflows._analysis.dynamic.courses import Courses, courses_of
+from eegtorch.workflows._analysis.dynamic.event_locked import EventAverager, Events, Locked
 from eegtorch.workflows._analysis.segments import Notes, scalp_positions
 from eegtorch.workflows._shared.output import Output
 from eegtorch.workflows._shared.progress import progress_bar
