@@ -3,9 +3,9 @@
 import pytest
 import torch
 
-from eegtorch import nn
-from eegtorch.functional._registry import MEASURES
+from eegtorch import functional, nn
 
+MEASURES = {name: m for name, m in functional.MEASURES.items() if m.kind == "pair"}
 SFREQ, BANDS, SHAPE = 100, ["alpha", (20, 40)], (2, 4, 400)
 LAYERS = {name: lambda name=name: nn.Connectivity(name, SFREQ, BANDS) for name in MEASURES} | {
     "learnable": lambda: nn.MultiConnectivity(

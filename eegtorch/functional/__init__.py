@@ -1,7 +1,7 @@
 """Stateless, differentiable EEG maths on ``(..., channels, times)`` tensors."""
 
 from eegtorch.functional._analytic import ENDS, BandSignals, analytic, hilbert
-from eegtorch.functional._bands import Band, Bands, band_bins, check_rate, resolve_bands
+from eegtorch.functional._bands import ANY_RATE, Band, Bands, band_bins, check_rate, resolve_bands
 from eegtorch.functional._causal import butterworth, design_butterworth, run_sections
 from eegtorch.functional._checks import full_precision, ratio, real_signal
 from eegtorch.functional._coherence import coherence, imcoh, psi
@@ -38,7 +38,7 @@ from eegtorch.functional._power import (
     ratio_bands,
     spectrogram,
 )
-from eegtorch.functional._registry import MEASURES, connectivity, find_measure
+from eegtorch.functional._registry import KINDS, MEASURES, connectivity, find_measure
 from eegtorch.functional._resample import rate_ratio, resample, resample_by
 from eegtorch.functional._surrogates import surrogate
 from eegtorch.functional._welch import Detrend, Window, bin_overlap, segment_length

@@ -32,6 +32,7 @@ BAND_SETS: dict[str, Bands] = {
     "tremor": ((4, 7), (7, 10), (10, 13), (13, 20), (20, 30), (30, 45)),
     "arithmetic": {"delta": (0.5, 4), "alpha": (8, 14), "beta": (14, 30)},
 }
+ANY_RATE = 1e12  # resolves bands before a recording is known
 _RANGE = re.compile(r"\s*(\d+\.?\d*)\s*-\s*(\d+\.?\d*)\s*(?:Hz)?\s*")
 # In bins: keeps an edge that lies on a bin from falling to either side by rounding.
 _ON_BIN = 1e-9

@@ -1,40 +1,56 @@
-"""The pairwise measures by name. Layers, configs, commands and contract tests all read this."""
+"""The measures by name. Layers, configs, commands and contract tests all read this."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 from torch import Tensor
 
-from eegtorch._checks import check_choice
+from eegtorch._checks import as_list, check_choice
 from eegtorch._errors import InputError
 from eegtorch.functional._analytic import BandSignals
-from eegtorch.functional._bands import Bands
+from eegtorch.functional._bands import ANY_RATE, Band, Bands, band_bins, resolve_bands
 from eegtorch.functional._chunks import stack_bands
 from eegtorch.functional._coherence import band_coherence, band_imcoh, band_psi
 from eegtorch.functional._correlation import abs_cpcc, ciplv, cpcc, im_cpcc, plv, ppc
 from eegtorch.functional._envelope import envelope_correlation, orthogonal_envelope_correlation
+from eegtorch.functional._gfs import gfs
 from eegtorch.functional._granger import band_granger
 from eegtorch.functional._phase_lag import dpli, pli, soft_pli, wpli, wpli2_debiased
+from eegtorch.functional._power import band_power, power_ratio, spectrogram
 
 Compute = Callable[..., Tensor]
 _WELCH = ("n_per_seg", "window", "detrend")
+_POWER = (*_WELCH, "edges")
+KINDS = ("pair", "channel", "head")
 
 
 @dataclass(frozen=True)
 class Measure:
-    """What the rest of the package needs to know about a pairwise measure."""
+    """What the rest of the package needs to know about a measure.
+
+    A ``kind`` of "pair" gives ``(..., bands, channels, channels)``, "channel" gives
+    ``(..., bands, channels)``, and "head" gives ``(..., bands)``.
+    """
 
     label: str
-    compute: Compute  # (BandSignals, **options) -> (..., bands, channels, channels)
-    diagonal: float
+    compute: Compute  # (BandSignals, **options)
+    diagonal: float = 0
     options: tuple[str, ...] = ()
+    kind: str = "pair"
     directed: bool = False  # entry (i, j) need not equal entry (j, i)
     is_complex: bool = False
     lagged_only: bool = False  # blind to zero-lag coupling such as volume conduction
     has_gradient: bool = True
     signed: bool = False  # values fall on both sides of `neutral`
     neutral: float = 0  # the value for a flat channel
+    is_power: bool = False  # analyses give it in µV², and models take its logarithm
+    # What stands in the place of the bands, from (bands, options); None if that has no names.
+    rows: Callable[..., list[str]] | None = lambda bands, _: [band.name for band in bands]
+
+    def taken(self, options: Mapping[str, Any]) -> dict[str, Any]:
+        return {key: value for key, value in options.items() if key in self.options}
 
 
 def _of_analytic(function: Compute) -> Compute:
@@ -60,6 +76,41 @@ def _of_coefficients(function: Compute) -> Compute:
 
 def _lagged(label: str, compute: Compute, options: tuple[str, ...] = (), **traits: Any) -> Measure:
     return Measure(label, compute, traits.get("neutral", 0), options, lagged_only=True, **traits)
+
+
+def _ratios(bands: Sequence[Band], options: Mapping[str, Any]) -> dict[str, list[Band]]:
+    """Those named as ``ratios=["beta/alpha"]``, or else each band over the one before it."""
+    own, found = {band.name: band for band in bands}, {}
+    if options.get("ratios") is None:
+        found = {f"{b.name}/{a.name}": [b, a] for a, b in pairwise(bands)}
+    for text in map(str, as_list(options.get("ratios") or [])):
+        if len(parts := text.split("/")) != 2:
+            raise InputError(f"A ratio is two bands, as in ratios=[beta/alpha], not {text!r}.")
+        found[text] = [own.get(part.strip()) or resolve_bands(part, ANY_RATE)[0] for part in parts]
+    if not found:
+        raise InputError("power_ratio needs two or more bands, or ratios such as [beta/alpha].")
+    return found
+
+
+def _power_ratio(signals: BandSignals, ratios: Any = None, **options: Any) -> Tensor:
+    above, below = zip(*_ratios(signals.bands, {"ratios": ratios}).values(), strict=True)
+    return power_ratio(signals.x, signals.sfreq, above, below, **options)
+
+
+def _spectrogram(signals: BandSignals) -> Tensor:
+    """One-second segments, from the lowest band's start to the highest band's end."""
+    n = min(round(signals.sfreq), signals.x.shape[-1])
+    lowest, highest = min(b.fmin for b in signals.bands), max(b.fmax for b in signals.bands)
+    bins = band_bins(Band("", lowest, highest), signals.sfreq, n)
+    return spectrogram(signals.x, signals.sfreq, n_per_seg=n)[..., bins, :].flatten(-2).mT
+
+
+def _of_raw(function: Compute, **fixed: Any) -> Compute:
+    return lambda s, **given: function(s.x, s.sfreq, s.bands, **fixed, **given)
+
+
+def _power(label: str, compute: Compute, options: tuple[str, ...], **traits: Any) -> Measure:
+    return Measure(label, compute, options=options, kind="channel", is_power=True, **traits)
 
 
 MEASURES: dict[str, Measure] = {
@@ -88,13 +139,27 @@ MEASURES: dict[str, Measure] = {
     "granger": _lagged(
         "Granger causality", band_granger, ("order", "max_order", "ridge"), directed=True
     ),
+    **dict.fromkeys(("band_power", "power"), _power("power (µV²)", _of_raw(band_power), _POWER)),
+    "relative_power": _power("relative power", _of_raw(band_power, relative=True), _POWER),
+    "power_ratio": _power(
+        "power ratio", _power_ratio, (*_POWER, "ratios"), rows=lambda *given: list(_ratios(*given))
+    ),
+    "spectrogram": _power("spectrogram", _spectrogram, (), rows=None),
+    "gfs": Measure("GFS", _of_raw(gfs), options=("n_per_seg",), kind="head"),
 }
 
 
-def find_measure(name: str, options: dict[str, Any] | None = None) -> Measure:
+def find_measure(
+    name: str, options: Iterable[str] = (), kinds: Sequence[str] = ("pair",)
+) -> Measure:
     check_choice("measure", name, MEASURES)
     measure = MEASURES[name]
-    for option in options or {}:
+    if measure.kind not in kinds:
+        raise InputError(
+            f"{name} has a value for each {measure.kind}, but a matrix is needed here; use a "
+            "pairwise measure, its own function or layer, or model=linear."
+        )
+    for option in options:
         if option not in measure.options:
             valid = ", ".join(measure.options) or "none"
             raise InputError(f"The measure {name} has no option {option!r}; its options: {valid}.")

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from eegtorch._errors import InputError
-from eegtorch.functional import MEASURES, Bands
+from eegtorch.functional import Bands
 from eegtorch.models._fronts import check_segments, log_power, pair_count, pair_values, split_time
 from eegtorch.models._spec import NetworkSpec
 from eegtorch.nn import MultiConnectivity
@@ -115,7 +115,7 @@ class MeasureHead(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         layer = self.layer
         signals = layer._signals(self.jitter(x), layer.ends)
-        matrices = torch.stack([MEASURES[name].compute(signals) for name in layer.measures], 1)
+        matrices = layer._of_signals(signals)
         parts = torch.view_as_real(split_time(signals.analytic(), self.segments)).flatten(-2)
         power = log_power((parts * parts).sum(-1).flatten(1))
         return self.linear(self.norm(torch.cat([pair_values(matrices, layer.measures), power], 1)))

@@ -17,8 +17,8 @@ from sklearn.utils.validation import check_is_fitted
 from eegtorch import functional
 from eegtorch._checks import check_choice
 from eegtorch._errors import InputError
-from eegtorch.functional import Bands, BandSignals
-from eegtorch.models._measure_front import FEATURES, measure_features
+from eegtorch.functional import MEASURES, Bands, BandSignals
+from eegtorch.models._measure_front import measure_features
 
 _BATCH = 128
 
@@ -56,7 +56,7 @@ class MeasureTransformer(TransformerMixin, BaseEstimator):
             )
 
     def fit(self, X: Any, y: Any = None) -> "MeasureTransformer":
-        check_choice("measure", self.measure, [*FEATURES, "tangent"])
+        check_choice("measure", self.measure, [*MEASURES, "tangent"])
         self.n_channels_ = next(self._batches(X)).shape[1]
         if self.measure == "tangent":
             sums = [self._spectra(x).sum(0) for x in self._batches(X)]

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from eegtorch._checks import check_choice
 from eegtorch._errors import InputError
-from eegtorch.functional import ENDS, MEASURES, Bands, find_measure, granger
+from eegtorch.functional import ENDS, MEASURES, Bands, BandSignals, find_measure, granger
 from eegtorch.nn._front import BandLayer
 
 
@@ -80,10 +80,12 @@ class MultiConnectivity(BandLayer):
             if not any(option in measure.options for measure in found):
                 raise InputError(f"None of {', '.join(self.measures)} has an option {option!r}.")
         self.ends = ends
-        self.options = [{key: options[key] for key in m.options if key in options} for m in found]
+        self.options = [measure.taken(options) for measure in found]
 
     def forward(self, x: Tensor) -> Tensor:
-        signals = self._signals(x, self.ends)
+        return self._of_signals(self._signals(x, self.ends))
+
+    def _of_signals(self, signals: BandSignals) -> Tensor:
         jobs = zip(self.measures, self.options, strict=True)
         return torch.stack([MEASURES[name].compute(signals, **given) for name, given in jobs], -4)
 

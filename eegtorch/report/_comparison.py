@@ -6,8 +6,9 @@ from typing import Any
 
 import pandas as pd
 
+from eegtorch.functional import MEASURES
 from eegtorch.report._differences import add_tests
-from eegtorch.report._findings import LABELS, MOST_ROWS, Findings, add_boxes, for_reading, named
+from eegtorch.report._findings import MOST_ROWS, Findings, add_boxes, for_reading, named
 from eegtorch.report._groups import plot_auc_table, plot_roc
 from eegtorch.report._page import Page
 from eegtorch.report._panels import add_settings, panels, readable
@@ -24,14 +25,14 @@ def _add_markers(page: Page, found: Findings) -> None:
         choice = f" in {condition}, the condition with its best AUC" * (
             rows["condition"].nunique() > 1
         )
-        caption = f"Each subject's {LABELS[str(measure)]}{choice}."
+        caption = f"Each subject's {MEASURES[str(measure)].label}{choice}."
         add_boxes(page, found, rows[rows["condition"] == condition], caption)
 
 
 def _add_roc(page: Page, found: Findings) -> None:
     page.heading("ROC")
     by_measure = dict(list(found.markers.dropna(subset="auc").groupby("measure", sort=False)))
-    names = [LABELS[measure].removesuffix(" (µV²)") for measure in by_measure]
+    names = [MEASURES[measure].label.removesuffix(" (µV²)") for measure in by_measure]
     caption = (
         "AUC on the subjects that chose its direction, and in brackets cross-validated. The first "
         "cannot fall below 0.5; the second does when leaving subjects out flips the direction, "

@@ -38,6 +38,7 @@ class Overview:
     graphs: pd.DataFrame
     phase: pd.DataFrame | None
     contrast: pd.DataFrame | None
+    values: pd.DataFrame | None
     notes: Sequence[str]
 
     @property
@@ -135,7 +136,7 @@ def _add_course(page: Page, shown: Overview, name: str) -> None:
         ax.legend(loc="upper left", bbox_to_anchor=(1, 1))
 
 
-def _graph_table(table: pd.DataFrame) -> pd.DataFrame:
+def _labelled(table: pd.DataFrame) -> pd.DataFrame:
     return readable(table.assign(measure=table["measure"].map(_label)))
 
 
@@ -171,7 +172,7 @@ def _add_contrast(page: Page, shown: Overview, table: pd.DataFrame) -> None:
         caption = f"{label}: {after} minus {before}."
         _add_heat_maps(page, shown, both[1] - both[0], caption, f"{label} difference", low=-1)
     order = table.groupby(["measure", "graph", "band"], sort=False).ngroup()
-    page.table(_graph_table(table.iloc[order.argsort(kind="stable")]), "Graphs of the two sides.")
+    page.table(_labelled(table.iloc[order.argsort(kind="stable")]), "Graphs of the two sides.")
 
 
 def _add_power(page: Page, shown: Overview, spectrograms: Sequence[tuple[Any, ...]]) -> None:
@@ -192,6 +193,23 @@ def _add_power(page: Page, shown: Overview, spectrograms: Sequence[tuple[Any, ..
             plot_spectrogram(*spectrum, ax=ax)
 
 
+def _add_pairs(page: Page, shown: Overview) -> None:
+    means = {
+        _size_label(name): np.nanmean(shown.coupling(name, matrices)[:, shown.pairs], 1)
+        for name, matrices in shown.means.items()
+    }
+    page.table(pd.DataFrame({"band": shown.titles, **means}), "Mean over all pairs.")
+    for name in shown.means:
+        _add_measure(page, shown, name)
+    page.heading("Graph measures")
+    graphs = shown.graphs.groupby(["measure", "graph", "band"], sort=False).mean(numeric_only=True)
+    page.table(
+        _labelled(graphs.reset_index().assign(edges=lambda t: t["edges"].round().astype(int))),
+        "Means over recordings. A weighted graph has every edge, with length 1 / weight; a "
+        "thresholded one has unweighted edges. Path length counts only the pairs that have a path.",
+    )
+
+
 def write_connectivity_report(
     path: Path,
     shown: Overview,
@@ -206,20 +224,11 @@ def write_connectivity_report(
     page = Page(f"Connectivity: {subject}", ", ".join(sizes))
     for note in shown.notes:
         page.warning(note)
-    means = {
-        _size_label(name): np.nanmean(shown.coupling(name, matrices)[:, shown.pairs], 1)
-        for name, matrices in shown.means.items()
-    }
-    page.table(pd.DataFrame({"band": shown.titles, **means}), "Mean over all pairs.")
-    for name in shown.means:
-        _add_measure(page, shown, name)
-    page.heading("Graph measures")
-    graphs = shown.graphs.groupby(["measure", "graph", "band"], sort=False).mean(numeric_only=True)
-    page.table(
-        _graph_table(graphs.reset_index().assign(edges=lambda t: t["edges"].round().astype(int))),
-        "Means over recordings. A weighted graph has every edge, with length 1 / weight; a "
-        "thresholded one has unweighted edges. Path length counts only the pairs that have a path.",
-    )
+    if shown.values is not None:
+        means = shown.values.groupby(["measure", "band"], sort=False)["value"].mean().reset_index()
+        page.table(_labelled(means), "Mean over channels and segments; values.csv has each.")
+    if shown.means:
+        _add_pairs(page, shown)
     if shown.contrast is not None:
         _add_contrast(page, shown, shown.contrast)
     if shown.phase is not None:

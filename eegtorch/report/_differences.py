@@ -6,15 +6,7 @@ import numpy as np
 import pandas as pd
 
 from eegtorch.functional import MEASURES
-from eegtorch.report._findings import (
-    LABELS,
-    MOST_ROWS,
-    Findings,
-    add_boxes,
-    for_reading,
-    named,
-    place_of,
-)
+from eegtorch.report._findings import MOST_ROWS, Findings, add_boxes, for_reading, named, place_of
 from eegtorch.report._matrices import plot_connections, plot_matrix
 from eegtorch.report._page import Page
 from eegtorch.report._panels import panels, placed_count, readable
@@ -79,7 +71,9 @@ def _add_regions(page: Page, found: Findings, rule: str, caption: str) -> None:
     if len(whole):
         whole = whole.iloc[(-whole["share_a_higher"] - whole["share_b_higher"]).argsort()]
         wide = wide.loc[pd.MultiIndex.from_frame(whole[_PANEL]), table["region"].unique()]
-        shown = wide.reset_index().assign(measure=lambda t: t["measure"].map(LABELS))
+        shown = wide.reset_index().assign(
+            measure=lambda t: t["measure"].map(lambda m: MEASURES[m].label)
+        )
         page.table(readable(shown), caption)
 
 

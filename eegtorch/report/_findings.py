@@ -12,12 +12,6 @@ from eegtorch.report._groups import plot_boxes
 from eegtorch.report._page import Page
 from eegtorch.report._panels import panels, readable
 
-LABELS = {name: measure.label for name, measure in MEASURES.items()} | {
-    "gfs": "GFS",
-    "power": "power (µV²)",
-    "relative_power": "relative power",
-    "power_ratio": "power ratio",
-}
 MOST_ROWS = 200
 
 
@@ -52,7 +46,7 @@ def named(*parts: str) -> str:
 
 
 def place_of(row: pd.Series) -> str:
-    directed = row["measure"] in MEASURES and MEASURES[row["measure"]].directed
+    directed = MEASURES[row["measure"]].directed
     return (" → " if directed else " - ").join(filter(None, row[["channel", "channel_2"]]))
 
 
@@ -78,4 +72,4 @@ def add_boxes(page: Page, found: Findings, rows: pd.DataFrame, caption: str) -> 
         for n, (ax, (k, row)) in enumerate(zip(axes, rows.iterrows(), strict=True)):
             sides = dict(zip(found.groups, (a[:, k], b[:, k]), strict=True))
             plot_boxes(sides, paired=found.paired, ax=ax)
-            ax.set_ylabel(LABELS[row["measure"]] if single or n % columns == 0 else "")
+            ax.set_ylabel(MEASURES[row["measure"]].label if single or n % columns == 0 else "")

@@ -8,9 +8,10 @@ from harness import CHANNELS, SFREQ, TIMES, Bench, heading, ms, row, use_threads
 from torch import Tensor
 
 from eegtorch import functional as F, nn
-from eegtorch.functional._registry import MEASURES
 from eegtorch.kernels import _ops
 from eegtorch.kernels._terms import LAG, PRODUCT
+
+MEASURES = {name: m for name, m in F.MEASURES.items() if m.kind == "pair"}
 
 
 def every_measure(bench: Bench) -> None:

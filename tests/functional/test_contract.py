@@ -5,11 +5,10 @@ import sys
 
 import pytest
 import torch
-from measure_cases import DEVICES
+from measure_cases import DEVICES, MEASURES
 
 from eegtorch import functional as F
 from eegtorch.functional import _chunks
-from eegtorch.functional._registry import MEASURES
 
 BANDS = ["alpha", (20, 40)]
 every_measure = pytest.mark.parametrize("name", MEASURES)

@@ -6,8 +6,8 @@ from sklearn.model_selection import cross_val_score
 
 from eegtorch import models
 from eegtorch.data import load_windows
+from eegtorch.functional import MEASURES
 from eegtorch.models._architectures import ARCHITECTURES
-from eegtorch.models._measure_front import FEATURES
 
 every_architecture = pytest.mark.parametrize("name", ARCHITECTURES)
 
@@ -45,7 +45,7 @@ def test_calibration_removes_the_unit(name):
     torch.testing.assert_close(volts, microvolts, atol=2e-2, rtol=0)
 
 
-@pytest.mark.parametrize("feature", FEATURES)
+@pytest.mark.parametrize("feature", MEASURES)
 def test_every_measure_is_a_choice_of_the_linear_model(feature):
     logits = randomised("linear", measures=[feature], bands=["alpha", "beta"])(
         torch.randn(2, 4, 512)

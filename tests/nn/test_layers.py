@@ -2,10 +2,18 @@
 
 import pytest
 import torch
-from measure_cases import BANDS, LAYERS, SFREQ, SHAPE, every_layer, needs_gpu, value_and_gradient
+from measure_cases import (
+    BANDS,
+    LAYERS,
+    MEASURES,
+    SFREQ,
+    SHAPE,
+    every_layer,
+    needs_gpu,
+    value_and_gradient,
+)
 
 from eegtorch import functional as F, nn
-from eegtorch.functional._registry import MEASURES
 
 
 def assert_compiles(name, backend):

@@ -1,25 +1,37 @@
 """What both analyses need to measure segments: checked settings, and results of bounded memory."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
-from eegtorch._checks import as_list, check_choice
+from eegtorch._checks import as_list
 from eegtorch._errors import InputError
-from eegtorch.functional import MEASURES, Band, Bands, BandSignals, resolve_bands
+from eegtorch.data import Windows
+from eegtorch.functional import (
+    ANY_RATE,
+    KINDS,
+    MEASURES,
+    Band,
+    Bands,
+    BandSignals,
+    find_measure,
+    resolve_bands,
+)
 
 MICROVOLTS = 1e6
 _SAMPLES_AT_ONCE = 2_000_000
-_ANY_RATE = 1e12
 
 
-def measure_names(measure: str | Sequence[str], valid: Collection[str]) -> list[str]:
+def measure_names(measure: str | Sequence[str]) -> list[str]:
     for name in as_list(measure) or ["[]"]:
-        check_choice("measure", name, valid)
+        if find_measure(name, kinds=KINDS).rows is None:
+            raise InputError(f"{name} has no value a band, so only a model can use it.")
     return list(dict.fromkeys(as_list(measure)))
 
 
@@ -33,7 +45,7 @@ def two_names(contrast: Any) -> tuple[str, str]:
 def named_bands(bands: Bands) -> tuple[Band, ...]:
     """Each band once, and under a name of its own."""
     found: dict[str, Band] = {}
-    for band in dict.fromkeys(resolve_bands(bands, _ANY_RATE)):
+    for band in dict.fromkeys(resolve_bands(bands, ANY_RATE)):
         name = f"{band.fmin:g}-{band.fmax:g} Hz" if band.name in found else band.name
         found[name] = band._replace(name=name)
     return tuple(found.values())
@@ -59,28 +71,49 @@ def batch_size(x: Tensor) -> int:
     return max(1, _SAMPLES_AT_ONCE // (x.shape[-2] * x.shape[-1]))
 
 
-def taken(options: Mapping[str, Any], names: Collection[str]) -> dict[str, Any]:
-    return {key: value for key, value in options.items() if key in names}
-
-
-def pairwise(
-    x: Tensor, sfreq: float, bands: Sequence[Band], names: Sequence[str], options: Mapping[str, Any]
+def measured(
+    segments: Windows, bands: Sequence[Band], names: Sequence[str], options: Mapping[str, Any]
 ) -> dict[str, np.ndarray]:
-    """Each measure of ``(segments, channels, times)``, as (segments, bands, channels, channels)."""
-    if names and x.shape[1] < 2:
+    """Each measure as (segments, bands), with an axis of channels or two as its kind has it."""
+    x, sfreq = as_signal(segments.data), segments.sfreq
+    found: dict[str, list[Tensor]] = {name: [] for name in names}
+    pairwise = [name for name in names if MEASURES[name].kind == "pair"]
+    if pairwise and x.shape[1] < 2:
         raise InputError("Connectivity needs two or more channels, but there is only one.")
     groups = [bands] if x[0].numel() <= _SAMPLES_AT_ONCE else [[band] for band in bands]
-    blocks: dict[str, list[Tensor]] = {name: [] for name in names}
-    for batch in x.split(batch_size(x)):
-        parts: dict[str, list[Tensor]] = {name: [] for name in names}
-        for group in groups:
-            signals = BandSignals(batch, sfreq, group)
-            for name in names:
-                measure = MEASURES[name]
-                parts[name].append(measure.compute(signals, **taken(options, measure.options)))
+
+    def compute(name: str, signals: BandSignals) -> Tensor:
+        return MEASURES[name].compute(signals, **MEASURES[name].taken(options))
+
+    for first in range(0, len(x), batch_size(x)):
+        rows, parts = slice(first, first + batch_size(x)), defaultdict(list)
+        for group in groups if pairwise else ():
+            signals = BandSignals(x[rows], sfreq, group)
+            for name in pairwise:
+                parts[name].append(compute(name, signals))
         for name in names:
-            blocks[name].append(torch.cat(parts[name], 1))
-    return {name: torch.cat(blocks[name]).numpy() for name in names}
+            if name not in pairwise:
+                exact = MICROVOLTS * torch.tensor(segments.data[rows], dtype=torch.float64)
+                own = exact if MEASURES[name].is_power else x[rows]
+                parts[name].append(compute(name, BandSignals(own, sfreq, bands)))
+            found[name].append(torch.cat(parts[name], 1))
+    return {name: torch.cat(blocks).numpy() for name, blocks in found.items()}
+
+
+def places_of(
+    name: str, bands: Sequence[Band], options: Mapping[str, Any], ch_names: Sequence[str]
+) -> pd.DataFrame:
+    """The band and channels of each value of a segment; of a matrix, of its ``pair_indices``."""
+    measure, names, none = MEASURES[name], np.array(ch_names), np.array([""])
+    ends = [names, none] if measure.kind == "channel" else [none, none]
+    if measure.kind == "pair":
+        ends = [names[k] for k in pair_indices(name, len(names))]
+    first, second = np.broadcast_arrays(*ends)
+    assert measure.rows is not None
+    return pd.concat(
+        pd.DataFrame({"measure": name, "band": band, "channel": first, "channel_2": second})
+        for band in measure.rows(bands, options)
+    )
 
 
 def pair_indices(name: str, channels: int) -> tuple[np.ndarray, ...]:

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from eegtorch._channels import find_pairs
-from eegtorch.functional import Bands
+from eegtorch._errors import InputError
+from eegtorch.functional import MEASURES, Bands, BandSignals, resolve_bands
 from eegtorch.models import MIN_CALIBRATION_WINDOWS, Tensors, TrainedModel
-from eegtorch.nn import Connectivity
 from eegtorch.workflows._shared.probabilities import probability_columns
 
 Record = dict[str, Any]
@@ -106,29 +106,29 @@ class ModelScorer(Scorer):
 
 
 class ConnectivityScorer(Scorer):
-    """For each band the mean over the pairs, by default all, and each pair that was named."""
+    """For each band the mean over the head, or over the named pairs and then each of them."""
 
     event = "connectivity"
 
     def __init__(
-        self,
-        measure: str,
-        bands: Bands,
-        pairs: Any,
-        ch_names: Sequence[str],
-        sfreq: float,
+        self, measure: str, bands: Bands, pairs: Any, ch_names: Sequence[str], sfreq: float
     ) -> None:
-        chosen = np.array(find_pairs("pairs", pairs, ch_names)).T
-        self._measure, self._layer = measure, Connectivity(measure, sfreq, bands)
-        self._named = pairs is not None
-        self._pairs = chosen if self._named else np.hstack([chosen, chosen[::-1]])
+        self._name, self._measure, self._named = measure, MEASURES[measure], pairs is not None
+        self._sfreq, self._bands = sfreq, resolve_bands(bands, sfreq)
+        self._places: Any = ()
+        if self._measure.kind == "pair":
+            chosen = np.array(find_pairs("pairs", pairs, ch_names)).T
+            self._places = chosen if self._named else np.hstack([chosen, chosen[::-1]])
+        elif self._named or self._measure.rows is None:
+            raise InputError(f"{measure} cannot be streamed{' for pairs=' * self._named}.")
         labels = ["", *(f" {a}-{b}" for a, b in np.reshape(pairs if self._named else [], (-1, 2)))]
-        self.columns = [band.name + label for band in self._layer.bands for label in labels]
+        rows = self._measure.rows(self._bands, {}) if self._measure.rows else []
+        self.columns = [row + label for row in rows for label in labels]
 
     def score(self, onset: float, window: Tensor) -> Record:
-        by_pair = self._layer(window).numpy()[:, self._pairs[0], self._pairs[1]]
-        values = by_pair.mean(1, keepdims=True)
-        if self._named:
-            values = np.concatenate([values, by_pair], 1)
+        x = 1e6 * window if self._measure.is_power else window
+        found = self._measure.compute(BandSignals(x, self._sfreq, self._bands)).numpy()
+        each = found[:, *self._places].reshape(len(found), -1)
+        values = np.hstack([each.mean(1, keepdims=True), *[each] * self._named])
         numbers = dict(zip(self.columns, values.ravel().tolist(), strict=True))
-        return {"measure": self._measure, **numbers}
+        return {"measure": self._name, **numbers}

@@ -18,7 +18,7 @@ from eegtorch.data import (
     Windowing,
     as_corpus,
 )
-from eegtorch.functional import Bands, find_measure
+from eegtorch.functional import KINDS, Bands, find_measure
 from eegtorch.models import MAX_CALIBRATION_WINDOWS, MIN_CALIBRATION_WINDOWS, TrainedModel, load
 from eegtorch.workflows._shared.model_input import ModelInput
 from eegtorch.workflows._shared.output import Output
@@ -105,7 +105,7 @@ def _model_scoring(
 
 
 def _connectivity_scoring(measure: str, bands: Bands, pairs: Any) -> MakeScorer:
-    if find_measure(measure).is_complex:
+    if find_measure(measure, kinds=KINDS).is_complex:
         raise InputError(f"{measure} is complex; stream abs_cpcc or im_cpcc instead.")
 
     def make(windows: LiveWindows) -> Scorer:

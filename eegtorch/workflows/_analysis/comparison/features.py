@@ -8,29 +8,18 @@ import numpy as np
 import pandas as pd
 import torch
 from scipy import signal
-from torch import Tensor
 
-from eegtorch._checks import as_list
 from eegtorch._errors import InputError
 from eegtorch.data import Preprocessing, Recording, Windows, preprocess
-from eegtorch.functional import (
-    MEASURES,
-    Band,
-    band_power,
-    gfs,
-    power_ratio,
-    resolve_bands,
-    segment_length,
-)
+from eegtorch.functional import MEASURES, Band, resolve_bands, segment_length
 from eegtorch.stats import hemispheres
-from eegtorch.workflows._analysis.comparison.study import POWER_MEASURES, POWER_OPTIONS, Study
+from eegtorch.workflows._analysis.comparison.study import Study
 from eegtorch.workflows._analysis.measuring import (
     MICROVOLTS,
-    as_signal,
+    measured,
     named_bands,
     pair_indices,
-    pairwise,
-    taken,
+    places_of,
 )
 from eegtorch.workflows._analysis.segments import flat_channels
 
@@ -88,79 +77,51 @@ def _locally_referenced(segments: Windows) -> Windows:
 class Features:
     """Lays a study's measures out as one vector; ``index`` says what each entry is.
 
-    If ``local``, the segments arrive with their common reference, which only GFS keeps.
+    If ``local``, the segments arrive with their common reference, which only measures of the
+    whole head keep.
     """
 
     def __init__(self, study: Study, ch_names: Sequence[str], *, local: bool) -> None:
         self.study, self.ch_names, self.local = study, list(ch_names), local
         self.bands = named_bands(study.bands)
-        wanted = as_list(study.ratios) if "power_ratio" in study.measures else []
-        self.ratios = {str(text): self._ratio(str(text)) for text in wanted}
-        if "power_ratio" in study.measures and not wanted:
-            raise InputError("measure=power_ratio needs ratios, such as ratios=[beta/alpha].")
         self.index = pd.concat(map(self._index, study.measures), ignore_index=True)
 
-    def _ratio(self, text: str) -> list[Band]:
-        own, parts = {band.name: band for band in self.bands}, text.split("/")
-        if len(parts) != 2:
-            raise InputError(f"A ratio is two bands, as in ratios=[beta/alpha], not {text!r}.")
-        return [own.get(part.strip()) or named_bands(part)[0] for part in parts]
-
-    def _index(self, measure: str) -> pd.DataFrame:
-        names, places = np.array(self.ch_names), dict[str, Any]()
-        if measure in MEASURES:
-            a, b = pair_indices(measure, len(names))
-            region = hemispheres(self.ch_names)[a, b]
-            places = {"channel": names[a], "channel_2": names[b], "region": region}
-            prefix = f"{MEASURES[measure].label} "
-        elif measure == "gfs":
-            places, prefix = {"channel": [""], "channel_2": "", "region": ""}, "GFS "
-        else:
-            region = hemispheres(self.ch_names).diagonal()
-            places = {"channel": names, "channel_2": "", "region": region}
-            prefix = "relative " * (measure == "relative_power")
-        bands = self.ratios if measure == "power_ratio" else [band.name for band in self.bands]
-        return pd.concat(
-            pd.DataFrame({"measure": measure, "band": band, "feature": prefix + band, **places})
-            for band in bands
+    def _index(self, name: str) -> pd.DataFrame:
+        measure, names = MEASURES[name], pd.Index(self.ch_names)
+        table = places_of(name, self.bands, {"ratios": self.study.ratios}, self.ch_names)
+        prefix = (
+            "relative " * (name == "relative_power") if measure.is_power else f"{measure.label} "
         )
+        table.insert(2, "feature", prefix + table["band"])
+        a, b = (names.get_indexer(table[key]) for key in ("channel", "channel_2"))
+        regions = hemispheres(self.ch_names)[a, np.where(b < 0, a, b)]
+        return table.assign(region=np.where(a < 0, "", regions))
 
-    def _options(self, x: Tensor, sfreq: float, n_per_seg: int | None) -> dict[str, Any]:
-        options = {**self.study.options, "n_per_seg": n_per_seg}
+    def _options(self, segments: Windows, n_per_seg: int | None) -> dict[str, Any]:
+        options = {**self.study.options, "n_per_seg": n_per_seg, "ratios": self.study.ratios}
         if options.pop("symmetric", False):
             window = options.get("window", "hamming")
-            n = segment_length(x, sfreq, n_per_seg, window)
+            n = segment_length(
+                torch.empty(0, segments.data.shape[-1]), segments.sfreq, n_per_seg, window
+            )
             try:
                 options["window"] = torch.from_numpy(signal.get_window(window, n, fftbins=False))
             except ValueError:
                 raise InputError(f"{window!r} is not a SciPy window such as 'hamming'.") from None
         return options
 
-    def _power(self, measure: str, segments: Windows, options: dict[str, Any]) -> Tensor:
-        x = MICROVOLTS * torch.tensor(segments.data, dtype=torch.float64)
-        options = taken(options, POWER_OPTIONS)
-        if measure == "power_ratio":
-            above, below = zip(*self.ratios.values(), strict=True)
-            return power_ratio(x, segments.sfreq, above, below, **options)
-        relative = measure == "relative_power"
-        return band_power(x, segments.sfreq, self.bands, relative=relative, **options)
-
     def of(self, common: Windows, n_per_seg: int | None) -> np.ndarray:
         """The mean over the segments. What involves a flat channel is NaN."""
         segments = _locally_referenced(common) if self.local else common
-        x, sfreq, measures = as_signal(segments.data), segments.sfreq, self.study.measures
-        options = self._options(x, sfreq, n_per_seg)
-        matrices = pairwise(x, sfreq, self.bands, [m for m in measures if m in MEASURES], options)
+        options = self._options(segments, n_per_seg)
+        whole_head = [name for name in self.study.measures if MEASURES[name].kind == "head"]
+        others = [name for name in self.study.measures if name not in whole_head]
+        found = measured(segments, self.bands, others, options)
+        found |= measured(common, self.bands, whole_head, options)
         parts = []
-        for name in measures:
-            if name == "gfs":
-                values = gfs(as_signal(common.data), sfreq, self.bands, n_per_seg=n_per_seg).numpy()
-            elif name in POWER_MEASURES:
-                values = self._power(name, segments, options).numpy()
-            else:
-                a, b = pair_indices(name, len(self.ch_names))
-                values = matrices[name][..., a, b]
-            parts.append(values.mean(0, dtype=float).ravel())
+        for name in self.study.measures:
+            pairs = pair_indices(name, len(self.ch_names)) if found[name].ndim == 4 else ()
+            parts.append(found[name][:, :, *pairs].mean(0, dtype=float).ravel())
         flat = flat_channels(common)
         dead = self.index["channel"].isin(flat) | self.index["channel_2"].isin(flat)
         return np.where(dead, np.nan, np.concatenate(parts))

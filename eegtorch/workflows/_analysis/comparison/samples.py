@@ -9,6 +9,7 @@ import pandas as pd
 from eegtorch._channels import positions
 from eegtorch._errors import InputError
 from eegtorch.data import Corpus, Pipeline, Preprocessing, Windowing
+from eegtorch.functional import MEASURES
 from eegtorch.workflows._analysis.comparison.design import Cell, Contrast, Design
 from eegtorch.workflows._analysis.comparison.features import Features, variants_of, with_bursts
 from eegtorch.workflows._analysis.comparison.study import Study
@@ -55,7 +56,7 @@ def measure_cells(
     """What the features are, and each cell's ``(variants, features)``, weighted by duration."""
     if study.samples and windowing is None:
         _check_room(corpus, study.samples, steps.sfreq or 0)
-    local = steps.reference == "local" and "gfs" in study.measures
+    local = steps.reference == "local" and any(MEASURES[m].kind == "head" for m in study.measures)
     features = Features(study, steps.channels or (), local=local)
     steps = replace(steps, reference=None) if local else steps
     sums, seconds, flat = dict[Cell, np.ndarray](), dict[Cell, np.ndarray](), list[str]()

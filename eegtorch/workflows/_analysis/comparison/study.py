@@ -14,15 +14,6 @@ from eegtorch.functional import MEASURES, Bands
 from eegtorch.stats import METHODS, TESTS
 from eegtorch.workflows._analysis.measuring import measure_names, named_bands, two_names
 
-POWER_OPTIONS = ("n_per_seg", "window", "detrend", "edges")
-POWER_MEASURES = ("power", "relative_power", "power_ratio")
-
-
-def options_of(measure: str) -> Sequence[str]:
-    if measure in MEASURES:
-        return MEASURES[measure].options
-    return ["n_per_seg"] if measure == "gfs" else POWER_OPTIONS
-
 
 @dataclass(frozen=True, kw_only=True)
 class Study:
@@ -52,7 +43,7 @@ class Study:
     def __post_init__(self) -> None:
         given = {key: value for key, value in self.options.items() if value is not None}
         object.__setattr__(self, "options", given)
-        known = [key for name in (*MEASURES, "power") for key in options_of(name)]
+        known = [key for measure in MEASURES.values() for key in measure.options]
         for option in given:
             check_choice("option", option, dict.fromkeys([*known, "symmetric"]))
         choices = {
@@ -83,12 +74,12 @@ class Study:
 
     @property
     def measures(self) -> list[str]:
-        return measure_names(self.measure, [*MEASURES, "gfs", *POWER_MEASURES])
+        return measure_names(self.measure)
 
     @property
     def lengths(self) -> list[int | None]:
         """The segment lengths that the analysis is repeated with."""
-        if not any("n_per_seg" in options_of(name) for name in self.measures):
+        if not any("n_per_seg" in MEASURES[name].options for name in self.measures):
             return [None]
         return list(dict.fromkeys(as_list(self.options.get("n_per_seg")))) or [None]
 

@@ -182,11 +182,7 @@ def compare(
     points = scalp_positions(ch_names, corpus.entries[0], notes)
     notes.name(
         "Whole-head markers depend on the channels' order for measures whose sign is a direction",
-        (
-            name
-            for name in plan.measures
-            if name in MEASURES and MEASURES[name].directed and MEASURES[name].signed
-        ),
+        (name for name in plan.measures if MEASURES[name].directed and MEASURES[name].signed),
     )
 
     index, measured = measure_cells(corpus, contrast, plan, steps, windowing, notes)

@@ -76,7 +76,9 @@ def graph_tables(parts: list[Measured], how: Settings, share: float) -> tuple[pd
             table[f"{name}_strength"] = strength(weights).flatten().numpy()
             table[f"{name}_clustering"] = clustering(weights).flatten().numpy()
         channels.append(led_by(part.about, table))
-    return pd.concat(graphs, ignore_index=True), pd.concat(channels, ignore_index=True)
+    return pd.concat(graphs or [pd.DataFrame()], ignore_index=True), pd.concat(
+        channels, ignore_index=True
+    )
 
 
 def _is_called(part: Measured, column: str, name: str) -> bool:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,8 +19,9 @@ from eegtorch.workflows._analysis.measuring import (
     batch_size,
     coupling,
     mean_of_known,
+    measured,
     pair_indices,
-    pairwise,
+    places_of,
 )
 
 _TOP_OF_DELTA = 4.0
@@ -35,7 +36,8 @@ class Spectrogram(NamedTuple):
 
 @dataclass(frozen=True)
 class Settings:
-    measures: list[str]
+    measures: list[str]  # of pairs
+    others: list[str]
     bands: tuple[Band, ...]
     options: Mapping[str, Any]
     surrogates: int
@@ -54,6 +56,7 @@ class Measured:
     power: np.ndarray
     significance: dict[str, np.ndarray]  # (segments, bands, 3, channels, channels)
     phase: pd.DataFrame | None
+    values: list[pd.DataFrame]
 
     def mean(self, measure: str) -> np.ndarray:
         values = self.matrices[measure]
@@ -85,16 +88,19 @@ def _p_matrices(name: str, observed: np.ndarray, null: np.ndarray) -> np.ndarray
 
 
 def _significance(
-    x: Tensor, sfreq: float, matrices: dict[str, np.ndarray], how: Settings, rng: torch.Generator
+    x: Tensor,
+    segments: Windows,
+    matrices: dict[str, np.ndarray],
+    how: Settings,
+    rng: torch.Generator,
 ) -> dict[str, np.ndarray]:
     found: dict[str, list[np.ndarray]] = {name: [] for name in matrices}
     for k, segment in enumerate(x):
         # The jump from the end to the start would otherwise spread over the whole surrogate.
         level = segment - segment[:, -1:] * torch.linspace(0, 1, segment.shape[-1])
-        nulls = [
-            pairwise(surrogate(copies, generator=rng), sfreq, how.bands, how.measures, how.options)
-            for copies in level.expand(how.surrogates, -1, -1).split(batch_size(x))
-        ]
+        copies = level.expand(how.surrogates, -1, -1).split(batch_size(x))
+        drawn = (replace(segments, data=surrogate(part, generator=rng).numpy()) for part in copies)
+        nulls = [measured(part, how.bands, how.measures, how.options) for part in drawn]
         for name, matrix in matrices.items():
             null = np.concatenate([part[name] for part in nulls])
             found[name].append(_p_matrices(name, matrix[k], null))
@@ -115,7 +121,7 @@ def measure_segments(
     segments: Windows, about: dict[str, str], how: Settings, rng: torch.Generator
 ) -> Measured:
     x, sfreq = as_signal(segments.data), segments.sfreq
-    matrices = pairwise(x, sfreq, how.bands, how.measures, how.options)
+    matrices = measured(segments, how.bands, how.measures, how.options)
     # Long enough for the narrowest band to hold a bin.
     seconds = max(2, *(1 / (band.fmax - band.fmin) for band in how.bands))
     n = min(math.ceil(seconds * sfreq), x.shape[-1])
@@ -128,8 +134,15 @@ def measure_segments(
         segments.ch_names,
         matrices,
         torch.cat(power).numpy(),
-        _significance(x, sfreq, matrices, how, rng) if how.surrogates else {},
-        _phase_table(x, segments, how) if how.rules else None,
+        _significance(x, segments, matrices, how, rng) if how.surrogates else {},
+        _phase_table(x, segments, how) if how.rules and how.measures else None,
+        [
+            pd.DataFrame([about | {"onset": onset} for onset in segments.onsets])
+            .merge(places_of(name, how.bands, how.options, segments.ch_names), "cross")
+            .drop(columns="channel_2")
+            .assign(value=values.ravel())
+            for name, values in measured(segments, how.bands, how.others, how.options).items()
+        ],
     )
 
 

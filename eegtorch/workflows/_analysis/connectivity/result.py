@@ -15,7 +15,7 @@ from eegtorch._errors import import_extra
 from eegtorch.functional import Band
 from eegtorch.workflows._analysis.measuring import mean_of_known, pair_indices
 
-TABLES = ("graphs", "channels", "phase", "contrast")
+TABLES: tuple[str, ...] = ("graphs", "channels", "phase", "contrast", "values")
 P_VALUES = ("p", "p_fdr", "p_max")
 _SEGMENTS_AT_ONCE = 32
 
@@ -27,7 +27,8 @@ class ConnectivityResult:
     ``segments`` has a row for each. ``matrices`` maps a measure to ``(segments, bands, channels,
     channels)``, with NaN for channels that a recording lacks; ``power`` is ``(segments, bands,
     channels)`` in µV². With surrogates, ``significance[measure]`` has ``p``, ``p_fdr`` and
-    ``p_max`` in the matrices' shape. The other tables describe each recording (and cue) as a whole.
+    ``p_max`` in the matrices' shape. ``values`` has the measures of channels and of the whole head,
+    by segment. The other tables describe each recording (and cue) as a whole.
     """
 
     ch_names: list[str]
@@ -41,11 +42,14 @@ class ConnectivityResult:
     phase: pd.DataFrame | None = field(repr=False)
     contrast: pd.DataFrame | None = field(repr=False)
     notes: tuple[str, ...] = ()
+    values: pd.DataFrame | None = field(default=None, repr=False)
 
     @cached_property
     def pairs(self) -> pd.DataFrame:
         """A row for each segment, measure, band and pair. Directed measures run from a to b."""
-        return pd.concat(self._pair_blocks(), ignore_index=True)
+        return pd.concat(
+            self._pair_blocks() if self.matrices else [pd.DataFrame()], ignore_index=True
+        )
 
     def _pair_blocks(self) -> Iterator[pd.DataFrame]:
         any_complex = any(np.iscomplexobj(matrix) for matrix in self.matrices.values())
@@ -80,7 +84,7 @@ class ConnectivityResult:
         ``EpochSpectralConnectivity`` with an epoch for each. The first measure is the default.
         """
         containers = import_extra("mne_connectivity", "connectivity", "to_mne")
-        measure = measure or next(iter(self.matrices))
+        measure = measure or next(iter(self.matrices), "")
         check_choice("measure", measure, self.matrices)
         matrix = self.matrices[measure]
         data = matrix.reshape(*matrix.shape[:2], -1).swapaxes(1, 2)
@@ -105,9 +109,9 @@ def write_tables(result: ConnectivityResult, folder: Path) -> None:
         **{f"{m}_{key}": p for m, ps in result.significance.items() for key, p in ps.items()},
     }
     np.savez(folder / "matrices.npz", **arrays)
-    with (folder / "pairs.csv").open("w", encoding="utf-8", newline="") as file:
-        for k, block in enumerate(result._pair_blocks()):
+    for k, block in enumerate(result._pair_blocks()):
+        with (folder / "pairs.csv").open("a", encoding="utf-8", newline="") as file:
             write_csv(block, file, header=k == 0)
     for name in TABLES:
-        if (table := getattr(result, name)) is not None:
+        if (table := getattr(result, name)) is not None and len(table):
             write_csv(table, folder / f"{name}.csv")

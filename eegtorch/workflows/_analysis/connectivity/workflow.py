@@ -125,8 +125,9 @@ def _collected(
         graphs,
         channels,
         pd.concat(phases, ignore_index=True) if phases else None,
-        contrast_table(sides, how, threshold, names) if sides else None,
+        contrast_table(sides, how, threshold, names) if sides and matrices else None,
         tuple(notes),
+        pd.concat([t for p in parts for t in p.values], ignore_index=True) if how.others else None,
     )
 
 
@@ -158,6 +159,7 @@ def _overview(
         graphs=result.graphs,
         phase=result.phase,
         contrast=result.contrast,
+        values=result.values,
         notes=result.notes,
     )
 
@@ -188,7 +190,7 @@ def connectivity(
     ``alpha``. Graphs keep the edges above ``threshold`` times the maximum. ``contrast`` names the
     cues, conditions, labels or files of the before/after view; exactly two need no naming.
     """
-    measures = measure_names(measure, MEASURES)
+    measures = measure_names(measure)
     for option in options or {}:
         valid = [key for name in measures for key in MEASURES[name].options]
         if option not in valid:
@@ -202,7 +204,9 @@ def connectivity(
     check_number("threshold", threshold, 0, 1)
     contrast = None if contrast is None else two_names(contrast)
     rules = PhaseRules() if phase is True else phase or None
-    how = Settings(measures, named_bands(bands), options or {}, surrogates, rules)
+    pairwise = [name for name in measures if MEASURES[name].kind == "pair"]
+    others = [name for name in measures if name not in pairwise]
+    how = Settings(pairwise, others, named_bands(bands), options or {}, surrogates, rules)
     output = None if out is None else Output(out, _PRODUCTS, overwrite).guard()
 
     corpus, preprocessing, notes = as_corpus(source), preprocessing or Preprocessing(), Notes()
