@@ -1,4 +1,4 @@
-from ._architectures import build as build
+from ._architectures import ARCHITECTURES as ARCHITECTURES, build as build
 from ._export import (
     example_windows as example_windows,
     export as export,

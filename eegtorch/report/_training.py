@@ -140,7 +140,6 @@ def write_training_report(
     metrics: Mapping[str, Any],
     subjects: pd.DataFrame | None,
     explanation: Explanation,
-    settings: Mapping[str, Any],
 ) -> None:
     data = metrics["data"]
     page = Page(
@@ -169,7 +168,7 @@ def write_training_report(
         page.table(explanation.bands, "The final model's bands, in Hz.")
     _add_drivers(page, metrics["classes"], explanation)
     _add_connectivity(page, metrics["classes"], explanation)
-    add_settings(page, settings)
+    add_settings(page, metrics["settings"])
     if data["credit"]:
         page.text(f"Data: {data['credit']}")
     page.write(path)

@@ -9,7 +9,8 @@ import pandas as pd
 from eegtorch.data import PROTOCOLS, Fold, make_folds, natural_key, shuffled_labels
 from eegtorch.stats import balanced_accuracy, classification_scores, confusion
 from eegtorch.workflows._shared.probabilities import probability_columns, with_prediction
-from eegtorch.workflows._training.learner import HeldOut, Learner, class_numbers
+from eegtorch.workflows._training.feature_store import class_numbers
+from eegtorch.workflows._training.learner import HeldOut, Learner
 from eegtorch.workflows._training.settings import CrossValidation
 
 _LEVELS = {
@@ -91,7 +92,7 @@ def _cross_validate(
     results: dict[str, HeldOut] = {}
     for learner in learners:
         fallback = results.get("uncalibrated")
-        results[learner.name] = learner.cross_validate(table, folds, fallback, prefix)
+        results[learner.store.name] = learner.cross_validate(table, folds, fallback, prefix)
     return results
 
 
@@ -105,9 +106,9 @@ def _permutation_test(
         shuffled = shuffled_labels(table, best.store.label_level, seed + k)
         folds = make_folds(shuffled, cv.protocol, cv.folds, seed)
         sides = [rows for fold in folds for rows in fold]
-        alone = all(len(best.usable(rows)) == len(rows) for rows in sides)
+        alone = all(len(best.store.usable(rows)) == len(rows) for rows in sides)
         results = _cross_validate([best] if alone else learners, shuffled, folds, f"shuffle{k}-")
-        predictions = _held_out_table(shuffled, results[best.name], classes)
+        predictions = _held_out_table(shuffled, results[best.store.name], classes)
         scores.append(_plain_score(pooled(predictions, unit, classes), classes))
     return {
         "p": (1 + sum(other >= score for other in scores)) / (1 + len(scores)),
@@ -131,7 +132,7 @@ def evaluate(
         "balanced_accuracy_interval": None,
         "chance": 1 / len(classes),
         "unit": unit,
-        "used_calibration": best.calibrated,
+        "used_calibration": best.store.calibrated,
         "protocol": cv.protocol if folds else "none",
         "protocol_description": PROTOCOLS[cv.protocol] if folds else "no cross-validation",
         "leaky": bool(folds) and cv.protocol == "random_windows",
@@ -140,7 +141,7 @@ def evaluate(
         "folds": [],
         "calibrated": None,
         "uncalibrated": None,
-        "learning_curves": {learner.name: [] for learner in learners},
+        "learning_curves": {learner.store.name: [] for learner in learners},
     }
     if not folds:
         return metrics, None
@@ -148,7 +149,7 @@ def evaluate(
         predictions = _held_out_table(table, held_out, classes)
         metrics[name] = _variant_scores(predictions, classes, level, unit, positive)
         metrics["learning_curves"][name] = held_out.histories
-    headline = metrics[best.name]
+    headline = metrics[best.store.name]
     metrics |= headline[f"by_{unit}"]
     metrics["folds"] = _describe_folds(table, folds, headline["folds"])
     if cv.permutations:
@@ -162,9 +163,9 @@ def score_notes(
 ) -> list[str]:
     if not folds:
         return ["No cross-validation was run (cv.folds=0), so there is no score."]
-    left_out = sum(len(fold.test) - len(best.usable(fold.test)) for fold in folds)
+    left_out = sum(len(fold.test) - len(best.store.usable(fold.test)) for fold in folds)
     notes = {
-        _CALIBRATION_NOTE: best.calibrated,
+        _CALIBRATION_NOTE: best.store.calibrated,
         f"{left_out} test windows had too little data beside them to calibrate on; "
         "the uncalibrated model predicted them.": left_out,
         _LEAK_NOTE: metrics["leaky"],

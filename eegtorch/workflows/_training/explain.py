@@ -10,7 +10,7 @@ from eegtorch.models import MeasureFront, Network, TangentFront, batches
 from eegtorch.nn import BandLayer
 from eegtorch.report import Explanation
 from eegtorch.workflows._shared.probabilities import probability_columns
-from eegtorch.workflows._training.learner import class_numbers
+from eegtorch.workflows._training.feature_store import class_numbers
 
 _MAX_BANDS_SHOWN = 6
 

@@ -6,9 +6,11 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import torch
 
-from eegtorch.data import WindowSet
+from eegtorch._channels import mirror_order
+from eegtorch.data import Corpus, WindowSet
 from eegtorch.models import Network, Tensors, batches, calibration_obstacle
 
 _MAX_BYTES_IN_MEMORY = 2**28
@@ -39,101 +41,112 @@ class _Table:
         return {name: torch.tensor(a[rows], device=device) for name, a in self.arrays.items()}
 
 
+def class_numbers(labels: pd.Series, classes: tuple[str, ...]) -> np.ndarray:
+    return labels.map({name: k for k, name in enumerate(classes)}).to_numpy(np.int64, copy=True)
+
+
 class Summaries:
     """The measures of each window, which no fold or calibration changes.
 
-    Row k is window k and, given a ``mirror`` order of the channels, row n + k is its mirror.
+    Row k is window k and, if the windows are ``mirrored``, row n + k is its mirror.
     """
 
     def __init__(
-        self, windows: WindowSet, mirror: list[int] | None, device: torch.device, scratch: Path
+        self, corpus: Corpus, windows: WindowSet, mirror: bool, device: torch.device, scratch: Path
     ) -> None:
-        self.windows, self.mirror, self.device = windows, mirror, device
-        self.table = _Table(len(windows) * (2 if mirror else 1), scratch)
+        self.corpus, self.windows, self.device = corpus, windows, device
+        names = windows.pipeline.preprocessing.channels or ()
+        self._order = mirror_order(names) if mirror and corpus.mirror_classes is not None else None
+        self.mirrored = self._order is not None
+        self.table = _Table(len(windows) * (1 + self.mirrored), scratch)
         self._known = np.zeros(self.table.size, bool)
 
+    def with_mirrors(self, rows: np.ndarray) -> np.ndarray:
+        return np.concatenate([rows, rows + len(self.windows)]) if self.mirrored else rows
+
+    def labels(self, table: pd.DataFrame, classes: tuple[str, ...]) -> np.ndarray:
+        """Class numbers for every row."""
+        mirrors = [table["label"].map(self.corpus.mirror_classes)] if self.mirrored else []
+        return class_numbers(pd.concat([table["label"], *mirrors]), classes)
+
     def of(self, network: Network, rows: np.ndarray) -> Tensors:
+        network.to(self.device)
         for batch in batches(rows[~self._known[rows]]):
             x = self.windows.take(batch % len(self.windows))
-            if self.mirror:
+            if self.mirrored:
                 flipped = batch >= len(self.windows)
-                x[flipped] = x[flipped][:, self.mirror]
+                x[flipped] = x[flipped][:, self._order]
             self.table.put(batch, network.summarize(torch.tensor(x, device=self.device)))
             self._known[batch] = True
         return self.table.get(rows, self.device)
 
 
 class FeatureStore:
-    """The summaries after calibration, as the heads take them."""
+    """The summaries as the heads take them, under the calibration of the training windows."""
 
-    def __init__(self, summaries: Summaries, label_level: str) -> None:
-        self.windows, self.mirror = summaries.windows, summaries.mirror
-        self.device, self.label_level = summaries.device, label_level
-        self._summaries = summaries.of
-        self._table = _Table(summaries.table.size, summaries.table.scratch)
-        self.arrays = self._table.arrays
-        # For each row, which windows its calibration came from; 0 is the network's own.
-        self._calibrated_on = np.zeros(self._table.size, np.int64)
+    name, calibrated = "uncalibrated", False
 
-    def with_mirrors(self, rows: np.ndarray) -> np.ndarray:
-        return np.concatenate([rows, rows + len(self.windows)]) if self.mirror else rows
+    def __init__(self, summaries: Summaries) -> None:
+        self.summaries, self.label_level = summaries, summaries.corpus.label_level
+        self.table = _Table(summaries.table.size, summaries.table.scratch)
 
-    def _put(self, rows: np.ndarray, features: Tensors, origin: int) -> None:
-        self._table.put(rows, features)
-        self._calibrated_on[rows] = origin
+    def usable(self, rows: np.ndarray) -> np.ndarray:
+        return rows
 
     @torch.no_grad()
-    def fit_calibration(self, network: Network, train: np.ndarray) -> None:
-        """Give the network the calibration of the training windows."""
-        network.to(self.device)
-        found = network.calibrate_on(
-            train, lambda r: self._summaries(network, self.with_mirrors(r))
-        )
+    def start(self, network: Network, train: np.ndarray) -> None:
+        """Give a fresh network what it keeps of its training windows."""
+        of, with_mirrors = self.summaries.of, self.summaries.with_mirrors
+        found = network.calibrate_on(train, lambda rows: of(network, with_mirrors(rows)))
         network.keep_calibration(found[1])
 
     @torch.no_grad()
     def fill(self, network: Network, rows: np.ndarray) -> None:
-        """Features under the network's own calibration."""
-        network.to(self.device)
         for batch in batches(rows):
-            self._put(batch, network.features(self._summaries(network, batch)), 0)
+            self.table.put(batch, network.features(self.summaries.of(network, batch)))
+
+    @torch.no_grad()
+    def probabilities(self, network: Network, rows: np.ndarray) -> np.ndarray:
+        network.to(self.summaries.device).eval()
+        parts = (self.table.get(batch, self.summaries.device) for batch in batches(rows))
+        return torch.cat([*map(network.classify, parts)]).double().softmax(-1).cpu().numpy()
+
+
+class CalibratedStore(FeatureStore):
+    """Each subject, and each mirrored one, is calibrated on their own among the given rows."""
+
+    name, calibrated = "calibrated", True
+
+    def __init__(self, summaries: Summaries) -> None:
+        super().__init__(summaries)
+        # For each row, which windows its calibration came from.
+        self._origins = np.zeros(self.table.size, np.int64)
 
     def _by_subject(self, rows: np.ndarray) -> list[np.ndarray]:
-        """Each subject's rows among ``rows``, if they can give a calibration."""
-        groups = self.windows.table.iloc[rows].groupby("subject")
+        """Each subject's rows, if they can give a calibration."""
+        table = self.summaries.windows.table
+        mirrors, windows = np.divmod(rows, len(table))
+        groups = table.iloc[windows].set_index(rows).groupby([mirrors, "subject"])
         return [
             part.index.to_numpy()
             for _, part in groups
             if not calibration_obstacle(self.label_level, len(part), part["entry"].nunique())
         ]
 
-    def calibratable(self, rows: np.ndarray) -> np.ndarray:
+    def usable(self, rows: np.ndarray) -> np.ndarray:
         return np.sort(np.concatenate([rows[:0], *self._by_subject(rows)]))
 
-    @torch.no_grad()
-    def fill_calibrated(self, network: Network, rows: np.ndarray, *, mirrors: bool) -> None:
-        """Features with each subject calibrated on their own windows among ``rows``."""
-        network.to(self.device)
-        groups = self._by_subject(rows)
-        if mirrors and self.mirror:
-            groups += [own + len(self.windows) for own in groups]
-        for own in groups:
-            origin = hash(own.tobytes())
-            if (self._calibrated_on[own] == origin).all():
-                continue
-            sample, calibration, features = network.calibrate_on(
-                own, partial(self._summaries, network)
-            )
-            self._put(sample, features, origin)
-            for batch in batches(np.setdiff1d(own, sample)):
-                summaries = self._summaries(network, batch)
-                self._put(batch, network.features(summaries, calibration), origin)
+    def start(self, network: Network, train: np.ndarray) -> None:
+        pass
 
     @torch.no_grad()
-    def probabilities(self, network: Network, rows: np.ndarray) -> np.ndarray:
-        network.to(self.device).eval()
-        parts = [np.empty((0, len(network.spec.classes)))]
-        for batch in batches(rows):
-            features = self._table.get(batch, self.device)
-            parts.append(network.classify(features).double().softmax(-1).cpu().numpy())
-        return np.concatenate(parts)
+    def fill(self, network: Network, rows: np.ndarray) -> None:
+        summaries_of = partial(self.summaries.of, network)
+        for own in self._by_subject(rows):
+            if (self._origins[own] == (origin := hash(own.tobytes()))).all():
+                continue
+            sample, calibration, features = network.calibrate_on(own, summaries_of)
+            self.table.put(sample, features)
+            for batch in batches(np.setdiff1d(own, sample)):
+                self.table.put(batch, network.features(summaries_of(batch), calibration))
+            self._origins[own] = origin

@@ -18,14 +18,19 @@ from eegtorch.models import Network, TrainedModel, load, save
 from eegtorch.report import write_transfer_report
 from eegtorch.stats import balanced_accuracy, confusion
 from eegtorch.workflows._shared.output import Output
+from eegtorch.workflows._shared.presets import preset
 from eegtorch.workflows._shared.progress import LOG
+from eegtorch.workflows._training.feature_store import (
+    CalibratedStore,
+    FeatureStore,
+    Summaries,
+    class_numbers,
+)
 from eegtorch.workflows._training.fit import Fitter
 from eegtorch.workflows._training.labelled import data_notes, describe_data, load_labelled
-from eegtorch.workflows._training.learner import Learner, class_numbers, summaries_for
 from eegtorch.workflows._training.settings import Fitting
 
 _PRODUCTS = ("metrics.json", "model", "report.html", "trials.csv")
-_GENTLE = Fitting(epochs=20, lr=0.002, validation=0, mirror=False, batch_size=16)
 _TEST_SHARE = 1 / 3
 _NOTE = (
     "Each subject's last third of every class is the test set; the trials come from before it. "
@@ -33,10 +38,12 @@ _NOTE = (
 )
 
 
-def _tuned(learner: Learner, start: Network, table: pd.DataFrame, rows: np.ndarray) -> Network:
+def _tuned(
+    fitter: Fitter, store: FeatureStore, start: Network, table: pd.DataFrame, rows: np.ndarray
+) -> Network:
     network = copy.deepcopy(start)
     if len(rows):
-        learner.fitter.fit("tuning", network, learner.store, learner.labels(table), rows, rows[:0])
+        fitter.fit("tuning", network, store, table, rows, rows[:0])
     return network.cpu().eval()
 
 
@@ -49,22 +56,22 @@ def _split(own: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _curve(
-    learner: Learner, start: Network, table: pd.DataFrame, trials: Sequence[int]
+    fitter: Fitter, store: FeatureStore, start: Network, table: pd.DataFrame, trials: Sequence[int]
 ) -> list[dict[str, Any]]:
     truth, points = class_numbers(table["label"], start.spec.classes), []
     for subject, own in table.groupby("subject", sort=False):
         pool, test = _split(own)
         sides = np.sort(pool), test
-        if not len(test) or any(len(learner.usable(rows)) < len(rows) for rows in sides):
+        if not len(test) or any(len(store.usable(rows)) < len(rows) for rows in sides):
             continue
-        for rows in sides:
-            learner.cache(start, rows, mirrors=rows is not test)
+        store.fill(start, store.summaries.with_mirrors(sides[0]))
+        store.fill(start, test)
         for count in sorted({0, *(min(count, len(pool)) for count in trials)}):
-            network = _tuned(learner, start, table, pool[:count])
-            predicted = learner.store.probabilities(network, test).argmax(1)
+            network = _tuned(fitter, store, start, table, pool[:count])
+            predicted = store.probabilities(network, test).argmax(1)
             score = balanced_accuracy(confusion(truth[test], predicted, len(start.spec.classes)))
-            LOG.info("%s, %s, %d trials: %.3f", subject, learner.name, count, score)
-            point = {"subject": subject, "model": learner.name, "trials": count}
+            LOG.info("%s, %s, %d trials: %.3f", subject, store.name, count, score)
+            point = {"subject": subject, "model": store.name, "trials": count}
             points.append(point | {"balanced_accuracy": score, "test_windows": len(test)})
     return points
 
@@ -109,7 +116,7 @@ def finetune(
     pipeline = _pipeline_for(source, corpus, changes)
     output = Output(out, _PRODUCTS, overwrite).guard()
     fitter = Fitter(
-        settings=fit or _GENTLE,
+        settings=fit or Fitting(validation=0, **preset("finetune")["fit"]),
         trainer={**(trainer or {}), "devices": 1, "num_nodes": 1},
         seed=seed,
         logs=output.folder / "logs",
@@ -120,15 +127,14 @@ def finetune(
         table, points, networks = windows.table, [], []
         if len(table) < 2:
             raise InputError("Fine-tuning needs at least two labelled windows.")
-        summaries = summaries_for(corpus, windows, source.spec, fitter, staging)
+        summaries = Summaries(corpus, windows, fitter.settings.mirror, fitter.device(), staging)
         for start in filter(None, (source.uncalibrated, source.calibrated)):
-            calibrated = start is source.calibrated
-            learner = Learner(corpus, summaries, source.spec, fitter, calibrated=calibrated)
+            store = (CalibratedStore if start is source.calibrated else FeatureStore)(summaries)
             if corpus.label_level != "subject":
-                points += _curve(learner, start, table, trials)
-            rows = learner.usable(table.index.to_numpy())
-            learner.cache(start, rows, mirrors=True)
-            networks.append(_tuned(learner, start, table, rows))
+                points += _curve(fitter, store, start, table, trials)
+            rows = store.usable(table.index.to_numpy())
+            store.fill(start, summaries.with_mirrors(rows))
+            networks.append(_tuned(fitter, store, start, table, rows))
         calibrated_network = networks[1] if source.calibrated else None
         tuned = TrainedModel(
             networks[0], calibrated_network, pipeline.to_dict(), source.label_level

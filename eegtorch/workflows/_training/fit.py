@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from lightning.pytorch.callbacks import Callback, LambdaCallback
 from lightning.pytorch.loggers import CSVLogger, Logger, TensorBoardLogger
@@ -24,7 +25,7 @@ History = list[dict[str, float]]
 _FINISH_LR_SHARE = 0.5
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class Fitter:
     """``trainer`` holds Lightning's options; its ``logger`` is csv, tensorboard or None."""
 
@@ -84,19 +85,19 @@ class Fitter:
         name: str,
         network: Network,
         store: FeatureStore,
-        labels: np.ndarray,
+        table: pd.DataFrame,
         train: np.ndarray,
         validation: np.ndarray,
     ) -> History:
         """Train in place. ``validation`` is the part of ``train`` that stops training early."""
-        settings = self.settings
+        settings, labels = self.settings, store.summaries.labels(table, network.spec.classes)
         stages = [(name, np.setdiff1d(train, validation), validation, settings.epochs, settings.lr)]
         if len(validation) and settings.finish_epochs:
             lr = settings.lr * _FINISH_LR_SHARE
             stages.append((f"{name}-finish", train, validation[:0], settings.finish_epochs, lr))
         history: History = []
         for k, (stage, rows, held_out, epochs, lr) in enumerate(stages):
-            rows, seed = store.with_mirrors(rows), 2 * self.seed + k
+            rows, seed = store.summaries.with_mirrors(rows), 2 * self.seed + k
             counts = np.bincount(labels[rows], minlength=len(network.spec.classes))
             module = Classifier(
                 network,
@@ -107,7 +108,7 @@ class Fitter:
                 fine_tune=self.fine_tune,
             )
             data = FeatureDataModule(
-                store.arrays,
+                store.table.arrays,
                 labels,
                 rows,
                 held_out,

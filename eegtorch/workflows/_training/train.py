@@ -1,32 +1,38 @@
 """Train a classifier: cross-validate, fit the final model, write the scores and the report."""
 
-import hashlib
-import tempfile
 from collections.abc import Mapping
 from contextlib import nullcontext
 from dataclasses import asdict
+from hashlib import sha256
 from pathlib import Path
+from tempfile import gettempdir
 from typing import Any
+
+import numpy as np
+import pandas as pd
 
 from eegtorch._checks import check_choice, check_count, check_switch
 from eegtorch._csv import write_csv
 from eegtorch._errors import InputError
 from eegtorch._files import write_json
 from eegtorch._processes import is_main_process
-from eegtorch.data import Corpus, Pipeline, as_corpus, make_folds, shuffled_labels
-from eegtorch.models import NetworkSpec, TrainedModel, build, save
+from eegtorch.data import Corpus, Pipeline, WindowSet, as_corpus, make_folds, shuffled_labels
+from eegtorch.models import ARCHITECTURES, NetworkSpec, TrainedModel, build, save
 from eegtorch.report import write_training_report
 from eegtorch.workflows._shared.output import Output
+from eegtorch.workflows._shared.presets import preset, preset_names
 from eegtorch.workflows._shared.progress import LOG
 from eegtorch.workflows._training.checkpoints import FOLDER, Checkpoints
 from eegtorch.workflows._training.evaluation import evaluate, pooled, score_notes
 from eegtorch.workflows._training.explain import explain
+from eegtorch.workflows._training.feature_store import CalibratedStore, FeatureStore, Summaries
 from eegtorch.workflows._training.fit import Fitter
 from eegtorch.workflows._training.labelled import data_notes, describe_data, load_labelled
-from eegtorch.workflows._training.learner import Learner, summaries_for
+from eegtorch.workflows._training.learner import Learner
 from eegtorch.workflows._training.settings import CrossValidation, Fitting
 
 _PRODUCTS = ("metrics.json", "model", "report.html", "cv_predictions.csv", "cv_subjects.csv")
+_NOT_CALIBRATED = "No subject has enough data to calibrate on, so none was calibrated."
 
 
 def _wants_calibration(calibrate: bool | None, corpus: Corpus) -> bool:
@@ -39,11 +45,18 @@ def _wants_calibration(calibrate: bool | None, corpus: Corpus) -> bool:
     return corpus.label_level != "subject" if calibrate is None else calibrate
 
 
-def _network_spec(model: Mapping[str, Any], pipeline: Pipeline, corpus: Corpus) -> NetworkSpec:
-    options, steps = dict(model), pipeline.preprocessing
+def _network_spec(
+    model: str | Mapping[str, Any], pipeline: Pipeline, corpus: Corpus
+) -> NetworkSpec:
+    options = dict(model) if isinstance(model, Mapping) else {"name": model}
+    name, steps = options.pop("name", ""), pipeline.preprocessing
+    check_choice("model", name, dict.fromkeys([*ARCHITECTURES, *preset_names("model")]))
+    if name not in ARCHITECTURES:
+        options = preset(f"model/{name}") | options
+        name = options.pop("name")
     assert steps.channels is not None and steps.sfreq is not None
     spec = NetworkSpec(
-        architecture=options.pop("name", ""),
+        architecture=name,
         options=options,
         ch_names=tuple(steps.channels),
         sfreq=steps.sfreq,
@@ -54,6 +67,62 @@ def _network_spec(model: Mapping[str, Any], pipeline: Pipeline, corpus: Corpus) 
         return build(spec).spec
     except TypeError as error:
         raise InputError(f"A model option has the wrong type ({error}): {options}.") from error
+
+
+def _check_protocol(cv: CrossValidation, pipeline: Pipeline) -> None:
+    if cv.protocol == "random_windows" and (fitted := pipeline.preprocessing.fitted_steps):
+        raise InputError(
+            f"preprocess.{fitted[0]} is fitted on whole recordings, which random_windows splits "
+            "between training and test; switch it off or use another cv.protocol."
+        )
+
+
+def _checkpoints(output: Output, settings: Mapping[str, Any], table: pd.DataFrame) -> Checkpoints:
+    """They are of use for as long as nothing that changes the result has changed."""
+    listing = table[["subject", "onset", "label"]].to_csv().encode()
+    fit = settings["fit"] | {"workers": None, "checkpoint_seconds": None}
+    return Checkpoints(output, {**settings, "fit": fit, "data": sha256(listing).hexdigest()})
+
+
+def _learners(
+    summaries: Summaries, spec: NetworkSpec, fitter: Fitter, calibrate: bool
+) -> list[Learner]:
+    """One without calibration, then one with it if that is wanted and any subject allows it."""
+    stores = [FeatureStore(summaries), CalibratedStore(summaries)][: 1 + calibrate]
+    rows = np.arange(len(summaries.windows))
+    return [Learner(store, spec, fitter) for store in stores if len(store.usable(rows))]
+
+
+def _final_model(
+    learners: list[Learner], table: pd.DataFrame, pipeline: Pipeline, curves: dict[str, Any]
+) -> TrainedModel:
+    LOG.info("Fitting the final model on all subjects")
+    networks = []
+    for learner in learners:
+        network, history = learner.fit("final", table, table.index.to_numpy(), 0)
+        networks.append(network)
+        curves[learner.store.name].append(history)
+    calibrated = networks[1] if len(networks) > 1 else None
+    return TrainedModel(networks[0], calibrated, pipeline.to_dict(), learners[0].store.label_level)
+
+
+def _write_results(
+    folder: Path,
+    model: TrainedModel,
+    metrics: Mapping[str, Any],
+    predictions: pd.DataFrame | None,
+    windows: WindowSet,
+) -> None:
+    save(model, folder / "model")
+    write_json(metrics, folder / "metrics.json")
+    subjects, level = None, model.label_level
+    if predictions is not None:
+        write_csv(predictions.drop(columns="entry"), folder / "cv_predictions.csv")
+        if level == "subject":
+            subjects = pooled(predictions, level, model.spec.classes)
+            write_csv(subjects, folder / "cv_subjects.csv")
+    explanation = explain(model.calibrated or model.uncalibrated, windows, predictions, level)
+    write_training_report(folder / "report.html", metrics, subjects, explanation)
 
 
 def train(
@@ -75,94 +144,54 @@ def train(
 ) -> dict[str, Any]:
     """Write ``metrics.json``, ``model/`` and ``report.html`` to ``out``, and return the metrics.
 
-    ``model`` is an architecture's name, or a mapping of ``name`` and options. ``trainer`` holds
-    Lightning's options. By default, calibration is used unless each subject has one label.
-    ``positive`` is the class that sensitivity refers to, by default the second. ``notes`` are
-    printed at the top of the report.
+    ``corpus`` is whatever :func:`eegtorch.data.as_corpus` finds labels in. ``model`` is a name as
+    in the command, or a mapping of ``name`` and options. ``trainer`` holds Lightning's options.
+    By default, calibration is used unless each subject has one label. ``positive`` is the class
+    that sensitivity refers to, by default the second. ``notes`` head the report.
     """
-    cv, fit = cv or CrossValidation(), fit or Fitting()
+    pipeline, cv, fit = pipeline or Pipeline(), cv or CrossValidation(), fit or Fitting()
     check_count("seed", seed, 0)
-    corpus = as_corpus(corpus, labelled=True, cues=pipeline.windowing.cues if pipeline else ())
-    calibrate = _wants_calibration(calibrate, corpus)
-    main = is_main_process()
-    output = Output(out, _PRODUCTS, overwrite, resume)
-    out = output.folder
+    _check_protocol(cv, pipeline)
+    output, main = Output(out, _PRODUCTS, overwrite, resume), is_main_process()
     if main:
-        output.guard(resumable=(out / FOLDER).exists())
-    pipeline = (pipeline or Pipeline()).settled(corpus)
-    spec = _network_spec({"name": model} if isinstance(model, str) else model, pipeline, corpus)
-    if cv.protocol == "random_windows" and (fitted := pipeline.preprocessing.fitted_steps):
-        raise InputError(
-            f"preprocess.{fitted[0]} is fitted on whole recordings, which random_windows splits "
-            "between training and test; switch it off or use another cv.protocol."
-        )
+        output.guard(resumable=(output.folder / FOLDER).exists())
+    corpus = as_corpus(corpus, labelled=True, cues=pipeline.windowing.cues)
+    calibrate, pipeline = _wants_calibration(calibrate, corpus), pipeline.settled(corpus)
+    spec = _network_spec(model, pipeline, corpus)
     positive = spec.classes[1] if positive is None else str(positive)
     check_choice("positive class", positive, spec.classes)
+    settings = {
+        "model": {"name": spec.architecture, **spec.options},
+        **pipeline.to_dict(),
+        "cv": asdict(cv) | {"calibrate": calibrate, "seed": seed},
+        "fit": asdict(fit),
+    }
     with output.staged() if main else nullcontext() as staging:
         windows = load_labelled(corpus, pipeline, cache)
-        table, level = windows.table, corpus.label_level
+        table = windows.table
         if cv.shuffle_labels:
-            table = shuffled_labels(table, level, seed)
+            table = shuffled_labels(table, corpus.label_level, seed)
         folds = make_folds(table, cv.protocol, cv.folds, seed)
-        settings = {
-            "model": {"name": spec.architecture, **spec.options},
-            **pipeline.to_dict(),
-            "cv": asdict(cv) | {"calibrate": calibrate, "seed": seed},
-            "fit": asdict(fit),
-        }
-        listing = table[["subject", "onset", "label"]].to_csv().encode()
-        stamp = settings | {"data": hashlib.sha256(listing).hexdigest()}
-        stamp["fit"] = asdict(fit) | {"workers": None, "checkpoint_seconds": None}
-        checkpoints = Checkpoints(output, stamp)
-        fitter = Fitter(
-            settings=fit,
-            trainer=trainer or {},
-            seed=seed,
-            logs=out / "logs",
-            checkpoints=checkpoints,
-        )
-        scratch = staging or (out if out.exists() else Path(tempfile.gettempdir()))
-        summaries = summaries_for(corpus, windows, spec, fitter, scratch)
-        learners = [Learner(corpus, summaries, spec, fitter, calibrated=False)]
-        every_row = table.index.to_numpy()
-        if calibrate and len(learners[0].store.calibratable(every_row)):
-            learners.append(Learner(corpus, summaries, spec, fitter, calibrated=True))
-        elif calibrate:
-            notes = (*notes, "No subject has enough data to calibrate on, so none was calibrated.")
+        checkpoints, logs = _checkpoints(output, settings, table), output.folder / "logs"
+        fitter = Fitter(fit, trainer or {}, seed, logs, checkpoints)
+        scratch = staging or (output.folder if output.folder.exists() else Path(gettempdir()))
+        summaries = Summaries(corpus, windows, fit.mirror, fitter.device(), scratch)
+        learners = _learners(summaries, spec, fitter, calibrate)
 
         LOG.info("%s: %d windows of %d subjects", corpus.name, len(table), len(corpus.subjects))
         metrics, predictions = evaluate(learners, table, folds, cv, positive)
-        LOG.info("Fitting the final model on all subjects")
-        finals = {learner.name: learner.fit("final", table, every_row, 0) for learner in learners}
-        for name, (_, history) in finals.items():
-            metrics["learning_curves"][name].append(history)
-        all_notes = [
-            *notes,
-            *data_notes(corpus, windows),
-            *score_notes(metrics, cv, learners[-1], folds),
-        ]
+        curves = metrics.pop("learning_curves")
+        trained = _final_model(learners, table, pipeline, curves)
+
+        notes = (*notes, *[_NOT_CALIBRATED] * (calibrate and trained.calibrated is None))
+        notes += (*data_notes(corpus, windows), *score_notes(metrics, cv, learners[-1], folds))
         metrics |= {
             "model": spec.architecture,
             "data": describe_data(corpus, windows),
-            "notes": list(dict.fromkeys(all_notes)),
+            "notes": list(dict.fromkeys(notes)),
             "settings": settings,
+            "learning_curves": curves,  # the bulk goes last
         }
-        metrics["learning_curves"] = metrics.pop("learning_curves")  # the bulk goes last
-        if staging is None:
-            return metrics
-
-        networks = {name: network for name, (network, _) in finals.items()}
-        trained = TrainedModel(
-            networks["uncalibrated"], networks.get("calibrated"), pipeline.to_dict(), level
-        )
-        save(trained, staging / "model")
-        write_json(metrics, staging / "metrics.json")
-        subjects = None
-        if predictions is not None:
-            write_csv(predictions.drop(columns="entry"), staging / "cv_predictions.csv")
-            if level == "subject":
-                subjects = pooled(predictions, level, spec.classes)
-                write_csv(subjects, staging / "cv_subjects.csv")
-        explanation = explain(networks[learners[-1].name], windows, predictions, level)
-        write_training_report(staging / "report.html", metrics, subjects, explanation, settings)
+        if staging:
+            _write_results(staging, trained, metrics, predictions, windows)
     return metrics

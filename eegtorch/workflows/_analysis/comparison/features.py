@@ -14,13 +14,7 @@ from eegtorch.data import Preprocessing, Recording, Windows, preprocess
 from eegtorch.functional import MEASURES, Band, resolve_bands, segment_length
 from eegtorch.stats import hemispheres
 from eegtorch.workflows._analysis.comparison.study import Study
-from eegtorch.workflows._analysis.measuring import (
-    MICROVOLTS,
-    measured,
-    named_bands,
-    pair_indices,
-    places_of,
-)
+from eegtorch.workflows._analysis.measuring import MICROVOLTS, measured, named_bands, places_of
 from eegtorch.workflows._analysis.segments import flat_channels
 
 _BURST_SECONDS, _BURST_PERIOD = 0.5, 10.0
@@ -120,8 +114,8 @@ class Features:
         found |= measured(common, self.bands, whole_head, options)
         parts = []
         for name in self.study.measures:
-            pairs = pair_indices(name, len(self.ch_names)) if found[name].ndim == 4 else ()
-            parts.append(found[name][:, :, *pairs].mean(0, dtype=float).ravel())
+            places: Any = MEASURES[name].places(len(self.ch_names))
+            parts.append(found[name][..., *places].mean(0, dtype=float).ravel())
         flat = flat_channels(common)
         dead = self.index["channel"].isin(flat) | self.index["channel_2"].isin(flat)
         return np.where(dead, np.nan, np.concatenate(parts))

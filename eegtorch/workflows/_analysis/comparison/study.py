@@ -2,10 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
-from importlib import resources
 from typing import Any
-
-import yaml
 
 from eegtorch._checks import as_list, check_choice, check_count, check_number, positive
 from eegtorch._errors import InputError
@@ -13,6 +10,7 @@ from eegtorch.data import Preprocessing
 from eegtorch.functional import MEASURES, Bands
 from eegtorch.stats import METHODS, TESTS
 from eegtorch.workflows._analysis.measuring import measure_names, named_bands, two_names
+from eegtorch.workflows._shared.presets import preset, preset_names
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,13 +86,10 @@ def load_study(name: str | None, changes: Mapping[str, Any]) -> tuple[Study, Pre
     """A protocol from conf/study, which the command line reads too, with the user's changes."""
     for key in changes:
         check_choice("setting", key, [field.name for field in fields(Study)])
-    preset: dict[str, Any] = {}
     if name is not None:
-        folder = resources.files("eegtorch.conf") / "study"
-        files = {file.name.removesuffix(".yaml"): file for file in folder.iterdir()}
-        check_choice("study", name, sorted(files))
-        preset = yaml.safe_load(files[name].read_text(encoding="utf-8"))
-    preset.pop("task", None)
-    preprocessing = Preprocessing(**preset.pop("preprocess", {}))
-    options = {**preset.get("options", {}), **(changes.get("options") or {})}
-    return Study(**{**preset, **changes, "options": options}), preprocessing
+        check_choice("study", name, preset_names("study"))
+    given = {} if name is None else preset(f"study/{name}")
+    given.pop("task", None)
+    preprocessing = Preprocessing(**given.pop("preprocess", {}))
+    options = {**given.get("options", {}), **(changes.get("options") or {})}
+    return Study(**{**given, **changes, "options": options}), preprocessing
