@@ -1,6 +1,9 @@
-"""Numbers and names in messages."""
+"""Messages: where they go, and how they give numbers and names."""
 
+import logging
 from collections.abc import Mapping, Sequence
+
+LOG = logging.getLogger("eegtorch")
 
 
 def counted(count: int, noun: str) -> str:

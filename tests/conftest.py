@@ -2,29 +2,62 @@ import os
 from pathlib import Path
 
 import matplotlib
+import numpy as np
 import pytest
 import torch
 
 matplotlib.use("Agg")
+_REAL_DATA = os.environ.get("EEGTORCH_TEST_DATA")
+_KINDS = ["simulated", "real"] if _REAL_DATA else ["simulated"]
 
 
 @pytest.fixture(scope="session")
 def real_data():
     """The folder of real recordings."""
-    folder = os.environ.get("EEGTORCH_TEST_DATA")
+    folder = _REAL_DATA
     if not folder:
         pytest.skip("needs real recordings: set EEGTORCH_TEST_DATA to their folder")
     assert Path(folder).is_dir(), f"EEGTORCH_TEST_DATA={folder} is not a folder"
     return Path(folder).resolve()
 
 
-@pytest.fixture(scope="session")
-def eeg(real_data):
-    """Three 4 s windows of 64-channel resting EEG at 160 Hz, in volts, read by MNE."""
-    import mne
+def _simulated_eeg(channels, times, sfreq=160):
+    """Pink noise and alpha sources, blurred and delayed on their way to the sensors."""
+    rng, f = np.random.default_rng(0), np.fft.rfftfreq(2 * times, 1 / sfreq)
+    alpha = rng.uniform(0, 0.8, (96, 1)) * np.exp(-((f - rng.normal(10, 0.5, (96, 1))) ** 2) / 2)
+    sources = np.fft.rfft(rng.normal(size=(96, 2 * times))) * ((f + 0.5) ** -0.7 + alpha)
+    distance = np.linspace(0, 1, channels)[:, None] - rng.uniform(0, 1, 96)
+    paths = np.exp(-abs(8 * distance[..., None]) - 2j * np.pi * f * 0.02 * abs(distance[..., None]))
+    x = np.fft.irfft((paths * sources).sum(1))[:, :times]
+    return 1e-6 * np.round(50 * x / x.std() + 3 * rng.normal(size=x.shape))
 
-    raw = mne.io.read_raw_edf(real_data / "eegmmidb/S001/S001R01.edf", verbose="error")
-    return raw.get_data()[:, :1920].reshape(64, 3, 640).transpose(1, 0, 2).copy()
+
+@pytest.fixture(scope="session", params=_KINDS)
+def eeg(request):
+    """Three 4 s windows of 64 channels at 160 Hz, in volts: simulated, and real if possible."""
+    if request.param == "real":
+        import mne
+
+        path = request.getfixturevalue("real_data") / "eegmmidb/S001/S001R01.edf"
+        x = mne.io.read_raw_edf(path, verbose="error").get_data()[:, :1920]
+    else:
+        x = _simulated_eeg(64, 1920)
+    return x.reshape(64, 3, 640).transpose(1, 0, 2).copy()
+
+
+@pytest.fixture(scope="session", params=_KINDS)
+def motor_run(request, tmp_path_factory):
+    """An EDF file of 19 channels and 125 s, with 15 cues T0, 8 T1 and 7 T2."""
+    if request.param == "real":
+        return request.getfixturevalue("real_data") / "eegmmidb-19ch/S001/S001R03.edf"
+    from random_models import write_recording
+
+    from eegtorch._channels import TEN_TWENTY
+
+    cues = [(8.3 * k, "T0") for k in range(15)]
+    cues += [(8.3 * k + 4.2, f"T{1 + k % 2}") for k in range(15)]
+    path, x = tmp_path_factory.mktemp("run") / "S001R03.edf", _simulated_eeg(19, 20_000)
+    return write_recording(path, 125, 0, channels=TEN_TWENTY, sfreq=160, cues=cues, data=x)
 
 
 @pytest.fixture(autouse=True)

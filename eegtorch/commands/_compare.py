@@ -27,16 +27,9 @@ from eegtorch.commands._shared import Config
 
 
 def run(config: Config) -> int:
-    from eegtorch.data import Preprocessing
     from eegtorch.workflows import Study, compare
 
-    result = compare(
-        config.corpus(),
-        config["out"],
-        preprocessing=config.build("preprocess", Preprocessing),
-        windowing=config.windowing(),
-        overwrite=config["overwrite"],
-        **{field.name: config[field.name] for field in fields(Study)},
-    )
+    study = {field.name: config[field.name] for field in fields(Study)}
+    result = config.call(compare, config.corpus(), windowing=config.windowing(), **study)
     print(result.summary, f"Report: {Path(config['out'], 'report.html')}", sep="\n")
     return 0

@@ -20,32 +20,50 @@ examples:
 
 from pathlib import Path
 
-from eegtorch._checks import check_keywords, check_switch
-from eegtorch.commands import _dynamic
+from eegtorch._checks import as_list, check_keywords, check_switch
+from eegtorch._errors import InputError
 from eegtorch.commands._shared import Config
 
 
-def run(config: Config) -> int:
-    if config.get("dynamic"):
-        return _dynamic.run(config)
+def _dynamic(config: Config) -> None:
+    from eegtorch.workflows import dynamic_connectivity
 
-    from eegtorch.data import Preprocessing
+    windows = config.group("windows")
+    given = {
+        "windows.duration (use dynamic.window)": windows["duration"],
+        "windows.step (use dynamic.hop)": windows["step"],
+        "windows.cues (use dynamic.events)": windows["cues"],
+        "windows.offset (use dynamic.tmin)": windows["offset"],
+        "surrogates": config["surrogates"],
+        "contrast": config["contrast"],
+    }
+    if names := [name for name, value in given.items() if value]:
+        raise InputError(f"The dynamic mode does not take {', '.join(names)}; leave it out.")
+    measure, *more = as_list(config["measure"] or "im_cpcc")
+    if more:
+        raise InputError("The dynamic mode takes one measure; run it once for each.")
+    check_keywords("dynamic.", settings := config.group("dynamic"), dynamic_connectivity)
+    config.call(dynamic_connectivity, config.corpus(), **settings | {"measure": measure})
+
+
+def _static(config: Config) -> None:
     from eegtorch.stats import PhaseRules
     from eegtorch.workflows import connectivity
 
     rules = config.group("phase")
     check_switch("phase.enabled", enabled := rules.pop("enabled", True))
     check_keywords("phase.", rules, PhaseRules)
-    passed_on = ("bands", "surrogates", "alpha", "seed", "threshold", "contrast", "overwrite")
-    connectivity(
+    config.call(
+        connectivity,
         config.corpus(),
-        config["out"],
         measure=config["measure"] or "wpli",
-        preprocessing=config.build("preprocess", Preprocessing),
         windowing=config.windowing(),
         options={key: value for key, value in config.group("options").items() if value is not None},
         phase=PhaseRules(**rules) if enabled else False,
-        **config.pick(*passed_on),
     )
+
+
+def run(config: Config) -> int:
+    (_dynamic if config.get("dynamic") else _static)(config)
     print(f"Report: {Path(config['out'], 'report.html')}")
     return 0

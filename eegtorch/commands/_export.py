@@ -17,18 +17,9 @@ example:
 
 from eegtorch.commands._shared import Config
 
-_PASSED_ON = ("calibrate", "calibrate_on", "calibration_windows", "fill_missing", "overwrite")
-
 
 def run(config: Config) -> int:
-    from eegtorch.data import Reading
     from eegtorch.workflows import export
 
-    paths = export(
-        config["saved_model"],
-        config["out"],
-        reading=config.build("read", Reading),
-        **config.pick(*_PASSED_ON),
-    )
-    print("Exported:", ", ".join(map(str, paths)))
+    print("Exported:", ", ".join(map(str, config.call(export, config["saved_model"]))))
     return 0

@@ -17,16 +17,9 @@ from eegtorch.commands._shared import Config
 
 
 def run(config: Config) -> int:
-    corpus = config.corpus()
     from eegtorch.workflows import Fitting, finetune
 
-    passed_on = ("trials", "trainer", "fill_missing", "seed", "overwrite")
-    metrics = finetune(
-        config["saved_model"],
-        corpus,
-        config["out"],
-        fit=config.build("fit", Fitting, validation=0),
-        **config.pick(*passed_on),
-    )
+    fit = config.build("fit", Fitting, validation=0)
+    metrics = config.call(finetune, config["saved_model"], config.corpus(), fit=fit)
     print(*metrics["notes"], f"Report: {Path(config['out'], 'report.html')}", sep="\n")
     return 0

@@ -28,10 +28,6 @@ from eegtorch._wording import counted
 from eegtorch.commands._shared import Config
 
 _SOME_SKIPPED = 1
-_PASSED_ON = (
-    *("calibrate", "calibrate_on", "step", "fill_missing", "features"),
-    *("trainer", "batch_size", "workers", "overwrite", "resume"),
-)
 
 
 def _closing_lines(summary: dict[str, Any]) -> list[str]:
@@ -46,16 +42,9 @@ def _closing_lines(summary: dict[str, Any]) -> list[str]:
 
 
 def run(config: Config) -> int:
-    from eegtorch.data import Reading
     from eegtorch.workflows import predict
 
-    path = predict(
-        config["saved_model"],
-        config["input"],
-        config["out"],
-        reading=config.build("read", Reading),
-        **config.pick(*_PASSED_ON),
-    )
+    path = config.call(predict, config["saved_model"], config["input"])
     if not is_main_process():
         return 0
     summary = json.loads(path.with_name("summary.json").read_bytes())

@@ -1,5 +1,6 @@
 """Config groups, turned into the objects they describe."""
 
+import inspect
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
 
@@ -18,8 +19,17 @@ class Config(dict[str, Any]):
     def __missing__(self, key: str) -> NoReturn:
         raise InputError(f"The setting {key} is needed; do not delete it.")
 
-    def pick(self, *keys: str) -> dict[str, Any]:
-        return {key: self[key] for key in keys}
+    def call(self, workflow: Callable[..., T], *first: Any, **made: Any) -> T:
+        """Call ``workflow`` with what is ``made`` here, and each other setting that it names."""
+        from eegtorch.data import Preprocessing, Reading
+
+        names = list(inspect.signature(workflow).parameters)[len(first) :]
+        groups = {"reading": ("read", Reading), "preprocessing": ("preprocess", Preprocessing)}
+        for name, (key, kind) in groups.items():
+            if name in names and key in self:
+                made[name] = self.build(key, kind)
+        given = {name: self[name] for name in names if name in self or name == "out"}
+        return workflow(*first, **given | made)
 
     def group(self, key: str) -> "Config":
         if not isinstance(self[key], Mapping):

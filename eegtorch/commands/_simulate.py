@@ -23,6 +23,6 @@ from eegtorch.commands._shared import Config
 def run(config: Config) -> int:
     from eegtorch.workflows import simulate
 
-    options = config.group("simulator") | config.pick("seed", "overwrite")
+    options = config.group("simulator") | {key: config[key] for key in ("seed", "overwrite")}
     print("Manifest:", simulate(config["out"], options.pop("name"), **options))
     return 0

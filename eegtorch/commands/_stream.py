@@ -24,11 +24,9 @@ examples:
 import os
 import sys
 
-from eegtorch._checks import check_keywords
 from eegtorch.commands._shared import Config
 
 _SOURCE_LOST = 1
-_NOT_PASSED_ON = ("source", "saved_model", "read", "preprocess")
 
 
 def _forget_closed_pipe() -> None:
@@ -40,19 +38,9 @@ def _forget_closed_pipe() -> None:
 
 
 def run(config: Config) -> int:
-    from eegtorch.data import Preprocessing, Reading
     from eegtorch.workflows import stream
 
-    passed_on = {key: value for key, value in config.items() if key not in _NOT_PASSED_ON}
-    check_keywords("", passed_on, stream)
-    summary = stream(
-        str(config["source"]),
-        model=config["saved_model"],
-        reading=config.build("read", Reading),
-        preprocessing=config.build("preprocess", Preprocessing) if "preprocess" in config else None,
-        show=passed_on.pop("show", True),
-        **passed_on,
-    )
+    summary = config.call(stream, str(config["source"]), model=config["saved_model"], show=True)
     _forget_closed_pipe()
     line = (
         f"{summary['windows']} windows in {summary['seconds']:.1f} s of signal; "

@@ -23,7 +23,6 @@ examples:
 from pathlib import Path
 from typing import Any
 
-from eegtorch._checks import as_list
 from eegtorch._processes import is_main_process
 from eegtorch.commands._shared import Config
 
@@ -46,17 +45,9 @@ def run(config: Config) -> int:
     from eegtorch.data import Pipeline, Preprocessing, Windowing
     from eegtorch.workflows import CrossValidation, Fitting, train
 
-    steps = config.build("preprocess", Preprocessing)
-    metrics = train(
-        config.corpus(),
-        pipeline=Pipeline(steps, config.build("windows", Windowing)),
-        cv=config.build("cv", CrossValidation),
-        fit=config.build("fit", Fitting),
-        trainer=config.group("trainer"),
-        notes=tuple(as_list(config["notes"] or [])),
-        **config.pick("out", "model", "calibrate", "positive", "seed", "cache"),
-        **config.pick("overwrite", "resume"),
-    )
+    steps, cut = config.build("preprocess", Preprocessing), config.build("windows", Windowing)
+    made = {"cv": config.build("cv", CrossValidation), "fit": config.build("fit", Fitting)}
+    metrics = config.call(train, config.corpus(), pipeline=Pipeline(steps, cut), **made)
     if is_main_process():
         print(*_summary(metrics), f"Report: {Path(config['out'], 'report.html')}", sep="\n")
     return 0

@@ -6,13 +6,9 @@ from ._datasets.inputs import as_corpus as as_corpus
 from ._datasets.manifest import read_manifest as read_manifest
 from ._datasets.registry import open_corpus as open_corpus
 from ._io.channel_kinds import EEG as EEG
+from ._io.formats import SUFFIXES as SUFFIXES
 from ._io.options import Reading as Reading, volts_per as volts_per
-from ._io.read import (
-    SUFFIXES as SUFFIXES,
-    as_recording as as_recording,
-    files_of as files_of,
-    read as read,
-)
+from ._io.read import as_recording as as_recording, files_of as files_of, read as read
 from ._io.signals import (
     PLAUSIBLE_VOLTS as PLAUSIBLE_VOLTS,
     choose_channels as choose_channels,
@@ -26,11 +22,8 @@ from ._preprocessing.flaws import (
     find_flaws as find_flaws,
     shortest_flat as shortest_flat,
 )
-from ._preprocessing.offline import (
-    Preprocessing as Preprocessing,
-    finish_windows as finish_windows,
-    preprocess as preprocess,
-)
+from ._preprocessing.offline import finish_windows as finish_windows, preprocess as preprocess
+from ._preprocessing.settings import Preprocessing as Preprocessing
 from ._preprocessing.spatial import ChannelMap as ChannelMap
 from ._recording import (
     EPOCH_EDGE as EPOCH_EDGE,

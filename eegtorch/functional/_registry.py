@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from eegtorch._checks import as_list, check_choice
@@ -51,6 +52,20 @@ class Measure:
 
     def taken(self, options: Mapping[str, Any]) -> dict[str, Any]:
         return {key: value for key, value in options.items() if key in self.options}
+
+    def places(self, channels: int) -> tuple[np.ndarray, ...]:
+        """The entries of a matrix that say something new; other kinds need no choosing."""
+        others = ~np.eye(channels, dtype=bool)
+        mirrored = not self.directed or self.is_complex or self.signed
+        return np.nonzero(np.triu(others) if mirrored else others) if self.kind == "pair" else ()
+
+    def coupling(self, values: np.ndarray) -> np.ndarray:
+        """How strong the coupling is, whatever its sign or phase."""
+        return abs(values - self.neutral) if self.signed or self.is_complex else values
+
+    def edge_weights(self, matrices: np.ndarray) -> np.ndarray:
+        """Real matrices as graphs. Where the sign is a direction, the edge leaves the leader."""
+        return (matrices - self.neutral if self.directed else self.coupling(matrices)).clip(0)
 
 
 def _of_analytic(function: Compute) -> Compute:

@@ -11,21 +11,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from eegtorch import functional as F
 from eegtorch._errors import InputError
-from eegtorch.functional import (
-    MEASURES,
-    Bands,
-    analytic,
-    cross_spectra,
-    matrix_log,
-    matrix_power,
-    mean_eigenvalue,
-    mean_product,
-    ratio,
-    resolve_bands,
-    shrink,
-    upper_triangle,
-)
+from eegtorch.functional import MEASURES, Bands
 from eegtorch.models._spec import NetworkSpec
 from eegtorch.nn import BandPower, MultiConnectivity
 
@@ -39,11 +27,12 @@ _WHOLE_WINDOW_EMPHASIS = 1.5
 
 def robust_whitener(matrices: Tensor, shrinkage: float) -> Tensor:
     """The inverse square root of a mean over the first axis in which no window dominates."""
-    size = mean_eigenvalue(matrices)
-    shape = (matrices * ratio(torch.ones_like(size), size)).mean(0)
+    size = F.mean_eigenvalue(matrices)
+    shape = (matrices * F.ratio(torch.ones_like(size), size)).mean(0)
     typical = size.sort(0).values[len(size) // 2]
     return (
-        matrix_power(shrink(shape, shrinkage), -0.5) * typical.masked_fill(typical == 0, 1).rsqrt()
+        F.matrix_power(F.shrink(shape, shrinkage), -0.5)
+        * typical.masked_fill(typical == 0, 1).rsqrt()
     )
 
 
@@ -102,7 +91,7 @@ class FrontEnd(nn.Module):
     def fit_scaling(self, embedded: Tensor) -> tuple[Tensor, Tensor]:
         variance = embedded.var(0, correction=0)
         spread = (variance + _VARIANCE_PRIOR * variance.mean()).sqrt()
-        return embedded.mean(0), ratio(torch.ones_like(spread), spread)
+        return embedded.mean(0), F.ratio(torch.ones_like(spread), spread)
 
     def standardize(self, embedded: Tensor, mean: Tensor, scale: Tensor) -> Tensor:
         return ((embedded - mean) * scale).clamp(-_CLIP, _CLIP)
@@ -165,7 +154,7 @@ class TangentFront(FrontEnd):
         self, spec: NetworkSpec, bands: Bands, segments: int, shrinkage: float, pairs: bool
     ) -> None:
         check_segments(spec, segments)
-        resolved, size = resolve_bands(bands, spec.sfreq), spec.n_channels
+        resolved, size = F.resolve_bands(bands, spec.sfreq), spec.n_channels
         identity = torch.eye(size, dtype=torch.complex64).repeat(len(resolved), 1, 1)
         spans = 1 if segments == 1 else segments + 1
         shape = (spans, len(resolved), size * size if pairs else size)
@@ -178,10 +167,10 @@ class TangentFront(FrontEnd):
 
     def summarize(self, x: Tensor) -> Tensor:
         if self.segments == 1:
-            matrices = cross_spectra(x, self.sfreq, self.bands)[:, None]
+            matrices = F.cross_spectra(x, self.sfreq, self.bands)[:, None]
         else:
-            z = analytic(x, self.sfreq, self.bands, ends="reflect")
-            parts = mean_product(split_time(z, self.segments))
+            z = F.analytic(x, self.sfreq, self.bands, ends="reflect")
+            parts = F.mean_product(split_time(z, self.segments))
             matrices = torch.cat([parts.mean(1, keepdim=True), parts], 1)
         return matrices if self.pairs else matrices.diagonal(dim1=-2, dim2=-1).diag_embed()
 
@@ -190,9 +179,9 @@ class TangentFront(FrontEnd):
 
     def embed(self, summaries: Tensor, whitener: Tensor) -> Tensor:
         inverse_root = torch.view_as_complex(whitener)
-        logarithm = matrix_log(inverse_root @ shrink(summaries, self.shrinkage) @ inverse_root)
+        logarithm = F.matrix_log(inverse_root @ F.shrink(summaries, self.shrinkage) @ inverse_root)
         if self.pairs:
-            return upper_triangle(logarithm)
+            return F.upper_triangle(logarithm)
         return logarithm.diagonal(dim1=-2, dim2=-1).real
 
     def standardize(self, embedded: Tensor, mean: Tensor, scale: Tensor) -> Tensor:

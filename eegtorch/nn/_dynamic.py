@@ -6,20 +6,10 @@ from numbers import Real
 import torch
 from torch import Tensor
 
+from eegtorch import functional as F
 from eegtorch._checks import check_choice
 from eegtorch._errors import InputError
-from eegtorch.functional import (
-    ENDS,
-    MOVING_MEASURES,
-    RICI_MEASURES,
-    Band,
-    Bands,
-    Pairs,
-    check_rule,
-    rici,
-    sliding,
-    sstd,
-)
+from eegtorch.functional import ENDS, MOVING_MEASURES, RICI_MEASURES, Band, Bands, Pairs
 from eegtorch.nn._front import BandLayer
 
 METHODS = ("rici", "sliding", "sstd")
@@ -73,7 +63,7 @@ class DynamicConnectivity(BandLayer):
         valid = RICI_MEASURES if method == "rici" else MOVING_MEASURES
         check_choice(f"measure for {method}", measure, valid)
         check_choice("ends", ends, ENDS)
-        check_rule(gamma, rc)
+        F.check_rule(gamma, rc)
         self.measure, self.method, self.ends = measure, method, ends
         self.pairs, self.gamma, self.rc = pairs, gamma, rc
         self.hop_samples = _samples("hop", hop, sfreq, 1) or 1
@@ -104,11 +94,11 @@ class DynamicConnectivity(BandLayer):
             )
         measure, hop, pairs = self.measure, self.hop_samples, self.pairs
         if self.method == "sliding":
-            value = sliding(z, window=first, measure=measure, hop=hop, pairs=pairs)
+            value = F.sliding(z, window=first, measure=measure, hop=hop, pairs=pairs)
             return value, torch.full_like(value, first, dtype=torch.int32)
         if self.method == "sstd":
-            return sstd(z, max_window=last, measure=measure, hop=hop, pairs=pairs)
-        return rici(
+            return F.sstd(z, max_window=last, measure=measure, hop=hop, pairs=pairs)
+        return F.rici(
             z,
             min_window=first,
             max_window=last,

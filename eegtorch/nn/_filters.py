@@ -4,16 +4,9 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from eegtorch import functional as F
 from eegtorch._checks import check_choice
-from eegtorch.functional import (
-    ENDS,
-    Bands,
-    design_butterworth,
-    rate_ratio,
-    resample_by,
-    resolve_bands,
-    run_sections,
-)
+from eegtorch.functional import ENDS, Bands
 from eegtorch.nn._front import BandLayer
 
 
@@ -49,12 +42,12 @@ class Butterworth(nn.Module):
 
     def __init__(self, sfreq: float, bands: Bands, *, order: int = 4) -> None:
         super().__init__()
-        self.sfreq, self.bands, self.order = sfreq, resolve_bands(bands, sfreq), order
-        self._design = design_butterworth(self.bands, sfreq, order)
+        self.sfreq, self.bands, self.order = sfreq, F.resolve_bands(bands, sfreq), order
+        self._design = F.design_butterworth(self.bands, sfreq, order)
 
     def step(self, x: Tensor, state: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The filtered chunk and the next state, as :func:`eegtorch.functional.butterworth`."""
-        return run_sections(x, self._design, state)
+        return F.run_sections(x, self._design, state)
 
     def forward(self, x: Tensor) -> Tensor:
         return self.step(x)[0]
@@ -70,10 +63,10 @@ class Resample(nn.Module):
     def __init__(self, sfreq: float, new_sfreq: float) -> None:
         super().__init__()
         self.sfreq, self.new_sfreq = sfreq, new_sfreq
-        self._ratio = rate_ratio(sfreq, new_sfreq)
+        self._ratio = F.rate_ratio(sfreq, new_sfreq)
 
     def forward(self, x: Tensor) -> Tensor:
-        return resample_by(x, *self._ratio)
+        return F.resample_by(x, *self._ratio)
 
     def extra_repr(self) -> str:
         return f"sfreq={self.sfreq:g}, new_sfreq={self.new_sfreq:g}"

@@ -4,20 +4,9 @@ from typing import Any
 
 from torch import Tensor
 
+from eegtorch import functional as F
 from eegtorch._errors import InputError
-from eegtorch.functional import (
-    Bands,
-    Detrend,
-    Window,
-    band_bins,
-    band_power,
-    bin_overlap,
-    full_precision,
-    power_by_bin,
-    ratio,
-    ratio_bands,
-    segment_length,
-)
+from eegtorch.functional import Bands, Detrend, Window
 from eegtorch.nn._front import BandLayer
 
 
@@ -57,7 +46,7 @@ class BandPower(BandLayer):
     def forward(self, x: Tensor) -> Tensor:
         x = self._mixed(x)
         if self.band_edges is None:
-            return band_power(
+            return F.band_power(
                 x,
                 self.sfreq,
                 self.bands,
@@ -67,12 +56,12 @@ class BandPower(BandLayer):
                 edges=self.edges,
                 relative=self.relative,
             )
-        n = segment_length(x, self.sfreq, self.n_per_seg, self.window)
+        n = F.segment_length(x, self.sfreq, self.n_per_seg, self.window)
         for band in self.bands:
-            band_bins(band, self.sfreq, n)
-        power = power_by_bin(x, n, self.window, self.detrend, self.relative)
-        with full_precision(x):
-            return bin_overlap(self.band_edges().to(x.dtype), self.sfreq, n) @ power.mT
+            F.band_bins(band, self.sfreq, n)
+        power = F.power_by_bin(x, n, self.window, self.detrend, self.relative)
+        with F.full_precision(x):
+            return F.bin_overlap(self.band_edges().to(x.dtype), self.sfreq, n) @ power.mT
 
 
 class PowerRatio(BandPower):
@@ -89,8 +78,8 @@ class PowerRatio(BandPower):
     def __init__(self, sfreq: float, numerator: Bands, denominator: Bands, **options: Any) -> None:
         # Shares of the total have the same ratios, and cannot underflow.
         super().__init__(
-            sfreq, ratio_bands(numerator, denominator, sfreq), relative=True, **options
+            sfreq, F.ratio_bands(numerator, denominator, sfreq), relative=True, **options
         )
 
     def forward(self, x: Tensor) -> Tensor:
-        return ratio(*super().forward(x).chunk(2, -2))
+        return F.ratio(*super().forward(x).chunk(2, -2))

@@ -1,6 +1,6 @@
 """The report of a connectivity analysis."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -25,8 +25,6 @@ class Overview:
 
     ch_names: Sequence[str]
     positions: np.ndarray
-    coupling: Callable[[str, np.ndarray], np.ndarray]  # a measure's values without their sign
-    edge_weights: Callable[[str, np.ndarray], np.ndarray]
     bands: Sequence[Band]
     segments: pd.DataFrame
     matrices: Mapping[str, np.ndarray]
@@ -36,6 +34,7 @@ class Overview:
     significance: Mapping[str, Mapping[str, np.ndarray]]
     alpha: float
     graphs: pd.DataFrame
+    channels: pd.DataFrame
     phase: pd.DataFrame | None
     contrast: pd.DataFrame | None
     values: pd.DataFrame | None
@@ -95,7 +94,7 @@ def _add_measure(page: Page, shown: Overview, name: str) -> None:
     if placed_count(shown.positions) > 1:
         caption = f"The {_STRONGEST} strongest connections in each band, seen from above."
         style: dict[str, Any] = {"top": _STRONGEST, "directed": directed, "label": None}
-        edges = shown.edge_weights(name, means)
+        edges = MEASURES[name].edge_weights(means)
         style |= {"limits": (0, _top(edges[:, shown.pairs])), "positions": shown.positions}
         with panels(page, caption, shown.titles, bar=_size_label(name)) as axes:
             for ax, matrix in zip(axes, np.where(edges > 0, edges, np.nan), strict=True):
@@ -128,7 +127,7 @@ def _add_course(page: Page, shown: Overview, name: str) -> None:
     first = files[files.duplicated()].iloc[0]
     onsets = shown.segments["onset"][files == first].sort_values()
     values = np.nanmean(
-        shown.coupling(name, shown.matrices[name][onsets.index])[..., shown.pairs], -1
+        MEASURES[name].coupling(shown.matrices[name][onsets.index])[..., shown.pairs], -1
     )
     with page.figure(f"The mean over pairs in each window of {Path(first).name}.", 10, 2.6) as fig:
         ax = fig.add_subplot(xlabel="window onset (s)", ylabel=_size_label(name))
@@ -151,7 +150,7 @@ def _add_contrast(page: Page, shown: Overview, table: pd.DataFrame) -> None:
     for name in shown.means:
         label, levels = _label(name), cut["threshold"][cut["measure"] == name].to_numpy()
         both = np.stack([side[name] for side in shown.sides.values()])
-        edges = shown.edge_weights(name, both)
+        edges = MEASURES[name].edge_weights(both)
         kept = np.where(edges > levels[:, None, None], edges, np.nan)
         style: dict[str, Any] = {"limits": (0, _top(edges[..., shown.pairs])), "label": None}
         draw: Any = plot_matrix
@@ -195,7 +194,7 @@ def _add_power(page: Page, shown: Overview, spectrograms: Sequence[tuple[Any, ..
 
 def _add_pairs(page: Page, shown: Overview) -> None:
     means = {
-        _size_label(name): np.nanmean(shown.coupling(name, matrices)[:, shown.pairs], 1)
+        _size_label(name): np.nanmean(MEASURES[name].coupling(matrices)[:, shown.pairs], 1)
         for name, matrices in shown.means.items()
     }
     page.table(pd.DataFrame({"band": shown.titles, **means}), "Mean over all pairs.")

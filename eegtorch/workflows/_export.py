@@ -12,11 +12,11 @@ from torch.export import ExportedProgram
 from eegtorch import __version__, models
 from eegtorch._checks import check_count, check_switch
 from eegtorch._files import write_json
+from eegtorch._wording import LOG
 from eegtorch.data import Reading
 from eegtorch.models import MIN_CALIBRATION_WINDOWS, TrainedModel, load
 from eegtorch.workflows._shared.model_input import ModelInput
 from eegtorch.workflows._shared.output import Output
-from eegtorch.workflows._shared.progress import LOG
 
 _PRODUCTS = ("model.pt2", "calibrated.pt2", "calibrate.pt2", "export.json")
 _PROBABILITY_TOLERANCE = 1e-3

@@ -58,7 +58,7 @@ def rici_as_stated(a, b, t, least, absolute, reach):
 
 
 @pytest.mark.parametrize(("measure", "most"), [("im_cpcc", None), ("abs_cpcc", 40)])
-def test_rici_follows_its_definition_on_real_eeg(eeg, measure, most):
+def test_rici_follows_its_definition(eeg, measure, most):
     z = F.analytic(torch.from_numpy(eeg[0]), 160, [(8, 30)])[0]
     pairs = [(8, 12), (60, 3)]
     value, width = rici(z, min_window=20, max_window=most, measure=measure, pairs=pairs, hop=9)
@@ -92,13 +92,13 @@ def test_published_errors():
     def error(value):
         return float(((value[:, 0].numpy() - made[0].truth["im_cpcc"]) ** 2).sum(1).mean())
 
-    assert 22 < error(rici(z, min_window=32)[0]) <= 25.95
+    assert 0.93 * 25.95 < error(rici(z, min_window=32)[0]) <= 25.95
     assert error(sliding(z, window=10)) == pytest.approx(35.09, rel=0.05)
     assert error(sliding(z, window=500)) == pytest.approx(103.09, rel=0.05)
     assert error(sliding(z, window=10, measure="wpli")) == pytest.approx(250.93, rel=0.05)
     assert error(sliding(z, window=500, measure="wpli")) == pytest.approx(176.74, rel=0.05)
-    assert error(sstd(z[:5])[0]) == pytest.approx(28.93, rel=0.1)
-    assert error(sstd(z[:5], measure="wpli")[0]) == pytest.approx(116.35, rel=0.2)
+    assert error(sstd(z)[0]) == pytest.approx(28.93, rel=0.05)
+    assert error(sstd(z, measure="wpli")[0]) == pytest.approx(116.35, rel=0.05)
 
 
 @pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])

@@ -1,4 +1,4 @@
-"""The measures against mne-connectivity and pyRiemann, on average-referenced real EEG."""
+"""The measures against mne-connectivity and pyRiemann, on simulated and real EEG."""
 
 import mne_connectivity
 import numpy as np

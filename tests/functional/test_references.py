@@ -1,4 +1,4 @@
-"""The ops against SciPy and NumPy, on real EEG."""
+"""The ops against SciPy and NumPy, on simulated and real EEG."""
 
 import numpy as np
 import pytest

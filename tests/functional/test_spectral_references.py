@@ -1,4 +1,4 @@
-"""Welch measures, Granger causality and the causal filter against their peers, on real EEG."""
+"""Welch measures, Granger causality and the causal filter against their peers."""
 
 import itertools
 

@@ -20,8 +20,8 @@ def lagged(names=NAMES, seconds=20, seed=0, **extra):
     return data.Recording(x, 160.0, list(names), **extra)
 
 
-def test_the_command_on_real_eeg(cli, real_data, tmp_path):
-    path, out = real_data / "eegmmidb-19ch/S001/S001R03.edf", tmp_path / "out"
+def test_the_command_agrees_with_scipy(cli, motor_run, tmp_path):
+    path, out = motor_run, tmp_path / "out"
     arguments = "connectivity", f"input={path}", "measure=[plv,coherence]", "bands=[alpha]"
     assert cli(*arguments, f"out={out}")[0] == 0
     saved, pairs = np.load(out / "matrices.npz"), pd.read_csv(out / "pairs.csv")

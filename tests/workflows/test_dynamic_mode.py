@@ -91,11 +91,11 @@ def test_the_command_finds_the_switches(cli, tmp_path, method):
     assert cli("connectivity", *options, f"out={tmp_path}")[0] == 2
 
 
-def test_motor_recordings_by_condition(cli, real_data, tmp_path):
+def test_motor_recordings_by_condition(cli, motor_run, tmp_path):
     code, _, error = cli(
         "connectivity",
         "dynamic=rici",
-        f"input={real_data / 'eegmmidb/S001/S001R03.edf'}",
+        f"input={motor_run}",
         "bands=[alpha]",
         "dynamic.pairs=[[C3,cz],[C4,Cz.]]",
         "dynamic.events={T1:'=<b>left',T2:right}",
@@ -108,7 +108,7 @@ def test_motor_recordings_by_condition(cli, real_data, tmp_path):
     assert "=&lt;b&gt;left" in page
     assert "\n'=<b>left" in (tmp_path / "event_locked.csv").read_text()
     courses = np.load(next((tmp_path / "courses").iterdir()))
-    events = eegtorch.read(real_data / "eegmmidb/S001/S001R03.edf").events
+    events = eegtorch.read(motor_run).events
     steps = [round(10 * event.onset) for event in events if event.name == "T2"]
     trials = [courses["value"][..., k - 10 : k + 30] for k in steps]
     np.testing.assert_allclose(locked["value"][1, ..., :40], np.mean(trials, 0), atol=1e-6)

@@ -42,10 +42,10 @@ def test_live_equals_offline_at_another_rate_and_channel_order(tmp_path, chunk):
     assert_same(live, predict(model, path, tmp_path / "out", step=0.7, calibrate=False))
 
 
-def test_real_cues_with_a_fixed_calibration(real_data, tmp_path, monkeypatch):
+def test_cues_with_a_fixed_calibration(motor_run, tmp_path, monkeypatch):
     """Calibrating on the replayed file itself is what predict does."""
-    monkeypatch.setattr(excerpts, "PART_VALUES", 500_000)
-    path, model = real_data / "eegmmidb/S001/S001R03.edf", random_model(options=ALPHA, **CAUSAL)
+    monkeypatch.setattr(excerpts, "PART_VALUES", 150_000)
+    path, model = motor_run, random_model(options=ALPHA, **CAUSAL)
     model.pipeline["windowing"]["offset"] = -0.5
     live, _ = replayed(path, model=model, calibrate_on=path, chunk=53)
     assert (len(live), live["calibrated"].all()) == (29, True)

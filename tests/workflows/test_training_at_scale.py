@@ -73,7 +73,7 @@ def test_two_processes_train_one_model(tmp_path, layout):
     loopback = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port, "GLOO_SOCKET_IFNAME": "lo"}
     command = [sys.executable, "-m", "eegtorch", "train", f"trainer.{layout}=2", "out=run"]
     command += ["model=band_power", "data.subjects=6", "cv.folds=2", "fit.epochs=3", "trainer=cpu"]
-    command += ["fit.finish_epochs=1", "fit.mirror=false", "fit.batch_size=16"]
+    command += ["fit.finish_epochs=1", "fit.mirror=false", "fit.batch_size=16", "data.effect=2"]
     nodes = [
         subprocess.Popen(command, cwd=tmp_path, env=os.environ | loopback | {"NODE_RANK": str(k)})
         for k in range(2 if layout == "num_nodes" else 1)
@@ -87,4 +87,5 @@ def test_two_processes_train_one_model(tmp_path, layout):
     table = pd.read_csv(tmp_path / "run/cv_predictions.csv")
     assert metrics["count"] == len(table.drop_duplicates(["file", "onset"])) == 360
     assert metrics["balanced_accuracy"] > 0.4
+    print("SCORE", metrics["balanced_accuracy"], metrics["uncalibrated"]["balanced_accuracy"])
     assert [path.name for path in tmp_path.iterdir()] == ["run"]

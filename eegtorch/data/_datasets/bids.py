@@ -1,11 +1,11 @@
 """A BIDS data set as a corpus."""
 
-import logging
 from collections.abc import Mapping
 from pathlib import Path
 
 from eegtorch._checks import check_choice
 from eegtorch._errors import InputError
+from eegtorch._wording import LOG
 from eegtorch.data._corpus import Corpus, Entry
 from eegtorch.data._datasets.manifest_checks import check_spellings
 from eegtorch.data._io.formats import recordings_in
@@ -13,7 +13,6 @@ from eegtorch.data._io.options import Reading, as_mapping
 from eegtorch.data._io.sidecars import entities, is_bids
 from eegtorch.data._io.table import column_key, read_table
 
-_LOG = logging.getLogger("eegtorch")
 _ENTITIES = {"task": "task", "session": "ses"}
 
 
@@ -63,7 +62,7 @@ def bids(
             own, who = None if cue_labels else own, f"sub-{about['sub']}"
             entries.append(Entry(file, who, own, cue_labels, about.get("task")))
         else:
-            _LOG.warning("%s has no %s and is left out.", file, label)
+            LOG.warning("%s has no %s and is left out.", file, label)
     if not entries:
         raise InputError(f"No recording in {root} has a {label}; change data.label.")
     return Corpus(tuple(entries), root.resolve().name)

@@ -1,17 +1,15 @@
 """PhysioNet's EEG During Mental Arithmetic Tasks."""
 
-import logging
 import re
 from pathlib import Path
 
 from eegtorch._checks import check_choice, positive
 from eegtorch._errors import InputError
-from eegtorch._wording import listed
+from eegtorch._wording import LOG, listed
 from eegtorch.data._corpus import Corpus, Entry
 from eegtorch.data._datasets.download import fetch
 from eegtorch.data._io.table import read_table
 
-_LOG = logging.getLogger("eegtorch")
 _URL = "https://physionet.org/files/eegmat/1.0.0"
 _FILE = re.compile(r"(Subject\d\d)_([12])\.edf")
 _INFO, _SUMS = "subject-info.csv", "SHA256SUMS.txt"
@@ -26,7 +24,7 @@ def _download(root: Path, url: str) -> None:
         checksum, _, name = line.partition(" ")
         name = name.strip(" *")
         if (name == _INFO or _FILE.fullmatch(name)) and not (root / name).exists():
-            _LOG.info("Downloading %s", name)
+            LOG.info("Downloading %s", name)
             fetch(f"{url}/{name}", root / name, checksum)
 
 

@@ -1,6 +1,5 @@
 """PhysioNet's EEG Motor Movement/Imagery Dataset."""
 
-import logging
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -8,9 +7,9 @@ from pathlib import Path
 from eegtorch._channels import TEN_TWENTY
 from eegtorch._checks import check_choice
 from eegtorch._errors import InputError
+from eegtorch._wording import LOG
 from eegtorch.data._corpus import MIRRORED_HANDS, Corpus, Entry
 
-_LOG = logging.getLogger("eegtorch")
 _FILE = re.compile(r"S(\d{3})R(\d\d)\.edf", re.IGNORECASE)
 _SUBJECT_COUNT = 109
 # The same cues mean left and right fist in these runs, but fists and feet two runs later.
@@ -31,7 +30,7 @@ def _download(root: Path, missing: Sequence[tuple[int, int]]) -> None:
     from mne.datasets import eegbci
 
     for subject, run in missing:
-        _LOG.info("Downloading S%03dR%02d.edf", subject, run)
+        LOG.info("Downloading S%03dR%02d.edf", subject, run)
         try:
             root.mkdir(parents=True, exist_ok=True)
             eegbci.load_data(subject, [run], path=root, update_path=False, verbose="error")

@@ -1,11 +1,11 @@
 """Manifests: tables that list recordings with their subjects and labels."""
 
-import logging
 import re
 from collections.abc import Mapping
 from pathlib import Path
 
 from eegtorch._errors import InputError
+from eegtorch._wording import LOG
 from eegtorch.data._corpus import Corpus, Entry
 from eegtorch.data._datasets.manifest_cells import decimal_mark, is_blank, locate, number, switch
 from eegtorch.data._datasets.manifest_checks import (
@@ -16,7 +16,6 @@ from eegtorch.data._datasets.manifest_checks import (
 from eegtorch.data._io.options import Reading, as_mapping
 from eegtorch.data._io.table import WORKBOOKS, Table, read_table, unicode_encoding
 
-_LOG = logging.getLogger("eegtorch")
 COLUMNS = {
     "path": ("filepath", "file", "filename", "recording"),
     "subject": ("subjectid", "participant", "participantid", "patient", "patientid"),
@@ -68,7 +67,7 @@ def _table(path: Path, labelled: bool | None, encoding: str | None) -> Table:
             return other
     used = (row.cells.get(name, "") for row in table.rows for name in wanted)
     if example := next((cell for cell in used if not cell.isascii()), None):
-        _LOG.warning(
+        LOG.warning(
             "%s is not UTF-8 and is read as Windows-1252, which gives %r. If that is wrong, save "
             "it as CSV UTF-8 or set data.encoding.",
             *(path, example),
@@ -117,7 +116,7 @@ def _label_column(table: Table, has_cues: bool, path: Path) -> str:
         return "label"
     if "condition" not in table.columns:
         raise InputError(f"{path} has no column 'label'; add it, or name cues with data.cues.")
-    _LOG.info("%s has no label column, so its conditions are the labels.", path)
+    LOG.info("%s has no label column, so its conditions are the labels.", path)
     return "condition"
 
 

@@ -1,7 +1,6 @@
 """Mistakes in a list of recordings that would spoil a score without anything failing."""
 
 import filecmp
-import logging
 import re
 import unicodedata
 from collections import defaultdict
@@ -9,10 +8,10 @@ from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 
 from eegtorch._errors import InputError
+from eegtorch._wording import LOG
 from eegtorch.data._corpus import Entry
 from eegtorch.data._io.read import files_of
 
-_LOG = logging.getLogger("eegtorch")
 _PROBE_BYTES = 4096
 
 
@@ -75,7 +74,7 @@ def check_spellings(column: str, values: Mapping[int, str], table: Path) -> None
             )
         other = numbers.setdefault(re.sub(r"(?<![\d.])0+(?=\d)", "", key), value)
         if other != value and first == line:
-            _LOG.warning("%s: %r and %r are taken for different %ss.", table, other, value, column)
+            LOG.warning("%s: %r and %r are taken for different %ss.", table, other, value, column)
 
 
 def without_repeats(entries: Mapping[int, Entry], table: Path) -> list[Entry]:
@@ -90,5 +89,5 @@ def without_repeats(entries: Mapping[int, Entry], table: Path) -> list[Entry]:
                 f"{entries[earlier].label!r} and {entry.label!r}; correct or remove one."
             )
         if earlier != line:
-            _LOG.warning("%s, line %d repeats line %d and is left out.", table, line, earlier)
+            LOG.warning("%s, line %d repeats line %d and is left out.", table, line, earlier)
     return [entries[line] for line in first.values()]

@@ -1,13 +1,12 @@
 """Which reader opens which file, and which files make up a recording."""
 
-import logging
 import re
 from collections.abc import Callable
 from pathlib import Path
 
 from eegtorch._channels import is_electrode
 from eegtorch._errors import InputError
-from eegtorch._wording import listed
+from eegtorch._wording import LOG, listed
 from eegtorch.data._io.arrays import open_mat, open_npy, open_npz
 from eegtorch.data._io.channel_kinds import CLOCK, kind_by_name
 from eegtorch.data._io.edf import open_edf, open_gdf
@@ -26,7 +25,6 @@ from eegtorch.data._io.vendors import (
 )
 from eegtorch.data._io.xdf import open_xdf
 
-_LOG = logging.getLogger("eegtorch")
 _Opener = Callable[[Path, Reading], Signals]
 _WITH_HEADER: dict[str, _Opener] = {
     ".edf": open_edf,
@@ -87,7 +85,7 @@ def recordings_in(folder: Path, reading: Reading) -> list[Path]:
     loosely = reading.sfreq is not None or not any(_suffix(file) in _WITH_HEADER for file in files)
     found = [f for f in files if _suffix(f) in _WITH_HEADER or _holds_samples(f, loosely)]
     if passed := sorted({file.name for file in set(files) - set(found)}):
-        _LOG.info("Not taken for recordings: %s. A manifest can list them.", listed(passed, 5))
+        LOG.info("Not taken for recordings: %s. A manifest can list them.", listed(passed, 5))
     return found
 
 

@@ -1,5 +1,6 @@
 """MNE's ``Raw`` and ``Epochs`` as signals."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -25,14 +26,15 @@ def _described(info: Any, typed: bool) -> dict[str, Any]:
     }
 
 
-def from_raw(raw: Any, *, typed: bool = True) -> Signals:
-    def load(rows: list[int]) -> np.ndarray:
-        data = raw.get_data(rows, verbose="error")
-        for k, row in enumerate(rows):
-            if raw.ch_names[row] == "Status":  # its upper bits report on the amplifier
-                data[k] = np.nan_to_num(data[k]).astype(np.int64) & _BIOSEMI_TRIGGER_BITS
-        return data
+def samples_of(raw: Any, rows: Any, start: int = 0, stop: int | None = None) -> np.ndarray:
+    data = raw.get_data(rows, start, stop, verbose="error")
+    status = [raw.ch_names[row] == "Status" for row in rows]  # its upper bits are the amplifier's
+    data[status] = np.nan_to_num(data[status]).astype(np.int64) & _BIOSEMI_TRIGGER_BITS
+    return data
 
+
+def from_raw(raw: Any, *, typed: bool = True) -> Signals:
+    load = partial(samples_of, raw)
     notes = raw.annotations
     events = [
         Event(float(onset - raw.first_time), float(np.nan_to_num(duration)), str(name))

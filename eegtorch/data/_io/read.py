@@ -11,13 +11,11 @@ import numpy as np
 
 from eegtorch._errors import InputError, MissingExtraError
 from eegtorch.data._io.arrays import from_array
-from eegtorch.data._io.formats import SUFFIXES, open_file, parts_of, stamp
+from eegtorch.data._io.formats import open_file, parts_of, stamp
 from eegtorch.data._io.from_mne import from_epochs, from_raw
 from eegtorch.data._io.options import Reading
 from eegtorch.data._io.signals import Signals, choose_channels, to_recording
 from eegtorch.data._recording import Recording
-
-__all__ = ["SUFFIXES", "Layout", "as_recording", "files_of", "read", "read_layout", "read_shared"]
 
 _last_read: list[tuple[object, Recording]] = []
 

@@ -1,6 +1,5 @@
 """What every format is opened as, and the one way from there to a recording."""
 
-import logging
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -9,13 +8,12 @@ import numpy as np
 
 from eegtorch._channels import canonical_names, find_channels, is_electrode
 from eegtorch._errors import InputError
-from eegtorch._wording import listed
+from eegtorch._wording import LOG, listed
 from eegtorch.data._io.channel_kinds import EEG, EOG, TRIGGER, UNNAMED, channel_kinds
 from eegtorch.data._io.options import Reading, volts_per
 from eegtorch.data._limits import check_size
 from eegtorch.data._recording import Event, Recording
 
-_LOG = logging.getLogger("eegtorch")
 PLAUSIBLE_VOLTS = (1e-7, 5e-3)
 _AMPLITUDE_SAMPLES = 1000
 
@@ -74,7 +72,7 @@ def _renaming(names: list[str], kinds: list[str], reading: Reading, source: str)
     found = find_channels(list(rename), [new.get(k, name) for k, name in enumerate(names)])
     new.update((k, name) for k, name in zip(found, rename.values(), strict=True) if k is not None)
     if rename and all(k is None for k in found) and not any(map(is_electrode, names)):
-        _LOG.warning("read.rename matches no channel of %s: %s.", source, listed(names))
+        LOG.warning("read.rename matches no channel of %s: %s.", source, listed(names))
     return new
 
 
@@ -123,7 +121,7 @@ def _to_volts(
         unstated = data[[scale is None for scale in scales]] if any(scales) else data
         fallback = 1e-6 if typical_amplitude(unstated) * 1e-6 >= low else 1.0
         if fallback != 1:
-            _LOG.info("%s states no unit and is read as microvolts; read.unit changes this.", name)
+            LOG.info("%s states no unit and is read as microvolts; read.unit changes this.", name)
     factors = np.array([scale or fallback for scale in scales])
     if (factors != 1).any():
         data *= factors[:, None]
@@ -133,7 +131,7 @@ def _to_volts(
     if given and None not in scales and low <= size * given <= high:
         data *= given  # the header says volts, and the user knows better
         return
-    _LOG.warning(
+    LOG.warning(
         "%s has amplitudes of about %.2g µV, which is implausible for EEG; if its unit is "
         "wrong, set read.unit.",
         *(name, size * 1e6),
@@ -154,7 +152,7 @@ def to_recording(signals: Signals, reading: Reading, name: str) -> Recording:
     eeg, eog, triggers = choice.rows(EEG), choice.rows(EOG), choice.rows(TRIGGER)
     check_size(name, len(eeg), signals.n_times, signals.sfreq)
     if unnamed := [choice.names[k] for k in choice.rows(UNNAMED)]:
-        _LOG.info("%s: not read as EEG: %s. read.rename can add them.", name, listed(unnamed))
+        LOG.info("%s: not read as EEG: %s. read.rename can add them.", name, listed(unnamed))
     samples = np.asarray(signals.load([*eeg, *eog, *triggers]), np.float64, order="C")
     data, eyes, codes = np.split(samples, [len(eeg), len(eeg) + len(eog)])
     rows = [*eeg, *eog]

@@ -1,6 +1,5 @@
 """CSV and text exports: OpenBCI, BrainFlow, Muse, Emotiv, Unicorn, or any table of samples."""
 
-import logging
 import re
 from pathlib import Path
 
@@ -9,6 +8,7 @@ import pandas as pd
 
 from eegtorch._channels import is_electrode
 from eegtorch._errors import InputError
+from eegtorch._wording import LOG
 from eegtorch.data._io.arrays import from_array, numbered
 from eegtorch.data._io.channel_kinds import CLOCK, EEG, TRIGGER, channel_kinds
 from eegtorch.data._io.clock import clock_gaps, clock_rate, counter_gaps, counter_step
@@ -28,7 +28,6 @@ from eegtorch.data._io.text_layout import TextLayout, split_line
 from eegtorch.data._limits import MAX_CHANNELS, MAX_TEXT_BYTES
 from eegtorch.data._recording import GAP, Event
 
-_LOG = logging.getLogger("eegtorch")
 _BRAINFLOW_CHANNELS = {15: 4, 24: 8, 32: 16}  # by the number of columns
 _TIME = re.compile(r"time|^(t|sec(ond)?s?|ms)\b", re.IGNORECASE)
 _COUNTER = re.compile(r"sample|counter|packet|package|sequence", re.IGNORECASE)
@@ -88,9 +87,7 @@ def _timing(
     sfreq = sfreq or measured or 0.0
     gaps = set()
     if measured and abs(measured / sfreq - 1) > 0.05:
-        _LOG.warning(
-            "%s is read at %g Hz, but its time stamps run at %g Hz.", path, sfreq, measured
-        )
+        LOG.warning("%s is read at %g Hz, but its time stamps run at %g Hz.", path, sfreq, measured)
     elif times is not None:
         gaps.update(clock_gaps(times, sfreq))
     for k in clocks:

@@ -1,7 +1,6 @@
 """The cells of a text export, as numbers and as times."""
 
 import io
-import logging
 import re
 from pathlib import Path
 
@@ -9,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from eegtorch._errors import InputError
+from eegtorch._wording import LOG
 from eegtorch.data._io.clock import counter_step, rough_period
 from eegtorch.data._io.table import decoded, unicode_encoding
 from eegtorch.data._io.text_layout import TextLayout, find_layout, split_line
 
-_LOG = logging.getLogger("eegtorch")
 _HEAD_BYTES, _HEAD_LINES = 2**18, 200
 MISSING = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-")
 UNIX_SECONDS = (9e8, 5e9)
@@ -39,7 +38,7 @@ def read_cells(path: Path, layout: TextLayout) -> pd.DataFrame:
     if head and ends_mid_line:
         before = head[-2 * len(last) - 4000 :].rpartition("\n")[2].rstrip()
         if len(split_line(last, layout.separator)) < len(split_line(before, layout.separator)):
-            _LOG.warning("%s is truncated within its last line, which is left out.", path)
+            LOG.warning("%s is truncated within its last line, which is left out.", path)
             body = head
     has_decimal_commas = layout.separator != "," and "," in body[:_HEAD_BYTES]
     frame = pd.read_csv(

@@ -1,6 +1,5 @@
 """XDF, as LabRecorder writes it."""
 
-import logging
 import re
 from pathlib import Path
 from typing import IO, Any
@@ -9,7 +8,7 @@ import numpy as np
 
 from eegtorch._channels import is_electrode
 from eegtorch._errors import InputError, import_extra
-from eegtorch._wording import listed
+from eegtorch._wording import LOG, listed
 from eegtorch.data._io.arrays import numbered
 from eegtorch.data._io.channel_kinds import EOG, kind_by_name
 from eegtorch.data._io.clock import clock_gaps, smoothed
@@ -18,7 +17,6 @@ from eegtorch.data._io.signals import Signals
 from eegtorch.data._limits import check_holds, check_size
 from eegtorch.data._recording import GAP, Event
 
-_LOG = logging.getLogger("eegtorch")
 _STREAM_HEADER, _SAMPLES = 2, 3
 _RATE_TOLERANCE = 0.02
 
@@ -125,9 +123,7 @@ def open_xdf(path: Path, reading: Reading) -> Signals:
     times = smoothed(times, gaps)
     period = float(np.median(np.diff(times))) if len(times) > 10 * sfreq else 1 / sfreq
     if period > 0 and abs(period * sfreq - 1) > _RATE_TOLERANCE:
-        _LOG.warning(
-            "%s states %g Hz, but its time stamps run at %.4g Hz.", path, sfreq, 1 / period
-        )
+        LOG.warning("%s states %g Hz, but its time stamps run at %.4g Hz.", path, sfreq, 1 / period)
     names = zip(channels, numbered(len(channels)), strict=True)
     return Signals(
         names=[_field(channel, "label") or number for channel, number in names],

@@ -1,6 +1,5 @@
 """Steps that learn from one recording: finding bad channels, and removing components by ICA."""
 
-import logging
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -9,11 +8,11 @@ import numpy as np
 
 from eegtorch._channels import find_channels
 from eegtorch._errors import InputError, import_extra
+from eegtorch._wording import LOG
 from eegtorch.data._preprocessing.filters import zero_phase
 from eegtorch.data._preprocessing.settings import Preprocessing
 from eegtorch.data._preprocessing.spatial import info_at
 
-_LOG = logging.getLogger("eegtorch")
 _MAX_FIT_SAMPLES = 60_000
 _MIN_CHANNELS = 4
 _AMPLITUDE_RATIO = 5.0
@@ -176,5 +175,5 @@ def iclabel_cleaner(
 
 
 def _without(found: list[int], unmixing: np.ndarray, mixing: np.ndarray, name: str) -> np.ndarray:
-    _LOG.info("%s: ICA removes %d of %d components.", name, len(found), len(unmixing))
+    LOG.info("%s: ICA removes %d of %d components.", name, len(found), len(unmixing))
     return np.eye(len(mixing)) - mixing[:, found] @ unmixing[found]

@@ -1,16 +1,14 @@
 """Preprocessing from past samples only, for live streams and the models that serve them."""
 
-import logging
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from eegtorch._errors import InputError
+from eegtorch._wording import LOG
 from eegtorch.data._preprocessing.filters import filter_sections, rate_ratio, resampling_taps
 from eegtorch.data._preprocessing.settings import Preprocessing
 from eegtorch.data._preprocessing.spatial import ChannelMap
-
-_LOG = logging.getLogger("eegtorch")
 
 
 class _Resampler:
@@ -83,7 +81,7 @@ class CausalPreprocessor:
         self._sections = np.tile(sections, (1 if settings.causal else 2, 1))
         self.skipped = settings.fitted_steps
         for step in self.skipped:
-            _LOG.warning("preprocess.%s needs the whole recording and is skipped live.", step)
+            LOG.warning("preprocess.%s needs the whole recording and is skipped live.", step)
         self.reset()
 
     def reset(self) -> None:

@@ -1,6 +1,5 @@
 """Preprocessing of one recording. No step looks at another recording or at a label."""
 
-import logging
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from eegtorch._channels import find_channels
 from eegtorch._errors import InputError
-from eegtorch._wording import listed
+from eegtorch._wording import LOG, listed
 from eegtorch.data._limits import check_size
 from eegtorch.data._preprocessing.artefacts import eye_cleaner, find_bad_channels, iclabel_cleaner
 from eegtorch.data._preprocessing.causal import CausalPreprocessor
@@ -17,10 +16,6 @@ from eegtorch.data._preprocessing.flaws import good_stretches, missing_samples
 from eegtorch.data._preprocessing.settings import Preprocessing
 from eegtorch.data._preprocessing.spatial import ChannelMap
 from eegtorch.data._recording import Recording
-
-__all__ = ["Preprocessing", "Preprocessor", "finish_windows", "preprocess"]
-
-_LOG = logging.getLogger("eegtorch")
 
 
 class Preprocessor:
@@ -62,7 +57,7 @@ class Preprocessor:
             if not np.isfinite(samples[:1]).any() and not np.isfinite(samples).any():
                 bads.add(k)
         if bads and not self.settings.interpolate:
-            _LOG.warning(
+            LOG.warning(
                 "%s: %s marked bad or empty; set preprocess.interpolate=true, or choose others "
                 "with preprocess.channels.",
                 *(recording.name, listed([sources[k] for k in sorted(bads)])),
@@ -113,7 +108,7 @@ class Preprocessor:
             self._map.set_bads(bads)
             if bads:
                 names = listed([self._map.sources[k] for k in bads])
-                _LOG.info("%s: interpolating the bad channels %s.", self.recording.name, names)
+                LOG.info("%s: interpolating the bad channels %s.", self.recording.name, names)
         if parts and self.settings.ica:
             parts = self._remove_components(parts, stretches, bads)
         return [self._map.apply(part) for part in parts]

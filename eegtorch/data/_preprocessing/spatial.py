@@ -1,7 +1,6 @@
 """Steps across channels: choosing, interpolating and referencing them."""
 
 import functools
-import logging
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,10 +8,9 @@ import numpy as np
 
 from eegtorch._channels import channel_indices, find_channels, positions
 from eegtorch._errors import InputError
-from eegtorch._wording import listed
+from eegtorch._wording import LOG, listed
 from eegtorch.data._preprocessing.settings import Preprocessing
 
-_LOG = logging.getLogger("eegtorch")
 _HEAD_RADIUS = 0.095
 _MIN_SOURCES = 3
 _NEIGHBOURS = 4
@@ -78,7 +76,7 @@ class ChannelMap:
         self._local = self._local_average() if self._reference == "local" else None
         self.set_bads(())
         if self._missing:
-            _LOG.warning(
+            LOG.warning(
                 "%s lacks %d of %d channels, which are interpolated from the rest and so carry "
                 "no information of their own: %s.",
                 *(source, len(self._missing), len(self.names), listed(self._missing)),

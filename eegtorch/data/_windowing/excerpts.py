@@ -11,7 +11,7 @@ import numpy as np
 from eegtorch.data._corpus import Entry
 from eegtorch.data._io.channel_kinds import EEG, EOG, TRIGGER
 from eegtorch.data._io.formats import open_file
-from eegtorch.data._io.from_mne import _BIOSEMI_TRIGGER_BITS
+from eegtorch.data._io.from_mne import samples_of
 from eegtorch.data._io.read import _explained
 from eegtorch.data._io.signals import Signals, _trigger_events, choose_channels, to_recording
 from eegtorch.data._preprocessing.filters import rate_ratio
@@ -99,10 +99,7 @@ class Excerpts:
 
     def _part(self, start: int, stop: int) -> Signals:
         def load(rows: list[int]) -> np.ndarray:
-            data = self._raw.get_data(self._raw_rows[rows], start, stop, verbose="error")
-            status = [self._signals.names[row] == "Status" for row in rows]
-            data[status] = np.nan_to_num(data[status]).astype(np.int64) & _BIOSEMI_TRIGGER_BITS
-            return data
+            return samples_of(self._raw, self._raw_rows[rows], start, stop)
 
         return replace(self._signals, n_times=stop - start, load=load, events=[])
 

@@ -1,18 +1,16 @@
 """The channels and the rate that a corpus of unlike recordings can share."""
 
-import logging
 from collections import Counter
 from dataclasses import replace
 
 from eegtorch._channels import find_channels, name_key
 from eegtorch._errors import InputError
-from eegtorch._wording import listed
+from eegtorch._wording import LOG, listed
 from eegtorch.data._corpus import Corpus
 from eegtorch.data._io.read import Layout, read_layout
 from eegtorch.data._preprocessing.settings import Preprocessing
 from eegtorch.data._recording import Recording
 
-_LOG = logging.getLogger("eegtorch")
 _RARE = 0.1
 
 
@@ -44,7 +42,7 @@ def _channels(layouts: list[Layout], preferred: tuple[str, ...], fill: bool) -> 
             f"The recordings share no channel: {layouts[odd].name} has "
             f"{listed(layouts[odd].ch_names)}. Name its electrodes with read.rename, or remove it."
         )
-    _LOG.warning(
+    LOG.warning(
         "The recordings differ in their channels (see %s). Using the %d that they share and "
         "leaving out %s; preprocess.channels and preprocess.fill_missing change this.",
         *(layouts[odd].name, len(shared), listed([name for name in names if name not in shared])),
@@ -58,7 +56,7 @@ def _rate(layouts: list[Layout]) -> float:
     common = [rate for rate, count in counts.items() if count >= _RARE * len(layouts)]
     rate = min(common or counts)
     if len(counts) > 1:
-        _LOG.warning(
+        LOG.warning(
             "The recordings have the rates %s Hz. All are resampled to %g Hz; preprocess.sfreq "
             "changes this.",
             *(listed([f"{other:g}" for other in sorted(counts)]), rate),

@@ -1,6 +1,5 @@
 """The labelled windows of a whole corpus."""
 
-import logging
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -10,13 +9,12 @@ import numpy as np
 import pandas as pd
 
 from eegtorch._errors import InputError
-from eegtorch._wording import by_reason
+from eegtorch._wording import LOG, by_reason
 from eegtorch.data._corpus import Corpus
 from eegtorch.data._windowing.cache import WindowCache
 from eegtorch.data._windowing.window_file import StoredWindows, WindowFile
 from eegtorch.data._windowing.windows import Pipeline
 
-_LOG = logging.getLogger("eegtorch")
 _UNLABELLED = "no labelled cue"
 
 
@@ -50,7 +48,7 @@ def _warn_of_twins(corpus: Corpus, files: Sequence[WindowFile]) -> None:
         if file.onsets and other.subject != entry.subject:
             twins.append(f"{other.name} ({other.subject}) and {entry.name} ({entry.subject})")
     if twins:
-        _LOG.warning(
+        LOG.warning(
             "%d recordings start with the same samples as another subject's, such as %s. Scores "
             "on held-out subjects will be too high; remove the copies.",
             *(len(twins), twins[0]),

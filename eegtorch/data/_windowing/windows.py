@@ -10,7 +10,7 @@ import numpy as np
 
 from eegtorch._checks import is_number, positive
 from eegtorch._errors import InputError
-from eegtorch._wording import by_reason
+from eegtorch._wording import LOG, by_reason
 from eegtorch.data._corpus import Corpus, Entry
 from eegtorch.data._limits import MAX_SECONDS, MAX_VALUES, MAX_WINDOWS
 from eegtorch.data._preprocessing.flaws import ACROSS_GAP, Flaw, find_flaws, good_stretches
@@ -19,7 +19,6 @@ from eegtorch.data._preprocessing.settings import Preprocessing
 from eegtorch.data._recording import Event, Recording
 from eegtorch.data._windowing.harmonise import settle
 
-_LOG = logging.getLogger("eegtorch")
 _PAST_THE_END, _BEFORE_THE_START, _TOO_LARGE = "past the end", "before the start", "amplitude"
 
 
@@ -137,7 +136,7 @@ def clean_spans(
         lost[reason] += stop - start
     if +lost:
         reasons = ", ".join(f"{count / sfreq:.3g} s ({why})" for why, count in (+lost).items())
-        _LOG.info("%s: left out %s.", entry.name, reasons)
+        LOG.info("%s: left out %s.", entry.name, reasons)
     spans = []
     for (start, stop), data in zip(stretches, steps.run(stretches), strict=True):
         events = tuple(
@@ -250,7 +249,7 @@ def cut_windows(plan: Plan, steps: Preprocessor) -> Windows:
     if dropped:
         # A last cue too near the end is ordinary, and the totals mention it.
         level = logging.DEBUG if set(dropped) == {_PAST_THE_END} else logging.INFO
-        _LOG.log(level, "%s: of %d windows, dropped %s.", name, count, by_reason(dropped))
+        LOG.log(level, "%s: of %d windows, dropped %s.", name, count, by_reason(dropped))
     data, cues = data if kept.all() else data[kept], tuple(plan.cues[kept].tolist())
     return Windows(data, starts[kept] / steps.sfreq, cues, steps.sfreq, steps.ch_names, {**dropped})
 

@@ -103,36 +103,17 @@ def measured(
 def places_of(
     name: str, bands: Sequence[Band], options: Mapping[str, Any], ch_names: Sequence[str]
 ) -> pd.DataFrame:
-    """The band and channels of each value of a segment; of a matrix, of its ``pair_indices``."""
+    """The band and channels of each value of a segment; of a matrix, of its ``places``."""
     measure, names, none = MEASURES[name], np.array(ch_names), np.array([""])
     ends = [names, none] if measure.kind == "channel" else [none, none]
     if measure.kind == "pair":
-        ends = [names[k] for k in pair_indices(name, len(names))]
+        ends = [names[k] for k in MEASURES[name].places(len(names))]
     first, second = np.broadcast_arrays(*ends)
     assert measure.rows is not None
     return pd.concat(
         pd.DataFrame({"measure": name, "band": band, "channel": first, "channel_2": second})
         for band in measure.rows(bands, options)
     )
-
-
-def pair_indices(name: str, channels: int) -> tuple[np.ndarray, ...]:
-    """The entries of a measure's matrix that say something new."""
-    measure, others = MEASURES[name], ~np.eye(channels, dtype=bool)
-    mirrored = not measure.directed or measure.is_complex or measure.signed
-    return np.nonzero(np.triu(others) if mirrored else others)
-
-
-def coupling(name: str, values: np.ndarray) -> np.ndarray:
-    """How strong the coupling is, whatever its sign or phase."""
-    measure = MEASURES[name]
-    return abs(values - measure.neutral) if measure.signed or measure.is_complex else values
-
-
-def edge_weights(name: str, matrices: np.ndarray) -> np.ndarray:
-    """Real matrices as graphs. Where the sign is a direction, the edge leaves the leader."""
-    measure = MEASURES[name]
-    return (matrices - measure.neutral if measure.directed else coupling(name, matrices)).clip(0)
 
 
 def mean_of_known(values: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 
 from eegtorch._channels import positions
 from eegtorch._errors import InputError
-from eegtorch._wording import by_reason
+from eegtorch._wording import LOG, by_reason
 from eegtorch.data import (
     EPOCH_EDGE,
     ChannelMap,
@@ -21,7 +21,6 @@ from eegtorch.data import (
     prepare,
     preprocess,
 )
-from eegtorch.workflows._shared.progress import LOG
 
 _SHORTEST_SPAN, _SHORTEST_EPOCH = 0.5, 0.1  # seconds; the second applies if nothing is longer
 

@@ -18,7 +18,7 @@ from eegtorch._csv import write_csv
 from eegtorch._errors import InputError
 from eegtorch._files import digest_of, remove, write_json
 from eegtorch._processes import is_main_process
-from eegtorch._wording import listed
+from eegtorch._wording import LOG, listed
 from eegtorch.data import Reading
 from eegtorch.models import TrainedModel, load
 from eegtorch.workflows._prediction.journal import Job, Journal, plan_jobs
@@ -26,7 +26,6 @@ from eegtorch.workflows._prediction.tables import by_subject, write_features, wr
 from eegtorch.workflows._prediction.worker import Assignment, Predictor
 from eegtorch.workflows._shared.model_input import ModelInput
 from eegtorch.workflows._shared.output import Output
-from eegtorch.workflows._shared.progress import LOG
 from eegtorch.workflows._shared.trainer import make_trainer
 
 _PRODUCTS = ("predictions.csv", "recordings.csv", "subjects.csv", "features.npy", "summary.json")

@@ -19,6 +19,7 @@ from lightning.pytorch.utilities import suggested_max_num_workers
 from torch import Tensor, distributed
 from torch.utils.data import DataLoader
 
+from eegtorch._wording import LOG
 from eegtorch.data import StoredWindows, WindowFile
 from eegtorch.models import (
     CPU_BATCH_SAMPLES,
@@ -31,7 +32,7 @@ from eegtorch.models import (
 from eegtorch.workflows._prediction.journal import Job, Journal, Result, Task, share_of
 from eegtorch.workflows._prediction.spool import Spool
 from eegtorch.workflows._shared.model_input import ModelInput
-from eegtorch.workflows._shared.progress import LOG, progress_bar
+from eegtorch.workflows._shared.progress import progress_bar
 from eegtorch.workflows._shared.resources import keep_freed_memory, torch_threads
 from eegtorch.workflows._shared.trainer import quiet_lightning
 

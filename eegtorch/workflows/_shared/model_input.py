@@ -5,29 +5,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from eegtorch import data
 from eegtorch._checks import check_switch, positive
 from eegtorch._errors import InputError
-from eegtorch._wording import by_reason
-from eegtorch.data import (
-    MAX_SECONDS,
-    Entry,
-    Pipeline,
-    Reading,
-    StoredWindows,
-    WindowCache,
-    Windows,
-    as_corpus,
-    prepare_in_parts,
-    write_windows,
-)
+from eegtorch._wording import LOG, by_reason
+from eegtorch.data import MAX_SECONDS, Entry, Pipeline, Reading, StoredWindows, WindowCache, Windows
 from eegtorch.models import Tensors, TrainedModel
-from eegtorch.workflows._shared.progress import LOG
-
-
-def check_step(step: float, sfreq: float) -> None:
-    positive("step", step, "seconds", MAX_SECONDS)
-    if round(step * sfreq) < 1:
-        raise InputError(f"step must span a sample at {sfreq:g} Hz, but it is {step:g} s.")
 
 
 class ModelInput:
@@ -48,16 +31,17 @@ class ModelInput:
             steps = replace(steps, fill_missing=fill_missing)
         self.pipeline = self._as_trained = Pipeline(steps, saved.windowing)
         if step is not None:
-            check_step(step, model.sfreq)
+            if round((positive("step", step, "seconds", MAX_SECONDS) or 0) * model.sfreq) < 1:
+                raise InputError(f"step must span a sample at {model.sfreq:g} Hz, not {step:g} s.")
             self.pipeline = Pipeline(steps, replace(saved.windowing, step=step, cues=()))
         self.reading = reading or Reading()
         self.shape = model.spec.n_channels, model.spec.n_times
 
     def entries(self, source: Any) -> tuple[Entry, ...]:
-        return as_corpus(source, reading=self.reading, labelled=False).entries
+        return data.as_corpus(source, reading=self.reading, labelled=False).entries
 
     def pieces(self, entry: Entry) -> Iterator[Windows]:
-        return prepare_in_parts(entry, self.pipeline)
+        return data.prepare_in_parts(entry, self.pipeline)
 
     def why_empty(self, entry: Entry, dropped: Mapping[str, int]) -> str:
         if reasons := by_reason(dropped):
@@ -80,7 +64,9 @@ class ModelInput:
         entries = self.entries(source)
         scratch = WindowCache(None)
         files = [
-            write_windows(scratch.folder / str(k), prepare_in_parts(entry, self._as_trained))
+            data.write_windows(
+                scratch.folder / str(k), data.prepare_in_parts(entry, self._as_trained)
+            )
             for k, entry in enumerate(entries)
         ]
         windows, recordings = StoredWindows(files), sum(bool(file.onsets) for file in files)

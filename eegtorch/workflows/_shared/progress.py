@@ -1,6 +1,5 @@
 """Progress bars, shown on a terminal only; log messages tell the same story elsewhere."""
 
-import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -9,8 +8,6 @@ from rich.markup import escape
 from rich.progress import MofNCompleteColumn, Progress
 
 from eegtorch._processes import is_main_process
-
-LOG = logging.getLogger("eegtorch")
 
 
 @contextmanager

@@ -13,6 +13,7 @@ import numpy as np
 
 from eegtorch._channels import is_electrode
 from eegtorch._errors import InputError, import_extra
+from eegtorch._wording import LOG
 from eegtorch.data import (
     EEG,
     PLAUSIBLE_VOLTS,
@@ -21,7 +22,6 @@ from eegtorch.data import (
     typical_amplitude,
     volts_per,
 )
-from eegtorch.workflows._shared.progress import LOG
 from eegtorch.workflows._streaming.windows import Chunk, Layout, Notice
 
 # Seconds. Python sees Ctrl-C only between calls into liblsl, so none waits for long.

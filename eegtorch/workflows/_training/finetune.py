@@ -13,13 +13,13 @@ from eegtorch._checks import check_count
 from eegtorch._csv import write_csv
 from eegtorch._errors import InputError
 from eegtorch._files import write_json
+from eegtorch._wording import LOG
 from eegtorch.data import Corpus, Pipeline, as_corpus
 from eegtorch.models import Network, TrainedModel, load, save
 from eegtorch.report import write_transfer_report
 from eegtorch.stats import balanced_accuracy, confusion
 from eegtorch.workflows._shared.output import Output
 from eegtorch.workflows._shared.presets import preset
-from eegtorch.workflows._shared.progress import LOG
 from eegtorch.workflows._training.feature_store import (
     CalibratedStore,
     FeatureStore,

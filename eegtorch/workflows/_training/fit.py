@@ -13,9 +13,10 @@ from lightning.pytorch.loggers import CSVLogger, Logger, TensorBoardLogger
 
 from eegtorch._checks import check_choice
 from eegtorch._errors import import_extra
+from eegtorch._wording import LOG
 from eegtorch.data import FeatureDataModule
 from eegtorch.models import Classifier, Network
-from eegtorch.workflows._shared.progress import LOG, progress_bar
+from eegtorch.workflows._shared.progress import progress_bar
 from eegtorch.workflows._shared.trainer import make_trainer, quiet_lightning
 from eegtorch.workflows._training.checkpoints import Checkpoints, PeriodicCheckpoint
 from eegtorch.workflows._training.feature_store import FeatureStore

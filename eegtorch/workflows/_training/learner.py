@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 import torch
 
+from eegtorch._wording import LOG
 from eegtorch.data import Fold, validation_rows
 from eegtorch.models import Network, NetworkSpec, build
 from eegtorch.stats import balanced_accuracy, confusion
-from eegtorch.workflows._shared.progress import LOG
 from eegtorch.workflows._training.feature_store import FeatureStore, class_numbers
 from eegtorch.workflows._training.fit import Fitter, History
 

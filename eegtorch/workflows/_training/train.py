@@ -11,17 +11,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from eegtorch._checks import check_choice, check_count, check_switch
+from eegtorch._checks import as_list, check_choice, check_count, check_switch
 from eegtorch._csv import write_csv
 from eegtorch._errors import InputError
 from eegtorch._files import write_json
 from eegtorch._processes import is_main_process
+from eegtorch._wording import LOG
 from eegtorch.data import Corpus, Pipeline, WindowSet, as_corpus, make_folds, shuffled_labels
 from eegtorch.models import ARCHITECTURES, NetworkSpec, TrainedModel, build, save
 from eegtorch.report import write_training_report
 from eegtorch.workflows._shared.output import Output
 from eegtorch.workflows._shared.presets import preset, preset_names
-from eegtorch.workflows._shared.progress import LOG
 from eegtorch.workflows._training.checkpoints import FOLDER, Checkpoints
 from eegtorch.workflows._training.evaluation import evaluate, pooled, score_notes
 from eegtorch.workflows._training.explain import explain
@@ -183,7 +183,10 @@ def train(
         curves = metrics.pop("learning_curves")
         trained = _final_model(learners, table, pipeline, curves)
 
-        notes = (*notes, *[_NOT_CALIBRATED] * (calibrate and trained.calibrated is None))
+        notes = (
+            *as_list(notes or []),
+            *[_NOT_CALIBRATED] * (calibrate and trained.calibrated is None),
+        )
         notes += (*data_notes(corpus, windows), *score_notes(metrics, cv, learners[-1], folds))
         metrics |= {
             "model": spec.architecture,

@@ -4,7 +4,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from eegtorch._checks import as_list, check_choice, check_count, check_number, positive
+from eegtorch._checks import (
+    as_list,
+    check_choice,
+    check_count,
+    check_number,
+    check_switch,
+    positive,
+)
 from eegtorch._errors import InputError
 from eegtorch.data import Preprocessing
 from eegtorch.functional import MEASURES, Bands
@@ -56,7 +63,7 @@ class Study:
                 check_choice(name, getattr(self, name), valid)
         for name in ("paired", "drop_outliers", "noise"):
             if getattr(self, name) not in (None, True, False):
-                raise InputError(f"{name} must be true or false, not {getattr(self, name)!r}.")
+                check_switch(name, getattr(self, name))
         for length in self.lengths if "n_per_seg" in given else ():
             check_count("options.n_per_seg", 2 if length is None else length, 2)
         check_count("samples", 2 if self.samples is None else self.samples, 2)

@@ -8,25 +8,18 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from eegtorch import functional as F
 from eegtorch._errors import InputError
-from eegtorch.functional import (
-    MEASURES,
-    Band,
-    clustering,
-    global_efficiency,
-    path_length,
-    shared_threshold,
-    strength,
-)
+from eegtorch.functional import MEASURES, Band
 from eegtorch.workflows._analysis.connectivity.recording import Measured, Settings, mean_matrices
-from eegtorch.workflows._analysis.measuring import edge_weights, two_names
+from eegtorch.workflows._analysis.measuring import two_names
 
 Sides = dict[str, list[Measured]]
 _CONTRASTED = ("cue", "condition", "label", "file")
 
 
 def _weights(name: str, matrices: np.ndarray) -> Tensor:
-    return torch.from_numpy(np.nan_to_num(edge_weights(name, matrices))).double()
+    return torch.from_numpy(np.nan_to_num(MEASURES[name].edge_weights(matrices))).double()
 
 
 def _graph_rows(
@@ -44,10 +37,10 @@ def _graph_rows(
                 "graph": kind,
                 "threshold": level.flatten().numpy(),
                 "edges": (graph[:, a, b] > 0).sum(-1).numpy(),
-                "global_efficiency": global_efficiency(graph).numpy(),
-                "strength": strength(graph).mean(-1).numpy(),
-                "clustering": clustering(graph).mean(-1).numpy(),
-                "path_length": path_length(graph).numpy(),
+                "global_efficiency": F.global_efficiency(graph).numpy(),
+                "strength": F.strength(graph).mean(-1).numpy(),
+                "clustering": F.clustering(graph).mean(-1).numpy(),
+                "path_length": F.path_length(graph).numpy(),
             }
         )
         for kind, graph, level in (
@@ -62,7 +55,7 @@ def led_by(about: dict[str, str], table: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(about, index=table.index).join(table)
 
 
-def graph_tables(parts: list[Measured], how: Settings, share: float) -> tuple[pd.DataFrame, ...]:
+def graph_tables(parts: list[Measured], how: Settings) -> tuple[pd.DataFrame, ...]:
     """Measures of whole graphs and of their channels, from each recording's mean matrices."""
     graphs, channels = [], []
     for part in parts:
@@ -71,10 +64,10 @@ def graph_tables(parts: list[Measured], how: Settings, share: float) -> tuple[pd
         table["power"] = part.power.mean(0).ravel()
         for name in how.measures:
             weights = _weights(name, part.mean(name))
-            threshold = shared_threshold(weights, weights, share=share)
+            threshold = F.shared_threshold(weights, weights, share=how.threshold)
             graphs.append(led_by(part.about, _graph_rows(weights, threshold, name, how.bands)))
-            table[f"{name}_strength"] = strength(weights).flatten().numpy()
-            table[f"{name}_clustering"] = clustering(weights).flatten().numpy()
+            table[f"{name}_strength"] = F.strength(weights).flatten().numpy()
+            table[f"{name}_clustering"] = F.clustering(weights).flatten().numpy()
         channels.append(led_by(part.about, table))
     return pd.concat(graphs or [pd.DataFrame()], ignore_index=True), pd.concat(
         channels, ignore_index=True
@@ -102,7 +95,7 @@ def find_sides(parts: list[Measured], contrast: Any) -> Sides:
     raise InputError(f"contrast={contrast} does not name two of one kind. There are: {known}.")
 
 
-def contrast_table(sides: Sides, how: Settings, share: float, ch_names: list[str]) -> pd.DataFrame:
+def contrast_table(sides: Sides, how: Settings, ch_names: list[str]) -> pd.DataFrame:
     """Graph measures of both sides, under their shared threshold and on their shared channels."""
     tables = []
     for name in how.measures:
@@ -111,7 +104,7 @@ def contrast_table(sides: Sides, how: Settings, share: float, ch_names: list[str
         if shared.sum() < 2:
             raise InputError(f"{' and '.join(sides)} share no pair of channels to contrast.")
         before, after = _weights(name, means[:, :, shared][..., shared])
-        threshold = shared_threshold(before, after, share=share)
+        threshold = F.shared_threshold(before, after, share=how.threshold)
         for side, weights in zip(sides, (before, after), strict=True):
             tables.append(led_by({"side": side}, _graph_rows(weights, threshold, name, how.bands)))
     return pd.concat(tables, ignore_index=True)

@@ -11,16 +11,14 @@ import torch
 from torch import Tensor
 
 from eegtorch.data import Windows
-from eegtorch.functional import Band, analytic, band_power, spectrogram, surrogate
+from eegtorch.functional import MEASURES, Band, analytic, band_power, spectrogram, surrogate
 from eegtorch.stats import PhaseRules, fdr, phase_statistics, surrogate_p
 from eegtorch.workflows._analysis.measuring import (
     MICROVOLTS,
     as_signal,
     batch_size,
-    coupling,
     mean_of_known,
     measured,
-    pair_indices,
     places_of,
 )
 
@@ -42,6 +40,8 @@ class Settings:
     options: Mapping[str, Any]
     surrogates: int
     rules: PhaseRules | None
+    threshold: float
+    seed: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,9 +77,11 @@ def mean_matrices(parts: list[Measured], measure: str, ch_names: list[str]) -> n
 
 
 def _p_matrices(name: str, observed: np.ndarray, null: np.ndarray) -> np.ndarray:
-    a, b = pair_indices(name, observed.shape[-1])
-    values = coupling(name, observed[:, a, b])
-    p, p_max = surrogate_p(values.ravel(), coupling(name, null[..., a, b]).reshape(len(null), -1))
+    a, b = MEASURES[name].places(observed.shape[-1])
+    values = MEASURES[name].coupling(observed[:, a, b])
+    p, p_max = surrogate_p(
+        values.ravel(), MEASURES[name].coupling(null[..., a, b]).reshape(len(null), -1)
+    )
     found = np.stack([x.reshape(values.shape) for x in (p, fdr(p), p_max)], 1)
     result = np.full((len(observed), 3, *observed.shape[1:]), np.nan)
     result[..., b, a] = found  # A directed measure overwrites this with its own.

@@ -12,8 +12,8 @@ import pandas as pd
 from eegtorch._checks import check_choice
 from eegtorch._csv import write_csv
 from eegtorch._errors import import_extra
-from eegtorch.functional import Band
-from eegtorch.workflows._analysis.measuring import mean_of_known, pair_indices
+from eegtorch.functional import MEASURES, Band
+from eegtorch.workflows._analysis.measuring import mean_of_known
 
 TABLES: tuple[str, ...] = ("graphs", "channels", "phase", "contrast", "values")
 P_VALUES = ("p", "p_fdr", "p_max")
@@ -57,7 +57,7 @@ class ConnectivityResult:
         about = self.segments.apply(lambda c: c if c.dtype.kind in "if" else c.astype("category"))
         bands, names = pd.Categorical([b.name for b in self.bands]), pd.Categorical(self.ch_names)
         for name, matrix in self.matrices.items():
-            a, b = pair_indices(name, len(names))
+            a, b = MEASURES[name].places(len(names))
             for start in range(0, len(matrix), _SEGMENTS_AT_ONCE):
                 segment, band, pair = np.nonzero(
                     ~np.isnan(matrix[start : start + _SEGMENTS_AT_ONCE, :, a, b])

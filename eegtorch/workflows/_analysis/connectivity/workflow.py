@@ -38,8 +38,6 @@ from eegtorch.workflows._analysis.connectivity.result import (
 )
 from eegtorch.workflows._analysis.measuring import (
     blamed_on,
-    coupling,
-    edge_weights,
     mean_of_known,
     measure_names,
     named_bands,
@@ -60,18 +58,13 @@ _MOST_SPECTROGRAMS = 4
 
 
 def _measure_corpus(
-    corpus: Corpus,
-    preprocessing: Preprocessing,
-    windowing: Windowing | None,
-    how: Settings,
-    seed: int,
-    notes: Notes,
+    corpus: Corpus, steps: Preprocessing, windowing: Windowing | None, how: Settings, notes: Notes
 ) -> tuple[list[Measured], list[Spectrogram]]:
     parts, spectrograms, flat = [], list[Spectrogram](), list[str]()
-    rng, fmax = torch.Generator().manual_seed(seed), max(band.fmax for band in how.bands)
+    rng, fmax = torch.Generator().manual_seed(how.seed), max(band.fmax for band in how.bands)
     with progress_bar("Measuring", len(corpus.entries)) as advance:
         for entry in corpus.entries:
-            segments, short = segments_of(entry, preprocessing, windowing, notes), Path(entry.name)
+            segments, short = segments_of(entry, steps, windowing, notes), Path(entry.name)
             advance()
             if segments is None:
                 continue
@@ -94,14 +87,9 @@ def _measure_corpus(
     return parts, spectrograms
 
 
-def _all_channels(parts: list[Measured]) -> list[str]:
-    return list(dict.fromkeys(name for part in parts for name in part.ch_names))
-
-
 def _collected(
-    parts: list[Measured], sides: Sides, how: Settings, threshold: float, notes: Notes
+    parts: list[Measured], sides: Sides, how: Settings, names: list[str], notes: Notes
 ) -> ConnectivityResult:
-    names = _all_channels(parts)
     notes.name(
         "Only some recordings have these channels, which are NaN in the others",
         (name for name in names if not all(name in part.ch_names for part in parts)),
@@ -113,7 +101,7 @@ def _collected(
         if how.surrogates:
             found = np.concatenate([p.spread_over(names, p.significance[name]) for p in parts])
             significance[name] = dict(zip(P_VALUES, np.moveaxis(found, 2, 0), strict=True))
-    graphs, channels = graph_tables(parts, how, threshold)
+    graphs, channels = graph_tables(parts, how)
     phases = [led_by(part.about, part.phase) for part in parts if part.phase is not None]
     return ConnectivityResult(
         names,
@@ -125,42 +113,26 @@ def _collected(
         graphs,
         channels,
         pd.concat(phases, ignore_index=True) if phases else None,
-        contrast_table(sides, how, threshold, names) if sides and matrices else None,
+        contrast_table(sides, how, names) if sides and matrices else None,
         tuple(notes),
         pd.concat([t for p in parts for t in p.values], ignore_index=True) if how.others else None,
     )
 
 
 def _overview(
-    result: ConnectivityResult,
-    parts: list[Measured],
-    sides: Sides,
-    points: np.ndarray,
-    alpha: float,
+    result: ConnectivityResult, parts: list[Measured], sides: Sides, points: Any, alpha: float
 ) -> Overview:
     names, measures = result.ch_names, list(result.matrices)
     power = [part.spread_over(names, part.power.mean(0), axes=1) for part in parts]
     return Overview(
-        ch_names=names,
+        **vars(replace(result, power=mean_of_known(np.stack(power)))),
         positions=points,
-        coupling=coupling,
-        edge_weights=edge_weights,
-        bands=result.bands,
-        segments=result.segments,
-        matrices=result.matrices,
         means={name: mean_matrices(parts, name, names) for name in measures},
-        power=mean_of_known(np.stack(power)),
         sides={
             side: {name: mean_matrices(members, name, names) for name in measures}
             for side, members in sides.items()
         },
-        significance=result.significance,
         alpha=alpha,
-        graphs=result.graphs,
-        phase=result.phase,
-        contrast=result.contrast,
-        values=result.values,
-        notes=result.notes,
     )
 
 
@@ -206,7 +178,9 @@ def connectivity(
     rules = PhaseRules() if phase is True else phase or None
     pairwise = [name for name in measures if MEASURES[name].kind == "pair"]
     others = [name for name in measures if name not in pairwise]
-    how = Settings(pairwise, others, named_bands(bands), options or {}, surrogates, rules)
+    how = Settings(
+        pairwise, others, named_bands(bands), options or {}, surrogates, rules, threshold, seed
+    )
     output = None if out is None else Output(out, _PRODUCTS, overwrite).guard()
 
     corpus, preprocessing, notes = as_corpus(source), preprocessing or Preprocessing(), Notes()
@@ -214,10 +188,11 @@ def connectivity(
         windowing = replace(windowing, cues=windowing.cues or corpus.cues)
     if surrogates and 1 / (surrogates + 1) > alpha:
         notes.add(f"{surrogates} surrogates are too few for any p to reach {alpha:g}.")
-    parts, spectrograms = _measure_corpus(corpus, preprocessing, windowing, how, seed, notes)
+    parts, spectrograms = _measure_corpus(corpus, preprocessing, windowing, how, notes)
     sides = find_sides(parts, contrast)
-    points = scalp_positions(_all_channels(parts), corpus.entries[0], notes)
-    result = _collected(parts, sides, how, threshold, notes)
+    names = list(dict.fromkeys(name for part in parts for name in part.ch_names))
+    points = scalp_positions(names, corpus.entries[0], notes)
+    result = _collected(parts, sides, how, names, notes)
     if output:
         settings = {
             "preprocessing": asdict(preprocessing),

@@ -11,6 +11,7 @@ import numpy as np
 from eegtorch._errors import InputError
 from eegtorch.data import Entry
 from eegtorch.workflows._analysis.dynamic.courses import Courses
+from eegtorch.workflows._analysis.measuring import mean_of_known
 from eegtorch.workflows._analysis.segments import Notes
 
 Events = str | Sequence[str] | Mapping[str, str] | None
@@ -37,7 +38,7 @@ def _divided(total: np.ndarray, count: np.ndarray) -> np.ndarray:
 def _standard_error(curves: np.ndarray) -> np.ndarray:
     """Over the first axis, leaving NaN out; NaN with fewer than two values."""
     count = np.isfinite(curves).sum(0)
-    squares = np.nansum((curves - _divided(np.nansum(curves, 0), count)) ** 2, 0)
+    squares = np.nansum((curves - mean_of_known(curves)) ** 2, 0)
     return np.sqrt(_divided(squares, count * (count - 1)))
 
 
@@ -59,7 +60,7 @@ class _Condition:
     def average(self) -> Locked:
         self.close_subject()
         units = [np.stack(trials) for trials in self.curves.values()]
-        means = [_divided(np.nansum(unit, 0), np.isfinite(unit).sum(0)) for unit in units]
+        means = [mean_of_known(unit) for unit in units]
         error = _standard_error(np.stack(means) if len(units) > 1 else units[0])
         value, width = _divided(self.total, self.subjects)
         return Locked(value, width, error[0], error[1], sum(map(len, units)), len(units))
