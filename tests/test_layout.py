@@ -70,7 +70,8 @@ def test_no_import_runs_in_a_circle():
     def home(name):
         return name if name in IMPORTS else home(name[:-1])
 
-    graph = {module: {home(name) for name in names} for module, names in IMPORTS.items()}
+    # Other libraries have no home here, and the package's top imports nothing until asked.
+    graph = {module: {home(name) for name in names} - {()} for module, names in IMPORTS.items()}
     graphlib.TopologicalSorter(graph).prepare()
 
 

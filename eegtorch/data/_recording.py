@@ -1,6 +1,7 @@
 """One recording in memory."""
 
 import hashlib
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -10,6 +11,13 @@ import numpy as np
 # The events that readers add where the next sample does not follow on from the last.
 GAP = "BAD_gap"
 EPOCH_EDGE = "EDGE epoch"
+# Ours, and those of MNE, EEGLAB and BrainVision.
+BREAK_MARK = re.compile(rf"{GAP}$|(bad |edge )?boundary$|edge\b|new segment", re.IGNORECASE)
+BAD_MARK = re.compile(r"(comment/)?bad", re.IGNORECASE)
+
+
+def marks_flaw(name: str) -> bool:
+    return bool(BREAK_MARK.match(name) or BAD_MARK.match(name))
 
 
 class Event(NamedTuple):

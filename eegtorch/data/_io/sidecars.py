@@ -9,8 +9,7 @@ from eegtorch._errors import InputError
 from eegtorch.data._io.channel_kinds import EEG, EOG, TRIGGER
 from eegtorch.data._io.signals import Signals
 from eegtorch.data._io.table import Row, read_table
-from eegtorch.data._preprocessing.flaws import marks_flaw
-from eegtorch.data._recording import Event
+from eegtorch.data._recording import Event, marks_flaw
 
 _BIDS_NAME = re.compile(r"sub-[^_]+(_[a-z]+-[^_]+)*_eeg\.")
 _KINDS = {"EEG": EEG, "EOG": EOG, "HEOG": EOG, "VEOG": EOG, "TRIG": TRIGGER, "N/A": None, "": None}

@@ -1,18 +1,14 @@
 """Which samples of a recording can be used, and why the others cannot."""
 
-import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from eegtorch.data._recording import EPOCH_EDGE, GAP, Recording
+from eegtorch.data._recording import BAD_MARK, BREAK_MARK, EPOCH_EDGE, Recording
 
 NOT_A_NUMBER, FLAT, MARKED_BAD = "NaN samples", "flat signal", "BAD annotation"
 ACROSS_GAP, ACROSS_EPOCHS = "gap", "past the epoch's end"
-# Ours, and those of MNE, EEGLAB and BrainVision.
-_BREAK = re.compile(rf"{GAP}$|(bad |edge )?boundary$|edge\b|new segment", re.IGNORECASE)
-_BAD = re.compile(r"(comment/)?bad", re.IGNORECASE)
 
 
 class Flaw(NamedTuple):
@@ -21,10 +17,6 @@ class Flaw(NamedTuple):
     start: int
     stop: int
     reason: str
-
-
-def marks_flaw(name: str) -> bool:
-    return bool(_BREAK.match(name) or _BAD.match(name))
 
 
 def runs(mask: np.ndarray) -> np.ndarray:
@@ -69,14 +61,14 @@ def find_flaws(
     flaws += [Flaw(first + a, first + b, FLAT) for a, b in flat]
     for onset, duration, name in (event for event in recording.events if event.name not in cues):
         start = round(onset * sfreq)
-        if _BREAK.match(name):
+        if BREAK_MARK.match(name):
             # EEGLAB's boundaries lie between two samples; their duration is that of the cut.
             start = int(np.ceil(onset * sfreq - 0.25))
             if first < start < last:
                 flaws.append(
                     Flaw(start, start, ACROSS_EPOCHS if name == EPOCH_EDGE else ACROSS_GAP)
                 )
-        elif _BAD.match(name):
+        elif BAD_MARK.match(name):
             stop = max(round((onset + duration) * sfreq), start + 1)
             if start < last and stop > first:
                 flaws.append(Flaw(max(start, first), min(stop, last), MARKED_BAD))
