@@ -3,6 +3,8 @@ defaults:
   - override /hydra/job_logging: none
   - override /hydra/hydra_logging: none
 
+plugins: []  # Python files or modules that register models, measures or data sets
+
 hydra:
   output_subdir: null
   run:

@@ -25,34 +25,39 @@ def aligned(x: np.ndarray, subjects: np.ndarray, peer: Peer, sfreq: float) -> np
     return x
 
 
-def eegnet(train: np.ndarray, labels: np.ndarray, test: np.ndarray, sfreq: float) -> np.ndarray:
-    """braindecode's EEGNet-8,2 on 0-40 Hz, with its first kernel half a second long."""
+def slowed(x: np.ndarray, sfreq: float) -> np.ndarray:
+    x = x - x.mean(-1, keepdims=True)
+    return scipy.signal.resample_poly(x, EEGNET_RATE, round(sfreq), axis=-1, padtype="line")
+
+
+def fit_eegnet(x: torch.Tensor, labels: np.ndarray, epochs: int) -> torch.nn.Module:
+    """braindecode's EEGNet-8,2, with its first kernel half a second long."""
     from braindecode.models import EEGNet
 
-    def prepared(x: np.ndarray) -> torch.Tensor:
-        x = x - x.mean(-1, keepdims=True)
-        slow = scipy.signal.resample_poly(x, EEGNET_RATE, round(sfreq), axis=-1, padtype="line")
-        return torch.tensor(slow, dtype=torch.float32)
-
-    x, held_out, y = prepared(train), prepared(test), torch.tensor(labels)
-    scale, counts = x.std((0, 2), keepdim=True), y.bincount()
-    x, held_out = x / scale, held_out / scale
-    torch.manual_seed(0)
+    y = torch.tensor(labels)
+    counts, steps = y.bincount(), len(x) // 64
     network = EEGNet(x.shape[1], len(counts), x.shape[2], kernel_length=EEGNET_RATE // 2)
     network = network.to(memory_format=torch.channels_last)
     optimizer = torch.optim.AdamW(network.parameters(), weight_decay=0.01)
-    steps = len(x) // 64
     schedule = torch.optim.lr_scheduler.OneCycleLR(
-        optimizer, 5e-3, total_steps=EEGNET_EPOCHS * steps, pct_start=0.1
+        optimizer, 5e-3, total_steps=epochs * steps, pct_start=0.1
     )
-    for _ in range(EEGNET_EPOCHS):
+    for _ in range(epochs):
         for rows in torch.randperm(len(x)).tensor_split(steps):
             optimizer.zero_grad()
             torch.nn.functional.cross_entropy(network(x[rows]), y[rows], 1 / counts).backward()
             optimizer.step()
             schedule.step()
+    return network.eval()
+
+
+def eegnet(train: np.ndarray, labels: np.ndarray, test: np.ndarray, sfreq: float) -> np.ndarray:
+    x, held_out = (torch.tensor(slowed(own, sfreq), dtype=torch.float32) for own in (train, test))
+    scale = x.std((0, 2), keepdim=True)
+    torch.manual_seed(0)
+    network = fit_eegnet(x / scale, labels, EEGNET_EPOCHS)
     with torch.no_grad():
-        return network.eval()(held_out).softmax(-1).numpy()
+        return network(held_out / scale).softmax(-1).numpy()
 
 
 def _mu_and_beta(x: np.ndarray, sfreq: float) -> np.ndarray:

@@ -1,4 +1,5 @@
 import os
+import sys
 from pathlib import Path
 
 import matplotlib
@@ -76,3 +77,19 @@ def cli(capsys):
         return code, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture
+def forget_plugins(monkeypatch):
+    """Call it to be as in a new process. It is also called after the test."""
+    from eegtorch import _plugins, data, functional, models
+
+    def forget():
+        _plugins._IMPORTED.clear()
+        for registry in (models.ARCHITECTURES, functional.MEASURES, data.SOURCES):
+            for name in registry.added():
+                del registry[name]
+
+    monkeypatch.setattr(sys, "path", [*sys.path])
+    yield forget
+    forget()

@@ -35,7 +35,7 @@ def random_model(
         classes=CLASSES,
     )
     torch.manual_seed(seed)
-    networks = [build(spec).eval() for _ in range(1 + calibrated)]
+    networks = [build(spec, calibrated=bool(k)).eval() for k in range(1 + calibrated)]
     noise = 1e-5 * torch.randn(12, spec.n_channels, spec.n_times)
     with torch.no_grad():
         for network in networks:

@@ -2,7 +2,7 @@
 name: dynamic
 method: rici      # rici, sliding or sstd
 measure: abs_cpcc
-bands: [theta, alpha, beta]
+bands: ${oc.select:default_bands.fixed,[theta, alpha, beta]}
 window: 0.5       # the sliding window, or the one that RICI grows from
 max_window: null  # null: 2 s, or four windows if that is more
 hop: 0.125

@@ -2,6 +2,6 @@
 # power_ratio and spectrogram.
 name: linear
 measures: [abs_cpcc, band_power]
-bands: [delta, theta, alpha, beta]
+bands: ${oc.select:default_bands.fixed,[delta, theta, alpha, beta]}
 pool: false  # true averages over pairs or channels
 penalty: 0.5

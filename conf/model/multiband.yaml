@@ -1,7 +1,7 @@
 # Spatial filters and band edges learned through several measures.
 name: multiband
 measures: [abs_cpcc, im_cpcc, wpli]
-bands: [delta, theta, alpha, beta]
+bands: ${oc.select:default_bands.fixed,[delta, theta, alpha, beta]}
 n_filters: 8
 segments: 1
 learn: true

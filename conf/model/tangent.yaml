@@ -1,6 +1,6 @@
 # Logistic regression in the tangent space of each band's cross-spectral matrix.
 name: tangent
-bands: [delta, theta, alpha, beta]
+bands: ${oc.select:default_bands.fixed,[delta, theta, alpha, beta]}
 segments: 1
 shrinkage: 0.05
 pairs: true  # false keeps the power and drops the connectivity

@@ -1,6 +1,6 @@
 # The tangent space over sub-windows, beside a small convolutional branch on the time course.
 name: temporal
-bands: [delta, theta, alpha, beta]
+bands: ${oc.select:default_bands.fixed,[delta, theta, alpha, beta]}
 segments: null  # 4, or 2 above 32 channels
 shrinkage: 0.05
 pairs: true

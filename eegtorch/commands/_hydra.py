@@ -20,13 +20,22 @@ from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from eegtorch._checks import check_switch
 from eegtorch._errors import InputError
+from eegtorch._plugins import how_to_register, import_plugins
 from eegtorch.commands._guard import guarded
+from eegtorch.commands._plugins import with_plugins
 from eegtorch.commands._shared import Config
 
 # Hydra's grammar refuses spaces, brackets and accents, and reads 007 as a number.
 _PATH_KEYS = ("out", "input", "saved_model", "source", "cache", "calibrate_on", "data.root")
 _FLAGS_WITH_VALUE = ("--cfg", "-c", "--config-dir", "-cd", "--package", "-p", "--info", "-i")
 _FLAGS = (*_FLAGS_WITH_VALUE, "--multirun", "-m", "--resolve", "--hydra-help")
+
+
+def _quoted(path: str) -> str:
+    if path.startswith("~/"):  # not every shell expands it after an equals sign
+        path = str(Path.home()) + path[1:]
+    escaped = re.sub(r"(\\*)('|$)", lambda m: m[1] * 2 + (m[2] and "\\'"), path)
+    return f"'{escaped}'"
 
 
 def _for_hydra(command: str, argument: str, sweep: bool) -> str:
@@ -37,12 +46,16 @@ def _for_hydra(command: str, argument: str, sweep: bool) -> str:
     # Messages name the training key, but a saved model brings its own preprocess group.
     if key == "preprocess.fill_missing" and command in ("predict", "finetune", "export", "stream"):
         key = "fill_missing"
+    if (
+        key == "plugins"
+        and value not in ("", "null", "[]")
+        and not re.search(r"['\"]|\],|\$\{", value)
+    ):
+        names = value.removeprefix("[").removesuffix("]").split(",")
+        return f"plugins=[{','.join(_quoted(name.strip()) for name in names)}]"
     literal = value in ("", "null") or value[0] in "'\"" or "${" in value
     if key in _PATH_KEYS and not literal and not (sweep and "," in value):
-        if value.startswith("~/"):  # not every shell expands it after an equals sign
-            value = str(Path.home()) + value[1:]
-        escaped = re.sub(r"(\\*)('|$)", lambda m: m[1] * 2 + (m[2] and "\\'"), value)
-        value = f"'{escaped}'"
+        value = _quoted(value)
     return key + equals + value
 
 
@@ -55,6 +68,7 @@ def _job(command: str, config: DictConfig) -> int:
         raise InputError(f"{key}= is needed; see eegtorch {command} --help.") from None
     for key in ("overwrite", "resume"):
         check_switch(key, settings.get(key, False))
+    import_plugins(settings.get("plugins"))  # those of a config file, or on another machine
     state = HydraConfig.get()
     if state.mode == RunMode.MULTIRUN and "out" in settings:
         settings["out"] = str(Path(state.sweep.dir, state.sweep.subdir))
@@ -103,7 +117,9 @@ def _explained(error: Exception, command: str, overrides: list[str]) -> str:
     text = str(error)
     if isinstance(error, MissingConfigException) and error.options:
         group, _, name = str(error.missing_cfg_file).rpartition("/")
-        return f"Unknown {group} {name!r}. Choose from: {', '.join(error.options)}."
+        kind = {"model": "model", "data": "data set"}.get(group)
+        remedy = f" {how_to_register(kind)}" if kind else ""
+        return f"Unknown {group} {name!r}. Choose from: {', '.join(error.options)}.{remedy}"
     if isinstance(error, OverrideParseException):
         return f"Cannot read {error.override!r}; write key=value, and lists as key=[a,b]."
     if match := re.match(r"Could not override '(.+?)'", text):
@@ -129,6 +145,7 @@ def run_with_hydra(command: str, overrides: list[str]) -> int:
 
     entry = hydra.main("pkg://eegtorch.conf", command, version_base="1.3")(job)
     try:
+        settings = with_plugins(settings)
         with (
             mock.patch.object(sys, "argv", [f"eegtorch {command}", *settings, *flags]),
             mock.patch.dict(os.environ, HYDRA_FULL_ERROR="1"),

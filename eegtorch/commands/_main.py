@@ -38,7 +38,8 @@ def _overview() -> str:
             "\nexamples:",
             "  eegtorch train out=run        (on simulated EEG)",
             "  eegtorch predict model=run/model input=recording.edf out=pred",
-            "\n'eegtorch COMMAND --help' explains one; '--cfg job' prints all its settings.",
+            "\nEvery command takes plugins=[FILE.py], for your own models, measures and data sets.",
+            "'eegtorch COMMAND --help' explains one; '--cfg job' prints all its settings.",
         ]
     )
 

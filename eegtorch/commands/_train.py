@@ -2,10 +2,11 @@
 
 usage: eegtorch train [experiment=NAME] [data=NAME] [data.root=DIR] out=DIR [key=value ...]
 
-  experiment=   motor_imagery (default), stress, pd_et
+  experiment=   motor_imagery (default), motor_rhythms, stress, pd_et
   data=         simulated (default), eegmmidb, eegmat, manifest, bids
-  model=        temporal, tangent, multiband, band_power, linear, published, dynamic,
-                ensemble, cohort
+  model=        temporal, hermitian, tangent, multiband, band_power, linear, published,
+                dynamic, ensemble, cohort, or your own
+  plugins=      [FILE.py]: files that register your own models, measures or data sets
   trainer=      default, cpu, gpu, multi_gpu, slurm
   cv.protocol=  subjects (default), loso, within_subject, random_windows
   cv.folds=N    0 fits the final model only
@@ -13,7 +14,8 @@ usage: eegtorch train [experiment=NAME] [data=NAME] [data.root=DIR] out=DIR [key
 
 examples:
   eegtorch train out=run
-  eegtorch train experiment=motor_imagery data=eegmmidb data.root=eegmmidb out=run
+  eegtorch train experiment=motor_rhythms data=eegmmidb data.root=eegmmidb out=run
+  eegtorch train plugins=[my_net.py] model=my_net data=eegmmidb data.root=eegmmidb out=run
   eegtorch train experiment=pd_et data=manifest data.root=cohort.csv out=run
   eegtorch train --multirun model=tangent,published seed=0,1 out=sweep
 

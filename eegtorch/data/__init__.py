@@ -11,6 +11,7 @@ __all__ = [
     "Preprocessing",
     "Reading",
     "Recording",
+    "WindowDataModule",
     "WindowSet",
     "Windowing",
     "Windows",
@@ -25,6 +26,7 @@ __all__ = [
     "preprocess",
     "read",
     "read_manifest",
+    "register_dataset",
     "simulated",
 ]
 __getattr__, __dir__ = lazy_loader.attach_stub(__name__, __file__)[0], __all__.copy

@@ -4,7 +4,11 @@ from ._datasets.eegmat import eegmat as eegmat
 from ._datasets.eegmmidb import eegmmidb as eegmmidb
 from ._datasets.inputs import as_corpus as as_corpus
 from ._datasets.manifest import read_manifest as read_manifest
-from ._datasets.registry import open_corpus as open_corpus
+from ._datasets.registry import (
+    SOURCES as SOURCES,
+    open_corpus as open_corpus,
+    register_dataset as register_dataset,
+)
 from ._io.channel_kinds import EEG as EEG
 from ._io.formats import SUFFIXES as SUFFIXES
 from ._io.options import Reading as Reading, volts_per as volts_per
@@ -37,7 +41,10 @@ from ._simulation.corpora import (
     simulated_with_truth as simulated_with_truth,
 )
 from ._windowing.cache import WindowCache as WindowCache
-from ._windowing.datamodule import FeatureDataModule as FeatureDataModule
+from ._windowing.datamodule import (
+    FeatureDataModule as FeatureDataModule,
+    WindowDataModule as WindowDataModule,
+)
 from ._windowing.excerpts import (
     PART_VALUES as PART_VALUES,
     Excerpts as Excerpts,

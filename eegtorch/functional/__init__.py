@@ -6,6 +6,7 @@ from eegtorch.functional._causal import butterworth, design_butterworth, run_sec
 from eegtorch.functional._checks import full_precision, ratio, real_signal
 from eegtorch.functional._coherence import coherence, imcoh, psi
 from eegtorch.functional._correlation import abs_cpcc, ciplv, cpcc, im_cpcc, plv, ppc
+from eegtorch.functional._custom import register_measure
 from eegtorch.functional._dynamic.moving import MOVING_MEASURES, Pairs, sliding
 from eegtorch.functional._dynamic.rici import RICI_MEASURES, check_rule, rici
 from eegtorch.functional._dynamic.sstd import sstd, sstd_widths
@@ -13,12 +14,12 @@ from eegtorch.functional._envelope import envelope_correlation, orthogonal_envel
 from eegtorch.functional._geometry import (
     band_cross_spectra,
     cross_spectra,
-    matrix_log,
-    matrix_power,
     mean_eigenvalue,
     mean_product,
+    robust_whitener,
     shrink,
     tangent_space,
+    unit_trace,
     upper_triangle,
 )
 from eegtorch.functional._gfs import band_gfs, gfs
@@ -30,6 +31,7 @@ from eegtorch.functional._graphs import (
     shared_threshold,
     strength,
 )
+from eegtorch.functional._matrix_functions import matrix_log, matrix_power
 from eegtorch.functional._phase_lag import dpli, pli, soft_pli, wpli, wpli2_debiased
 from eegtorch.functional._power import (
     band_power,
@@ -73,6 +75,7 @@ __all__ = [
     "power_ratio",
     "ppc",
     "psi",
+    "register_measure",
     "resample",
     "resolve_bands",
     "rici",

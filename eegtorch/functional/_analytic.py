@@ -144,6 +144,11 @@ class BandSignals:
         parts = [(spectrum[..., bins], gains[k, bins]) for k, bins in enumerate(self._support())]
         return [scaled(part, gain * (math.sqrt(gain.shape[0]) / self._n)) for part, gain in parts]
 
+    def frequencies(self) -> list[Tensor]:
+        """For each band, the frequencies of its own bins in Hz."""
+        bins = torch.arange(self._n // 2 + 1, device=self.x.device, dtype=self.x.dtype)
+        return [bins[own] * (self.sfreq / self._n) for own in self._support()]
+
 
 def analytic(x: Tensor, sfreq: float, bands: Bands, *, ends: str = "match") -> Tensor:
     """Zero-phase band-pass and Hilbert transform: complex ``(..., bands, channels, times)``.

@@ -60,6 +60,13 @@ def _from_name(name: str) -> list[Band]:
     return [_from_pair(match.groups() if match else name)]
 
 
+def _is_edge(item: Any) -> bool:
+    """Also a NumPy scalar or a tensor without axes."""
+    return isinstance(item, int | float) or (
+        not isinstance(item, str) and getattr(item, "ndim", 1) == 0
+    )
+
+
 def _parse(bands: Any) -> list[Band]:
     if isinstance(bands, Band):
         return [bands]
@@ -69,7 +76,7 @@ def _parse(bands: Any) -> list[Band]:
         return [_from_pair(pair, str(name)) for name, pair in bands.items()]
     if hasattr(bands, "tolist"):
         return _parse(bands.tolist())
-    if not isinstance(bands, Sequence) or any(isinstance(item, int | float) for item in bands):
+    if not isinstance(bands, Sequence) or any(map(_is_edge, bands)):
         return [_from_pair(bands)]
     return [band for item in bands for band in _parse(item)]
 

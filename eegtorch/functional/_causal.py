@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 from eegtorch._errors import InputError
 from eegtorch.functional._bands import Band, Bands, resolve_bands
 from eegtorch.functional._checks import real_signal
-from eegtorch.kernels import all_pole
+from eegtorch.kernels import recursive_filter
 
 Section = tuple[float, ...]  # b0, b1, b2, 1, a1, a2
 Design = tuple[tuple[Section, ...], ...]
@@ -63,7 +63,7 @@ def run_sections(x: Tensor, design: Design, state: Tensor | None) -> tuple[Tenso
         padded = pad(signal, (2, 2))
         drive = b0 * padded[..., 2:] + b1 * padded[..., 1:-1] + b2 * padded[..., :-2]
         drive = drive + pad(memory, (0, times))
-        signal = all_pole(drive[..., :times], section[:, 3:])
+        signal = recursive_filter(drive[..., :times], section[:, 3:])
         before, last = pad(signal[..., -2:], (2, 0))[..., -2:].split(1, -1)
         states.append(drive[..., times:] - torch.cat([a1 * last + a2 * before, a2 * last], -1))
     state = torch.stack(states, 2).reshape(*batch, channels, bands, order, 2).transpose(-4, -3)

@@ -7,14 +7,14 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from eegtorch.kernels import empty
+from eegtorch.kernels import empty, transformed
 
 _CPU_ELEMENTS, _DEVICE_ELEMENTS = 2**18, 2**25
 
 
 def is_large_on_cpu(x: Tensor, elements: int) -> bool:
-    """Whether work of this size is worth splitting. Tracers and tensor subclasses get it whole."""
-    if torch.compiler.is_compiling() or type(x) is not Tensor:
+    """Whether work of this size is worth splitting. Tracers and the like get it whole."""
+    if torch.compiler.is_compiling() or transformed() or type(x) is not Tensor:
         return False
     return x.is_cpu and elements > _CPU_ELEMENTS * torch.get_num_threads()
 
@@ -31,7 +31,7 @@ def in_chunks(
 
     With ``recompute``, the backward pass repeats each piece instead of keeping its temporaries.
     """
-    if torch.compiler.is_compiling():
+    if torch.compiler.is_compiling() or transformed():
         return function(*batches)
     size = items_at_once(batches[0], item_elements)
     if len(batches[0]) <= size:

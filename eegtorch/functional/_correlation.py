@@ -16,12 +16,12 @@ from eegtorch.functional._pairs import (
     root,
     with_diagonal,
 )
-from eegtorch.kernels import PRODUCT
+from eegtorch.kernels import PRODUCT, transformed
 
 
 def _cpcc_parts(z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     imag, real, gain = pair_means(z, PRODUCT)
-    if not real.requires_grad and not torch.compiler.is_compiling():
+    if not (real.requires_grad or torch.compiler.is_compiling() or transformed()):
         return real, imag, gain
     # The gains have normalised the product already, but autograd takes them for constants.
     power = real.diagonal(dim1=-2, dim2=-1)

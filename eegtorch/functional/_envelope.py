@@ -23,7 +23,7 @@ def _envelopes(rows: Tensor, gain: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def _plain(rows: Tensor) -> Tensor:
-    centred, _, inverse = _envelopes(rows, kernels.channel_gain(rows.detach()))
+    centred, _, inverse = _envelopes(rows, kernels.channel_gain(rows))
     with full_precision(rows):
         half = centred @ centred.mT * (inverse * inverse.mT / (2 * rows.shape[2]))
     return with_diagonal((half + half.mT).clamp(-1, 1), 1)
@@ -37,7 +37,7 @@ def envelope_correlation(z: Tensor) -> Tensor:
 
 
 def _orthogonal(rows: Tensor, noise: Tensor) -> Tensor:
-    n, gain = rows.shape[1], kernels.channel_gain(rows.detach())
+    n, gain = rows.shape[1], kernels.channel_gain(rows)
     _, mean, inverse = _envelopes(rows, gain)
     # With u = z / |z|, the orthogonal envelope is y = |Im(z_i conj(u_j))|, and y |z_j| is
     # |Im(z_i conj(z_j))|. So one pass over z and u together gives every moment.

@@ -1,7 +1,6 @@
 """Cross-spectral matrices and their Hermitian tangent space."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,6 +9,7 @@ from eegtorch._errors import InputError
 from eegtorch.functional._analytic import BandSignals
 from eegtorch.functional._bands import Bands
 from eegtorch.functional._checks import full_precision, identity, ratio
+from eegtorch.functional._matrix_functions import matrix_log, matrix_power
 from eegtorch.functional._pairs import pair_means
 from eegtorch.kernels import PRODUCT
 
@@ -36,6 +36,17 @@ def mean_eigenvalue(matrices: Tensor) -> Tensor:
     return matrices.diagonal(dim1=-2, dim2=-1).real.mean(-1)[..., None, None]
 
 
+def _inverse_scale(matrices: Tensor) -> Tensor:
+    scale = mean_eigenvalue(matrices)
+    return scale.masked_fill(scale == 0, 1).reciprocal()
+
+
+def unit_trace(matrices: Tensor) -> Tensor:
+    """Scaled to a mean eigenvalue of 1, in two steps, or a tiny scale's gradient would overflow."""
+    near = matrices * _inverse_scale(matrices.detach())
+    return near * _inverse_scale(near)
+
+
 def shrink(matrices: Tensor, shrinkage: float) -> Tensor:
     """Move matrices towards the identity of the same trace, which makes them invertible."""
     if not 0 <= shrinkage <= 1:
@@ -43,50 +54,11 @@ def shrink(matrices: Tensor, shrinkage: float) -> Tensor:
     return (1 - shrinkage) * matrices + shrinkage * mean_eigenvalue(matrices) * identity(matrices)
 
 
-class _MatrixFunction(torch.autograd.Function):
-    """A power of a Hermitian matrix, or its logarithm for power 0.
-
-    The gradient uses divided differences of the eigenvalues (Daleckii and Krein). Unlike that of
-    ``eigh``, it stays finite when two are equal.
-    """
-
-    @staticmethod
-    def forward(ctx: Any, matrices: Tensor, power: float) -> Tensor:
-        # eigh raises on NaN, so solve a stand-in and put the NaN back.
-        broken = ~matrices.isfinite().all(-1, keepdim=True).all(-2, keepdim=True)
-        values, vectors = torch.linalg.eigh(torch.where(broken, identity(matrices), matrices))
-        top = values[..., -1:].masked_fill(values[..., -1:] <= 0, 1)
-        values = torch.maximum(values, top * torch.finfo(values.dtype).eps)
-        values = values.masked_fill(broken[..., 0], math.nan)
-        ctx.save_for_backward(values, vectors)
-        ctx.power = power
-        mapped = values.pow(power) if power else values.log()
-        with full_precision(matrices):
-            return (vectors * mapped[..., None, :]) @ vectors.mH
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
-        values, vectors = ctx.saved_tensors
-        power, base = ctx.power, values[..., None, :]
-        # In terms of log(a / b), the divided difference has no cancellation near a = b.
-        gap = (values[..., :, None] / base).log()
-        rise = torch.expm1(power * gap) if power else gap
-        slope = torch.where(gap == 0, power or 1.0, rise / torch.expm1(gap)) * base.pow(power - 1)
-        with full_precision(grad):
-            rotated = vectors.mH @ ((grad + grad.mH) / 2) @ vectors
-            return vectors @ (slope * rotated) @ vectors.mH, None
-
-
-def matrix_log(matrices: Tensor) -> Tensor:
-    """The logarithm of Hermitian positive definite matrices."""
-    return _MatrixFunction.apply(matrices, 0.0)
-
-
-def matrix_power(matrices: Tensor, power: float) -> Tensor:
-    """A non-zero power of Hermitian positive definite matrices; -0.5 gives a whitener."""
-    if power == 0:
-        raise InputError("power must not be 0.")
-    return _MatrixFunction.apply(matrices, power)
+def robust_whitener(matrices: Tensor, shrinkage: float) -> Tensor:
+    """The inverse square root of a mean over the first axis in which no window dominates."""
+    typical = mean_eigenvalue(matrices).sort(0).values[len(matrices) // 2]
+    inverse_root = matrix_power(shrink(unit_trace(matrices).mean(0), shrinkage), -0.5)
+    return inverse_root / typical.masked_fill(typical == 0, 1).sqrt()
 
 
 def upper_triangle(matrices: Tensor) -> Tensor:
@@ -121,11 +93,10 @@ def tangent_space(
             f"The reference has the shape {tuple(reference.shape)}, "
             f"which does not fit matrices of the shape {tuple(matrices.shape)}."
         )
-    scale = mean_eigenvalue(matrices if reference is None else reference)
-    inverse = scale.masked_fill(scale == 0, 1).reciprocal()
+    if reference is None:
+        return upper_triangle(matrix_log(shrink(unit_trace(matrices), shrinkage)))
+    inverse = _inverse_scale(reference.detach())
     centred = shrink(matrices * inverse, shrinkage)
-    if reference is not None:
-        whitener = matrix_power(shrink(reference * inverse, shrinkage), -0.5).to(centred.dtype)
-        with full_precision(matrices):
-            centred = whitener @ centred @ whitener
-    return upper_triangle(matrix_log(centred))
+    whitener = matrix_power(shrink(reference * inverse, shrinkage), -0.5).to(centred.dtype)
+    with full_precision(matrices):
+        return upper_triangle(matrix_log(whitener @ centred @ whitener))

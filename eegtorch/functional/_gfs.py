@@ -18,7 +18,7 @@ def band_gfs(
     n = segment_length(x, sfreq, n_per_seg, "boxcar")
     bins = weighted_bins(bands, sfreq, n, edges, x)
     # Subtracting, rather than averaging, first makes identical or flat channels exactly zero.
-    x = x - x[..., :1].detach()
+    x = x - x[..., :1]
     x = x - x[..., :1, :]
     peak = x.detach().abs().amax((-2, -1), keepdim=True)
     stop = max([span.stop for span, _ in bins])

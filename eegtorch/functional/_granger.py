@@ -14,8 +14,9 @@ from torch import Tensor
 from eegtorch._checks import check_choice
 from eegtorch._errors import InputError
 from eegtorch.functional._analytic import BandSignals
-from eegtorch.functional._checks import end_rounding, identity, ratio, real_signal, rounding_level
+from eegtorch.functional._checks import end_rounding, identity, real_signal, rounding_level
 from eegtorch.functional._chunks import in_chunks
+from eegtorch.kernels import transformed
 
 CRITERIA = ("aic", "bic")
 # Relative to a unit diagonal: keeps a float64 Gram matrix positive definite despite rounding.
@@ -37,14 +38,18 @@ def _standardized(x: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     """Centred float64 channels of unit norm, and which pairs of them are flat or proportional."""
     centred = x.double() - x[..., :1].detach()
     centred = centred - centred.mean(-1, keepdim=True)
-    norm = torch.linalg.vector_norm(centred.detach(), dim=-1, keepdim=True)
-    gain = ratio(torch.ones_like(norm), norm)
+    # The gain keeps its gradient, as a ridge is a share of the channel's power.
+    power = centred.square().sum(-1, keepdim=True)
+    gain = torch.nn.functional.threshold(power, 0.0, math.inf).rsqrt()
     unit = centred * gain
-    level = noise[..., None] * gain * math.sqrt(x.shape[-1])
+    level = noise[..., None] * gain.detach() * math.sqrt(x.shape[-1])
     level = (level + level.mT).clamp(min=rounding_level(x))
     correlation = unit.detach() @ unit.detach().mT
-    flat = norm == 0
-    return unit, (1 - correlation.square() <= level.square() + 1e-14) | flat | flat.mT
+    # Long sums leave the norms a little off 1, and each product a random walk of rounding errors.
+    own = correlation.diagonal(dim1=-2, dim2=-1)[..., None]
+    unshared, flat = own * own.mT - correlation.square(), power == 0
+    slack = max(1e-14, 1e-15 * math.sqrt(x.shape[-1]))
+    return unit, (unshared <= level.square() + slack) | flat | flat.mT
 
 
 def _orthonormal_lags(unit: Tensor, order: int, ridge: float) -> tuple[Tensor, Tensor]:
@@ -77,7 +82,10 @@ def _unshared(overlap: Tensor) -> Tensor:
 def _index(unit: Tensor, skipped: Tensor, order: int, ridge: float) -> Tensor:
     overlap = _overlaps(_orthonormal_lags(unit, order, ridge)[0], skipped)
     past, innovation = overlap[..., :-1, :-1], overlap[..., :-1, -1:]
-    weights = torch.linalg.solve_ex(_unshared(past), innovation).result
+    if transformed():  # torch's solve has a wrong second derivative in forward mode
+        weights = torch.linalg.inv_ex(_unshared(past)).inverse @ innovation
+    else:
+        weights = torch.linalg.solve_ex(_unshared(past), innovation).result
     explained = (weights * innovation).sum((-2, -1))
     return -torch.log1p(-explained.clamp(0, 1 - _SHIFT))
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from eegtorch._errors import InputError
 from eegtorch.functional._checks import full_precision, identity, ratio
+from eegtorch.kernels import transformed
 
 
 def _edges(weights: Tensor) -> Tensor:
@@ -21,9 +22,11 @@ def _edges(weights: Tensor) -> Tensor:
             "weights must have the shape (..., channels, channels) with at least 2 channels, "
             f"not {tuple(weights.shape)}."
         )
-    if weights.is_complex() or (weights < 0).any():
+    if weights.is_complex() or (not transformed() and (weights < 0).any()):
         raise InputError("A graph's weights must be real and not negative; take abs() first.")
     weights = weights if weights.dtype == torch.float64 else weights.float()
+    if transformed():  # vmap cannot raise for a value
+        weights = weights.masked_fill(weights < 0, torch.nan)
     return weights.masked_fill(identity(weights, torch.bool), 0)
 
 

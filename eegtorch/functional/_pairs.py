@@ -6,6 +6,7 @@ from torch.nn.functional import threshold
 
 from eegtorch import kernels
 from eegtorch.functional._checks import analytic_rows, rounding_level
+from eegtorch.kernels import transformed
 
 
 def pair_means(
@@ -16,7 +17,7 @@ def pair_means(
     Channels are scaled to unit RMS first, or each sample to unit length if ``phase_only``.
     """
     rows = analytic_rows(z)
-    gain = kernels.channel_gain(rows.detach())
+    gain = kernels.channel_gain(rows)
     if phase_only:
         means = kernels.pair_means(kernels.phasors(rows, gain), 1 + 0 * gain, term, softness)
     else:
@@ -35,12 +36,12 @@ def lag_floor(gain: Tensor, noise: Tensor | None) -> Tensor | float:
 
 def above(size: Tensor, floor: Tensor | float) -> Tensor:
     """1 where ``size`` exceeds ``floor``, else 0. Multiplying by it beats a mask and keeps NaN."""
-    return size.detach().clone().gt_(floor)
+    return (size > floor).to(size.dtype) if transformed() else size.detach().clone().gt_(floor)
 
 
 def not_proportional(real: Tensor, imag: Tensor, floor: Tensor | float) -> Tensor:
     """0 where a normalised product is +-1 but for rounding, else 1."""
-    return (imag.detach().abs() - real.detach().abs()).add_(1).gt_(floor)
+    return above((imag.detach().abs() - real.detach().abs()).add_(1), floor)
 
 
 def with_diagonal(matrix: Tensor, value: float) -> Tensor:
@@ -51,6 +52,9 @@ def with_diagonal(matrix: Tensor, value: float) -> Tensor:
 
 def root(square: Tensor) -> Tensor:
     """The square root, with a zero value and gradient from zero down."""
+    if square.requires_grad or transformed():
+        # The root's infinite slope at zero would be NaN in any derivative but the first.
+        return threshold(square, 0.0, 1.0).sqrt() * above(square, 0.0)
     return threshold(square, 0.0, 0.0).sqrt()
 
 

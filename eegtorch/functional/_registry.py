@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from eegtorch._checks import as_list, check_choice
+from eegtorch._checks import as_list
 from eegtorch._errors import InputError
+from eegtorch._plugins import Registry
 from eegtorch.functional._analytic import BandSignals
 from eegtorch.functional._bands import ANY_RATE, Band, Bands, band_bins, resolve_bands
 from eegtorch.functional._chunks import stack_bands
@@ -128,7 +129,7 @@ def _power(label: str, compute: Compute, options: tuple[str, ...], **traits: Any
     return Measure(label, compute, options=options, kind="channel", is_power=True, **traits)
 
 
-MEASURES: dict[str, Measure] = {
+_BUILT_IN = {
     "cpcc": Measure("CPCC", _of_coefficients(cpcc), 1, directed=True, is_complex=True),
     "abs_cpcc": Measure("absCPCC", _abs_cpcc, 1),
     "im_cpcc": _lagged("imCPCC", _of_coefficients(im_cpcc)),
@@ -162,13 +163,15 @@ MEASURES: dict[str, Measure] = {
     "spectrogram": _power("spectrogram", _spectrogram, (), rows=None),
     "gfs": Measure("GFS", _of_raw(gfs), options=("n_per_seg",), kind="head"),
 }
+# The scikit-learn transformer takes "tangent" in the place of a measure.
+MEASURES = Registry("measure", _BUILT_IN)
+MEASURES.built_in.add("tangent")
 
 
 def find_measure(
     name: str, options: Iterable[str] = (), kinds: Sequence[str] = ("pair",)
 ) -> Measure:
-    check_choice("measure", name, MEASURES)
-    measure = MEASURES[name]
+    measure = MEASURES.find(name)
     if measure.kind not in kinds:
         raise InputError(
             f"{name} has a value for each {measure.kind}, but a matrix is needed here; use a "

@@ -4,6 +4,7 @@ from fractions import Fraction
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from eegtorch._errors import InputError
 from eegtorch.functional._bands import check_rate
@@ -45,14 +46,14 @@ def resample_by(x: Tensor, old: int, new: int) -> Tensor:
     rest = x - first - slope * torch.arange(times, dtype=x.dtype, device=x.device)
     with full_precision(x):
         rest = sinc_resample(
-            rest.contiguous(),
+            pad(rest, (0, old)),  # torchaudio rounds the length in float32, and may fall short
             old,
             new,
             lowpass_filter_width=_ZERO_CROSSINGS,
             rolloff=_ROLLOFF,
             resampling_method="sinc_interp_kaiser",
             beta=_KAISER_BETA,
-        )
+        )[..., :count]
     position = torch.arange(rest.shape[-1], dtype=x.dtype, device=x.device) * (old / new)
     return rest + slope * position + first
 

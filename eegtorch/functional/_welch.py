@@ -1,8 +1,10 @@
 """Tapered, half-overlapping segments and their spectra, as SciPy's Welch functions define them."""
 
 import ast
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,15 +13,26 @@ from eegtorch._errors import InputError
 from eegtorch.functional._bands import Band, band_bins
 from eegtorch.functional._fft import fused_bins, low_spectrum
 
-Window = str | tuple[Any, ...] | Tensor
+Window = str | Sequence[Any] | np.ndarray | Tensor
 Detrend = str | bool | None
 _SEGMENT_SECONDS = 2.0
 _ALL = slice(None)
 
 
+def _as_given(window: Window) -> Tensor | str | tuple[Any, ...]:
+    """Weights as a tensor, or what SciPy knows a window by."""
+    if isinstance(window, str | Tensor):
+        return window
+    if isinstance(window, Sequence) and any(isinstance(item, str) for item in window[:1]):
+        return tuple(window)
+    if isinstance(window, Sequence | np.ndarray):
+        return torch.tensor(np.array(window, float), device="cpu")
+    raise InputError(f"window must be a SciPy window such as 'hamming' or weights, not {window!r}.")
+
+
 def segment_length(x: Tensor, sfreq: float, n_per_seg: int | None, window: Window) -> int:
     """``n_per_seg``, the length of a given window, or else 2 s (at most the whole signal)."""
-    times = x.shape[-1]
+    times, window = x.shape[-1], _as_given(window)
     if n_per_seg is None:
         default = min(round(_SEGMENT_SECONDS * sfreq), times)
         n_per_seg = window.shape[-1] if isinstance(window, Tensor) else default
@@ -50,6 +63,7 @@ _traceable_window.register_fake(lambda _, n: torch.empty(n, dtype=torch.float64,
 
 
 def taper(window: Window, n: int, like: Tensor) -> Tensor:
+    window = _as_given(window)
     if isinstance(window, Tensor):
         if window.shape != (n,):
             raise InputError(f"window has the shape {tuple(window.shape)}, but n_per_seg is {n}.")
@@ -60,7 +74,6 @@ def taper(window: Window, n: int, like: Tensor) -> Tensor:
         return torch.hann_window(n, dtype=like.dtype, device=like.device)
     if window == "boxcar":
         return like.new_ones(n)
-    window = window if isinstance(window, str) else tuple(window)
     values = (
         _traceable_window(repr(window), n)
         if torch.compiler.is_compiling()

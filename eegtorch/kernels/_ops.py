@@ -7,6 +7,7 @@ autograd, which is exact for the scale-free measures built on these ops.
 import importlib
 import importlib.util
 from collections.abc import Callable
+from functools import partial
 from types import ModuleType
 from typing import Any
 
@@ -14,8 +15,9 @@ import torch
 from torch import Tensor
 from torch.library import custom_op
 
-from eegtorch.kernels._reference import ops as reference, rici as reference_rici
+from eegtorch.kernels._reference import ops as reference, rici as reference_rici, traceable
 from eegtorch.kernels._terms import PRODUCT, SQUARE
+from eegtorch.kernels._transforms import is_differentiated, pulled_back
 
 
 @custom_op("eegtorch::channel_gain", mutates_args=())
@@ -67,12 +69,18 @@ def _save_inputs(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
 
 
 def _phasors_backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
-    return phasor_gradient(*ctx.saved_tensors, grad), None
+    z, gain = ctx.saved_tensors
+    if is_differentiated():
+        return pulled_back(lambda z: reference.phasors(z, gain), z, grad), None
+    return phasor_gradient(z, gain, grad), None
 
 
 def _pair_means_backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None, None]:
     z, gain = ctx.saved_tensors
     term, softness = ctx.options
+    if is_differentiated():
+        plain = partial(traceable.pair_means, gain=gain, term=term, softness=softness)
+        return pulled_back(plain, z, grad), None, None, None
     # Entry (j, i) depends on z_i too: fold it into row i, with the term's parity.
     of_term, of_size = grad.unbind(1)
     of_term = of_term + of_term.mT if term == SQUARE else of_term - of_term.mT
@@ -110,6 +118,14 @@ def rici_growth(
 rici_growth.register_fake(
     lambda z, pairs, starts, *_: starts.new_empty(z.shape[0], pairs.shape[0], 2, starts.shape[0])
 )
+
+
+def _rici_over_batches(info: Any, axes: Any, z: Tensor, *rest: Any) -> tuple[Tensor, int]:
+    z = z.movedim(axes[0], 0)
+    return rici_growth(z.flatten(0, 1), *rest).unflatten(0, z.shape[:2]), 0
+
+
+rici_growth.register_vmap(_rici_over_batches)
 
 
 def _on_first_use(module: str, name: str) -> Callable[..., Any]:

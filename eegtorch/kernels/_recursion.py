@@ -6,8 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.library import custom_op
+from torch.nn.functional import pad
 
 from eegtorch._errors import MissingExtraError
+from eegtorch.kernels._transforms import transformed
 
 
 def torchaudio_functional(purpose: str) -> ModuleType:
@@ -39,8 +41,18 @@ def _keep_feedback(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> N
 
 def _backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
     """The adjoint of a causal filter is the same filter run backwards in time."""
-    return all_pole(grad.flip(-1), *ctx.saved_tensors).flip(-1), None
+    return recursive_filter(grad.flip(-1), *ctx.saved_tensors).flip(-1), None
 
 
 all_pole.register_fake(lambda x, feedback: x.new_empty(x.shape))
 all_pole.register_autograd(_backward, setup_context=_keep_feedback)
+
+
+def recursive_filter(x: Tensor, feedback: Tensor) -> Tensor:
+    """``all_pole``; under a transform, as a convolution with its impulse response."""
+    if not transformed() or x.numel() == 0:
+        return all_pole(x, feedback)
+    times = x.shape[-1]
+    impulse = pad(feedback.new_ones(1, len(feedback), 1), (0, times - 1))
+    response = torch.fft.rfft(all_pole(impulse, feedback), 2 * times)
+    return torch.fft.irfft(torch.fft.rfft(x, 2 * times) * response)[..., :times]

@@ -1,4 +1,11 @@
-from ._architectures import ARCHITECTURES as ARCHITECTURES, build as build
+from ._architectures import ARCHITECTURES as ARCHITECTURES
+from ._building import build as build
+from ._classifier import WindowClassifier as WindowClassifier
+from ._custom import (
+    custom_architectures as custom_architectures,
+    register as register,
+    registered_name as registered_name,
+)
 from ._export import (
     example_windows as example_windows,
     export as export,
@@ -6,12 +13,14 @@ from ._export import (
     export_calibrator as export_calibrator,
 )
 from ._fronts import TangentFront as TangentFront
+from ._hermitian import HermitianHead as HermitianHead
 from ._lightning import Classifier as Classifier
 from ._measure_front import MeasureFront as MeasureFront
 from ._network import (
     MAX_CALIBRATION_WINDOWS as MAX_CALIBRATION_WINDOWS,
     Network as Network,
     Tensors as Tensors,
+    calibration_sample as calibration_sample,
 )
 from ._saving import load as load, save as save
 from ._sklearn import MeasureTransformer as MeasureTransformer, baseline as baseline

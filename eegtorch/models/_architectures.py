@@ -1,19 +1,18 @@
 """The architectures by name. A saved model stores every option, so defaults may change."""
 
-import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
-from eegtorch._checks import check_choice
 from eegtorch._errors import InputError
+from eegtorch._plugins import Registry
 from eegtorch.functional import Bands, resolve_bands
 from eegtorch.models._dynamic import dynamic
 from eegtorch.models._fronts import FrontEnd, MatrixFront, PowerFront, TangentFront
 from eegtorch.models._heads import LinearHead, MeasureHead, WaveHead, published_head
+from eegtorch.models._hermitian import hermitian
 from eegtorch.models._measure_front import MeasureFront
-from eegtorch.models._network import Branch, Network
+from eegtorch.models._network import Branch
 from eegtorch.models._signal_fronts import BandWhitenedFront, WaveFront
 from eegtorch.models._spec import NetworkSpec
 
@@ -157,7 +156,7 @@ def ensemble(
     """
     branches = {}
     for name, part in parts.items():
-        options = {"bands": bands, **part}
+        options = dict(part)
         weight = options.pop("weight", 1.0)
         for key, branch in ARCHITECTURES[name](spec, **options).items() if weight else ():
             branch.weight *= weight
@@ -167,39 +166,18 @@ def ensemble(
     return branches
 
 
-ARCHITECTURES: dict[str, Callable[..., Branches]] = {
-    "published": published,
-    "band_power": band_power,
-    "linear": linear,
-    "tangent": tangent,
-    "multiband": multiband,
-    "temporal": temporal,
-    "dynamic": dynamic,
-    "ensemble": ensemble,
-}
-
-
-def _all_options(architecture: str, given: Mapping[str, Any], **more: Any) -> dict[str, Any]:
-    check_choice("model", architecture, ARCHITECTURES)
-    _, *parameters = inspect.signature(ARCHITECTURES[architecture]).parameters.values()
-    options = {parameter.name: parameter.default for parameter in parameters} | more
-    for key in given:
-        check_choice(f"option of the model {architecture}", key, options)
-    options |= given
-    if "parts" in options:
-        shared, parts = {"weight": 1.0, "bands": options["bands"]}, options["parts"].items()
-        options["parts"] = {name: _all_options(name, part, **shared) for name, part in parts}
-    return options
-
-
-def build(spec: NetworkSpec) -> Network:
-    """A fresh, untrained network.
-
-    >>> import torch
-    >>> windows = {"ch_names": ["C3", "C4"], "sfreq": 160, "n_times": 640}
-    >>> spec = NetworkSpec(architecture="tangent", classes=["left", "right"], **windows)
-    >>> build(spec)(torch.randn(5, 2, 640)).shape
-    torch.Size([5, 2])
-    """
-    spec = replace(spec, options=_all_options(spec.architecture, spec.options))
-    return Network(spec, ARCHITECTURES[spec.architecture](spec, **spec.options))
+ARCHITECTURES = Registry[Callable[..., Branches]](
+    "model",
+    {
+        "published": published,
+        "band_power": band_power,
+        "linear": linear,
+        "tangent": tangent,
+        "multiband": multiband,
+        "hermitian": hermitian,
+        "temporal": temporal,
+        "dynamic": dynamic,
+        "ensemble": ensemble,
+    },
+    reserved=["cohort"],
+)

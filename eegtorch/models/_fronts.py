@@ -9,31 +9,18 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from eegtorch import functional as F
 from eegtorch._errors import InputError
 from eegtorch.functional import MEASURES, Bands
 from eegtorch.models._spec import NetworkSpec
-from eegtorch.nn import BandPower, MultiConnectivity
+from eegtorch.nn import BandPower, MultiConnectivity, PreciseBuffers, mean_and_scale
 
 Calibration = Mapping[str, Tensor]
 # In standard deviations. One artefact should not outvote thousands of ordinary features.
 _CLIP = 6.0
-# A feature's variance is drawn this far towards the typical one, so none is divided by zero.
-_VARIANCE_PRIOR = 0.02
 _WHOLE_WINDOW_EMPHASIS = 1.5
-
-
-def robust_whitener(matrices: Tensor, shrinkage: float) -> Tensor:
-    """The inverse square root of a mean over the first axis in which no window dominates."""
-    size = F.mean_eigenvalue(matrices)
-    shape = (matrices * F.ratio(torch.ones_like(size), size)).mean(0)
-    typical = size.sort(0).values[len(size) // 2]
-    return (
-        F.matrix_power(F.shrink(shape, shrinkage), -0.5)
-        * typical.masked_fill(typical == 0, 1).rsqrt()
-    )
 
 
 def split_time(signal: Tensor, segments: int) -> Tensor:
@@ -65,9 +52,10 @@ def pair_count(size: int, measures: Sequence[str]) -> int:
     return sum(1 + MEASURES[name].directed for name in measures) * size * (size - 1) // 2
 
 
-class FrontEnd(nn.Module):
+class FrontEnd(PreciseBuffers):
     """``shape`` is that of one window's features."""
 
+    by_subject = False  # whether each subject will bring a calibration of their own
     whitener: Tensor
     mean: Tensor
     scale: Tensor
@@ -89,9 +77,7 @@ class FrontEnd(nn.Module):
         return summaries
 
     def fit_scaling(self, embedded: Tensor) -> tuple[Tensor, Tensor]:
-        variance = embedded.var(0, correction=0)
-        spread = (variance + _VARIANCE_PRIOR * variance.mean()).sqrt()
-        return embedded.mean(0), F.ratio(torch.ones_like(spread), spread)
+        return mean_and_scale(embedded)
 
     def standardize(self, embedded: Tensor, mean: Tensor, scale: Tensor) -> Tensor:
         return ((embedded - mean) * scale).clamp(-_CLIP, _CLIP)
@@ -138,7 +124,7 @@ class PowerFront(FrontEnd):
 
 def log_power(power: Tensor) -> Tensor:
     """The logarithm of (windows, features), floored relative to each window's mean."""
-    floor = 1e-8 * power.detach().mean(1, keepdim=True) + torch.finfo(power.dtype).tiny
+    floor = 1e-8 * power.mean(1, keepdim=True) + torch.finfo(power.dtype).tiny
     return (power + floor).log()
 
 
@@ -175,7 +161,7 @@ class TangentFront(FrontEnd):
         return matrices if self.pairs else matrices.diagonal(dim1=-2, dim2=-1).diag_embed()
 
     def fit_whitener(self, summaries: Tensor) -> Tensor:
-        return torch.view_as_real(robust_whitener(summaries[:, 0], self.shrinkage))
+        return torch.view_as_real(F.robust_whitener(summaries[:, 0], self.shrinkage))
 
     def embed(self, summaries: Tensor, whitener: Tensor) -> Tensor:
         inverse_root = torch.view_as_complex(whitener)

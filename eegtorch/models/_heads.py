@@ -10,7 +10,7 @@ from eegtorch._errors import InputError
 from eegtorch.functional import Bands
 from eegtorch.models._fronts import check_segments, log_power, pair_count, pair_values, split_time
 from eegtorch.models._spec import NetworkSpec
-from eegtorch.nn import MultiConnectivity
+from eegtorch.nn import ChannelJitter, MultiConnectivity
 
 
 class LinearHead(nn.Module):
@@ -36,21 +36,6 @@ def published_head(n_features: int, n_classes: int, dropout: float) -> nn.Module
         *(nn.Linear(100, 10), nn.GELU(), nn.Dropout(dropout)),
         nn.Linear(10, n_classes),
     )
-
-
-class ChannelJitter(nn.Module):
-    """In training, mix each window's channels a little, as another head and cap would."""
-
-    def __init__(self, amount: float) -> None:
-        super().__init__()
-        self.amount = amount
-
-    def forward(self, x: Tensor) -> Tensor:
-        if not self.training or not self.amount:
-            return x
-        size = x.shape[1]
-        mixing = torch.randn(x.shape[0], size, size, device=x.device, dtype=x.dtype)
-        return torch.baddbmm(x, mixing, x, alpha=self.amount / math.sqrt(size))
 
 
 class WaveHead(nn.Module):

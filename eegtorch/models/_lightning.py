@@ -1,29 +1,30 @@
-"""The one LightningModule. It trains a network's heads on cached features."""
+"""The classifier of the workflows. It trains a network's heads on cached features."""
 
 import math
 from typing import Any
 
 import torch
-from lightning import LightningModule
 from torch import Tensor, nn
-from torchmetrics import MeanMetric
 
 from eegtorch._errors import InputError
+from eegtorch.models._classifier import WindowClassifier, balancing_weights
 from eegtorch.models._heads import LinearHead
 from eegtorch.models._network import Network
+from eegtorch.nn import SubjectLayer, subject_statistics
 
 Batch = tuple[dict[str, Tensor], Tensor]
 _WARM_UP_SHARE = 0.1
+_NORMALISERS = nn.BatchNorm1d | nn.BatchNorm2d | nn.BatchNorm3d | nn.SyncBatchNorm | SubjectLayer
 
 
-class Classifier(LightningModule):
+class Classifier(WindowClassifier):
     """Class-weighted cross-entropy for each head, with Adam and a cosine schedule.
 
     With validation data it stops after ``patience`` epochs without gain and ends on its best
     state. With ``fine_tune``, priors centre on the given weights and normalisation is frozen.
     """
 
-    class_weights: Tensor
+    network: Network
 
     def __init__(
         self,
@@ -35,28 +36,22 @@ class Classifier(LightningModule):
         seed: int,
         fine_tune: bool = False,
     ) -> None:
-        super().__init__()
-        self.network = network.train()
-        self.lr, self.patience, self.seed = lr, patience, seed
+        super().__init__(network.train(), lr=lr, weight_decay=0, class_weights=None)
+        self.patience, self.seed = patience, seed
         self.n_examples = int(class_counts.sum())
-        weights = self.n_examples / (len(class_counts) * class_counts.clamp(min=1))
-        self.register_buffer("class_weights", weights.float())
+        self.register_buffer("class_weights", balancing_weights(class_counts))
         self.linear_heads = [part for part in network.modules() if isinstance(part, LinearHead)]
         for k, head in enumerate(self.linear_heads):
             self.register_buffer(f"prior_mean_{k}", head.weight.detach() * fine_tune)
         for part in network.modules():
-            if fine_tune and isinstance(part, nn.BatchNorm1d | nn.BatchNorm2d):
+            if fine_tune and isinstance(part, _NORMALISERS):
                 part.eval()
-        self.train_loss = MeanMetric(nan_strategy="disable")
-        self.validation_loss = MeanMetric(nan_strategy="disable")
         self.history: list[dict[str, float]] = []
         self.best_state: dict[str, Tensor] = {}
         self.best_epoch = 0
 
-    def _losses(self, logits: Tensor, labels: Tensor) -> Tensor:
-        """Cross-entropy of (..., windows, classes) for each window."""
-        index = labels[:, None].expand(*logits.shape[:-1], 1)
-        return -logits.float().log_softmax(-1).gather(-1, index)[..., 0]
+    def forward(self, x: Any) -> Tensor:
+        return self.network.classify(x)
 
     def _prior(self) -> Tensor | float:
         return sum(
@@ -70,21 +65,23 @@ class Classifier(LightningModule):
         if index == 0:
             torch.manual_seed((self.seed * 10_007 + self.current_epoch) * 1_009 + self.global_rank)
 
-    def training_step(self, batch: Batch, index: int) -> Tensor:
+    def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
         features, labels = batch
-        logits, weights = self.network.head_logits(features), self.class_weights[labels]
-        self.train_loss.update(self._losses(self.network.combine(logits.detach()), labels), weights)
-        return (self._losses(logits, labels) * weights).mean(-1).sum() + self._prior()
+        with subject_statistics({} if self._of_data("by_subject") else None):
+            logits = self.network.head_logits(features)
+        self.train_loss.update(*self._losses(self.network.combine(logits.detach()), labels))
+        losses, weights = self._losses(logits, labels)
+        labelled = (labels >= 0).float().mean().clamp(min=1 / len(labels))
+        return (losses * weights).mean(-1).sum() / labelled + self._prior()
 
-    def validation_step(self, batch: Batch, index: int) -> None:
+    def validation_step(self, batch: Batch, batch_idx: int) -> None:
         features, labels = batch
-        losses = self._losses(self.network.classify(features), labels)
-        self.validation_loss.update(losses, self.class_weights[labels])
+        self.held_out_loss.update(*self._losses(self._held_out_logits(features), labels))
 
     def on_train_epoch_end(self) -> None:
         metrics = {"train_loss": self.train_loss}
         if self.trainer.enable_validation:
-            metrics["validation_loss"] = self.validation_loss
+            metrics["validation_loss"] = self.held_out_loss
         row = {name: float(metric.compute()) for name, metric in metrics.items()}
         for metric in metrics.values():
             metric.reset()
@@ -114,8 +111,9 @@ class Classifier(LightningModule):
         self.history, self.best_state, self.best_epoch = checkpoint["progress"]
 
     def configure_optimizers(self) -> Any:
-        parameters = [parameter for parameter in self.parameters() if parameter.requires_grad]
-        optimizer = torch.optim.Adam(parameters, self.lr, foreach=True)
+        paces = self.network.parameters_by_pace().items()
+        groups = [{"params": own, "lr": pace * self.lr} for pace, own in paces]
+        optimizer = torch.optim.Adam(groups, self.lr, foreach=True)
         trainer = self.trainer
 
         def factor(step: int) -> float:

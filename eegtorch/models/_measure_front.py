@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from eegtorch._checks import check_choice
 from eegtorch.functional import KINDS, MEASURES, Bands, BandSignals, find_measure
 from eegtorch.models._fronts import FrontEnd, log_power, pair_values
 from eegtorch.models._spec import NetworkSpec
@@ -35,7 +34,7 @@ class MeasureFront(FrontEnd):
     ) -> None:
         names = (measures,) if isinstance(measures, str) else tuple(measures)
         for name in names or ("",):
-            check_choice("measure", name, MEASURES)
+            MEASURES.check(name)
         probe = BandSignals(torch.zeros(1, spec.n_channels, spec.n_times), spec.sfreq, bands)
         shapes = [measure_features(name, probe).shape for name in names]
         sizes = [kinds * (1 if pool else places) for _, kinds, places in shapes]

@@ -10,37 +10,65 @@ from torch import Tensor, nn
 from eegtorch._errors import InputError
 from eegtorch.models._fronts import Calibration, FrontEnd
 from eegtorch.models._spec import NetworkSpec
+from eegtorch.nn import SubjectLayer, subject_statistics
 
 Tensors = dict[str, Tensor]
 MAX_CALIBRATION_WINDOWS = 512
 
 
-class Branch(nn.Module):
-    """Several ``heads`` on one front end form an ensemble, whose logits are averaged."""
+def calibration_sample(rows: np.ndarray) -> np.ndarray:
+    if len(rows) <= MAX_CALIBRATION_WINDOWS:
+        return rows
+    return rows[np.linspace(0, len(rows) - 1, MAX_CALIBRATION_WINDOWS).astype(int)]
 
-    def __init__(self, front: FrontEnd, heads: Sequence[nn.Module], weight: float = 1.0) -> None:
+
+class Branch(nn.Module):
+    """Several ``heads`` on one front end form an ensemble, whose logits are averaged.
+
+    They are trained at ``pace`` times the learning rate.
+    """
+
+    def __init__(
+        self, front: FrontEnd, heads: Sequence[nn.Module], weight: float = 1.0, pace: float = 1.0
+    ) -> None:
         super().__init__()
         if not heads:
             raise InputError("model.members must be at least 1.")
         self.front, self.heads, self.weight = front, nn.ModuleList(heads), weight
+        self.pace = pace
 
 
 class Network(nn.Module):
     """Maps raw ``(windows, channels, times)`` in volts to logits.
 
-    ``forward`` is ``classify(features(summarize(x)))``. Training caches the first two steps.
+    ``forward`` is ``classify(features(summarize(x)))``. Training caches the first two steps. A
+    calibration holds each front's buffers, and the statistics of the heads' ``subject_layers``.
     """
 
-    def __init__(self, spec: NetworkSpec, branches: Mapping[str, Branch]) -> None:
+    def __init__(
+        self, spec: NetworkSpec, branches: Mapping[str, Branch], calibrated: bool = False
+    ) -> None:
         super().__init__()
         self.spec = spec
         self.branches = nn.ModuleDict(branches)
+        for front in self.fronts().values():
+            front.by_subject = calibrated
+        parts = self.branches.named_modules()
+        self.subject_layers = {key: part for key, part in parts if isinstance(part, SubjectLayer)}
 
     def _branches(self) -> list[tuple[str, Branch]]:
         return [(name, cast(Branch, branch)) for name, branch in self.branches.items()]
 
     def fronts(self) -> dict[str, FrontEnd]:
         return {name: branch.front for name, branch in self._branches()}
+
+    def parameters_by_pace(self) -> dict[float, list[nn.Parameter]]:
+        found: dict[float, list[nn.Parameter]] = {}
+        for _, branch in self._branches():
+            found.setdefault(branch.pace, []).extend(
+                p for p in branch.parameters() if p.requires_grad
+            )
+        return found
 
     def summarize(self, x: Tensor) -> Tensors:
         spec = self.spec
@@ -59,14 +87,25 @@ class Network(nn.Module):
         for name, front in self.fronts().items():
             own, features[name] = front.calibrate(summaries[name])
             calibration.update({f"{name}.{key}": value for key, value in own.items()})
-        return calibration, features
+        return calibration | self.head_statistics(features), features
+
+    def head_statistics(self, features: Tensors) -> Tensors:
+        """The heads' part of the calibration, which changes as they are trained."""
+        found: dict[nn.Module, Tensor] = {}
+        if self.subject_layers:
+            with subject_statistics(found):
+                self.head_logits(features)
+        return {key: found[layer] for key, layer in self.subject_layers.items() if layer in found}
+
+    def _statistics(self, calibration: Calibration) -> dict[nn.Module, Tensor]:
+        layers = self.subject_layers.items()
+        return {layer: calibration.get(key, layer.statistics) for key, layer in layers}
 
     def calibrate_on(
         self, rows: np.ndarray, summaries_of: Callable[[np.ndarray], Tensors]
     ) -> tuple[np.ndarray, Tensors, Tensors]:
         """``calibrate`` on an even sample of a store's rows. The sample is returned first."""
-        if len(rows) > MAX_CALIBRATION_WINDOWS:
-            rows = rows[np.linspace(0, len(rows) - 1, MAX_CALIBRATION_WINDOWS).astype(int)]
+        rows = calibration_sample(rows)
         return rows, *self.calibrate(summaries_of(rows))
 
     def keep_calibration(self, calibration: Calibration) -> None:
@@ -74,6 +113,11 @@ class Network(nn.Module):
         for name, front in self.fronts().items():
             for key, value in _part(calibration, name).items():
                 front.get_buffer(key).copy_(value)
+        self.keep_statistics(calibration)
+
+    def keep_statistics(self, calibration: Calibration) -> None:
+        for layer, statistics in self._statistics(calibration).items():
+            layer.get_buffer("statistics").copy_(statistics)
 
     def features(self, summaries: Tensors, calibration: Calibration | None = None) -> Tensors:
         return {
@@ -93,11 +137,14 @@ class Network(nn.Module):
             0
         )
 
-    def classify(self, features: Tensors) -> Tensor:
-        return self.combine(self.head_logits(features))
+    def classify(self, features: Tensors, calibration: Calibration | None = None) -> Tensor:
+        if not (calibration and self.subject_layers):
+            return self.combine(self.head_logits(features))
+        with subject_statistics(self._statistics(calibration)):
+            return self.combine(self.head_logits(features))
 
     def forward(self, x: Tensor, calibration: Calibration | None = None) -> Tensor:
-        return self.classify(self.features(self.summarize(x), calibration))
+        return self.classify(self.features(self.summarize(x), calibration), calibration)
 
 
 def _part(calibration: Calibration, branch: str) -> Tensors:

@@ -14,7 +14,9 @@ from eegtorch import __version__
 from eegtorch._checks import check_choice
 from eegtorch._errors import InputError
 from eegtorch._files import whole
-from eegtorch.models._architectures import build
+from eegtorch._plugins import how_to_register
+from eegtorch.models._architectures import ARCHITECTURES
+from eegtorch.models._building import build
 from eegtorch.models._spec import NetworkSpec
 from eegtorch.models._trained import TrainedModel
 
@@ -87,10 +89,21 @@ def _read(folder: Path) -> TrainedModel:
     pipeline = {key: dict(description[key]) for key in ("preprocessing", "windowing")}
     _check_agreement(spec, pipeline)
     check_choice("label_level", description["label_level"], ["window", "recording", "subject"])
+    name = spec.architecture
+    if name not in ARCHITECTURES:
+        raise InputError(f"its model {name!r} is not registered. {how_to_register('model')}")
     with torch.random.fork_rng(devices=[]):
-        networks = build(spec), build(spec) if description["calibrated"] else None
+        networks = build(spec), build(spec, calibrated=True) if description["calibrated"] else None
     model = TrainedModel(*networks, pipeline, description["label_level"])
-    model.load_state_dict(safetensors.load(weights))
+    try:
+        model.load_state_dict(safetensors.load(weights))
+    except RuntimeError as error:
+        if name in ARCHITECTURES.built_in:
+            raise
+        raise InputError(
+            f"the function registered as {name!r} builds another network than the one that was "
+            f"trained; register the one used then. {' '.join(str(error).split())[:300]}"
+        ) from error
     return model.eval()
 
 

@@ -1,23 +1,26 @@
 """Front ends that hand on the signal itself, spatially whitened."""
 
 import math
+from collections.abc import Sequence
 from itertools import pairwise
 
 import torch
 from torch import Tensor
 
-from eegtorch.functional import full_precision
-from eegtorch.models._fronts import FrontEnd, robust_whitener
+from eegtorch.functional import full_precision, robust_whitener
+from eegtorch.models._fronts import FrontEnd
 from eegtorch.models._spec import NetworkSpec
 
-_WHITENING_EDGES_HZ = (4, 8, 13, 20, 30)
+_EDGES_HZ = (0, 4, 8, 13, 20, 30, math.inf)
+_WINDOW_SHRINKAGE = 0.02
+_TYPICAL_VOLTS = 1e-5
 
 
 class SignalFront(FrontEnd):
     """The window at up to ``rate`` Hz, spatially whitened, for heads that learn their measures."""
 
     def __init__(self, spec: NetworkSpec, shrinkage: float, rate: float) -> None:
-        n_times = min(math.ceil(spec.n_times * rate / spec.sfreq), spec.n_times)
+        n_times = math.ceil(min(spec.n_times * rate / spec.sfreq, spec.n_times))
         super().__init__((spec.n_channels, n_times), torch.eye(spec.n_channels))
         self.shrinkage, self.sfreq = shrinkage, spec.sfreq * n_times / spec.n_times
 
@@ -45,21 +48,28 @@ class SignalFront(FrontEnd):
 
 
 class BandWhitenedFront(SignalFront):
-    """Whitens each range of frequencies on its own, as slow waves would rule a single whitener."""
+    """Whitens each range of frequencies on its own, as slow waves would rule a single whitener.
 
-    def __init__(self, spec: NetworkSpec, shrinkage: float, rate: float) -> None:
+    The ranges lie between the ``edges`` in Hz, and what is outside them is removed.
+    """
+
+    def __init__(
+        self, spec: NetworkSpec, shrinkage: float, rate: float, edges: Sequence[float] = _EDGES_HZ
+    ) -> None:
         super().__init__(spec, shrinkage, rate)
         bins = self.shape[1] // 2 + 1
-        inner = {math.ceil(edge * self.shape[1] / self.sfreq) for edge in _WHITENING_EDGES_HZ}
-        edges = [0, *sorted(edge for edge in inner if 1 < edge < bins), bins]
-        self.sizes = [stop - start for start, stop in pairwise(edges)]
-        self.whitener = torch.eye(spec.n_channels).repeat(len(self.sizes), 1, 1)
+        first, *inner, last = (
+            math.ceil(min(hz * self.shape[1] / self.sfreq, bins)) for hz in edges
+        )
+        self.bins = [first, *sorted({edge for edge in inner if first + 1 < edge < last}), last]
+        self.whitener = torch.eye(spec.n_channels).repeat(len(self.bins) - 1, 1, 1)
 
     def _ranges(self, x: Tensor) -> list[Tensor]:
         """Each range's Fourier coefficients, real and imaginary parts in turn."""
         ramp = torch.linspace(-0.5, 0.5, x.shape[-1], device=x.device, dtype=x.dtype)
         spectrum = torch.fft.rfft(x - (x[..., -1:] - x[..., :1]) * ramp, norm="ortho")
-        return [part.flatten(-2) for part in torch.view_as_real(spectrum).split(self.sizes, -2)]
+        parts = torch.view_as_real(spectrum)
+        return [parts[..., start:stop, :].flatten(-2) for start, stop in pairwise(self.bins)]
 
     def fit_whitener(self, summaries: Tensor) -> Tensor:
         with full_precision(summaries):
@@ -69,7 +79,8 @@ class BandWhitenedFront(SignalFront):
     def embed(self, summaries: Tensor, whitener: Tensor) -> Tensor:
         with full_precision(summaries):
             parts = [whitener[k] @ part for k, part in enumerate(self._ranges(summaries))]
-        spectrum = torch.view_as_complex(torch.cat(parts, -1).unflatten(-1, (-1, 2)))
+        passed = torch.nn.functional.pad(torch.cat(parts, -1), (2 * self.bins[0], 0))
+        spectrum = torch.view_as_complex(passed.unflatten(-1, (-1, 2)))
         return torch.fft.irfft(spectrum, self.shape[1], norm="ortho")
 
 
@@ -85,3 +96,27 @@ class WaveFront(SignalFront):
 
     def standardize(self, embedded: Tensor, mean: Tensor, scale: Tensor) -> Tensor:
         return embedded - mean
+
+
+class WindowFront(SignalFront):
+    """For users' networks: the window times a fixed factor, or whitened if ``by_subject``."""
+
+    def __init__(self, spec: NetworkSpec) -> None:
+        super().__init__(spec, _WINDOW_SHRINKAGE, math.inf)
+        self.whitener = self.whitener / _TYPICAL_VOLTS
+
+    def summarize(self, x: Tensor) -> Tensor:
+        return x
+
+    def fit_whitener(self, summaries: Tensor) -> Tensor:
+        if self.by_subject:
+            return super().fit_whitener(super().summarize(summaries))
+        powers = summaries.var(-1).mean(-1)
+        typical = powers.sort().values[len(powers) // 2]
+        identity = torch.eye(self.shape[0], dtype=summaries.dtype, device=summaries.device)
+        return identity * typical.masked_fill(typical == 0, _TYPICAL_VOLTS**2).rsqrt()
+
+    def embed(self, summaries: Tensor, whitener: Tensor) -> Tensor:
+        if self.by_subject:
+            return super().embed(super().summarize(summaries), whitener)
+        return summaries * whitener[0, 0]

@@ -28,3 +28,7 @@ class NetworkSpec:
     @property
     def n_channels(self) -> int:
         return len(self.ch_names)
+
+    @property
+    def n_classes(self) -> int:
+        return len(self.classes)

@@ -5,31 +5,7 @@ from torch import Tensor, nn
 
 from eegtorch._errors import InputError
 from eegtorch.functional import Band, Bands, BandSignals, full_precision, real_signal, resolve_bands
-
-_MIN_WIDTH_HZ = 0.5
-# Keeps an edge at 0 Hz or at Nyquist off the sigmoid's flat ends.
-_MARGIN = 1e-3
-
-
-class BandEdges(nn.Module):
-    """Learnable bands as a low edge and a width, which cannot leave 0 to Nyquist or cross."""
-
-    def __init__(self, sfreq: float, bands: Bands) -> None:
-        super().__init__()
-        self.nyquist = sfreq / 2
-        edges = [band[1:] for band in resolve_bands(bands, sfreq)]
-        self.min_width = min(_MIN_WIDTH_HZ, *((fmax - fmin) / 2 for fmin, fmax in edges))
-        fmin, fmax = torch.tensor(edges, dtype=torch.float64).unbind(-1)
-        room, dtype = self.nyquist - self.min_width, torch.get_default_dtype()
-        self.low = nn.Parameter(torch.logit(fmin / room, _MARGIN).to(dtype))
-        share = (fmax - fmin - self.min_width) / (room - fmin)
-        self.width = nn.Parameter(torch.logit(share, _MARGIN).to(dtype))
-
-    def forward(self) -> Tensor:
-        """``(bands, 2)`` in Hz."""
-        room = self.nyquist - self.min_width
-        fmin = room * self.low.sigmoid()
-        return torch.stack([fmin, fmin + self.min_width + (room - fmin) * self.width.sigmoid()], -1)
+from eegtorch.nn._band_edges import BandEdges
 
 
 class SpatialFilter(nn.Module):

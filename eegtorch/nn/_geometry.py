@@ -7,11 +7,19 @@ from torch import Tensor
 
 from eegtorch._checks import check_choice
 from eegtorch._errors import InputError
-from eegtorch.functional import ENDS, Bands, band_cross_spectra, mean_eigenvalue, tangent_space
+from eegtorch.functional import (
+    ENDS,
+    Bands,
+    band_cross_spectra,
+    mean_eigenvalue,
+    tangent_space,
+    unit_trace,
+)
 from eegtorch.nn._front import BandLayer
+from eegtorch.nn._precision import PreciseBuffers
 
 
-class TangentSpace(BandLayer):
+class TangentSpace(BandLayer, PreciseBuffers):
     """Map raw ``(..., channels, times)`` to real ``(..., bands, channels * channels)`` features.
 
     Each band's cross-spectra go through :func:`eegtorch.functional.tangent_space`. The reference
@@ -65,9 +73,9 @@ class TangentSpace(BandLayer):
     def forward(self, x: Tensor) -> Tensor:
         matrices = self._cross_spectra(x)
         reference = torch.view_as_complex(self.reference.to(matrices.real.dtype))
-        size, own = mean_eigenvalue(reference), mean_eigenvalue(matrices)
+        size = mean_eigenvalue(reference)
         # Without a branch on the buffer's value, which would stall a GPU and break a graph.
         unset = size == 0
         identity = torch.eye(reference.shape[-1], dtype=size.dtype, device=size.device)
-        matrices = matrices / torch.where(unset & (own != 0), own, 1)
+        matrices = torch.where(unset, unit_trace(matrices), matrices)
         return tangent_space(matrices, reference + unset * identity, shrinkage=self.shrinkage)

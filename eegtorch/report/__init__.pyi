@@ -11,6 +11,7 @@ from ._groups import (
     plot_boxes as plot_boxes,
     plot_roc as plot_roc,
 )
+from ._learned import BandShape as BandShape, Patterns as Patterns
 from ._matrices import plot_connections as plot_connections, plot_matrix as plot_matrix
 from ._phase import plot_phase_classes as plot_phase_classes
 from ._scores import (

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from eegtorch.report._learned import BandShape, Patterns, add_band_shapes, add_patterns
 from eegtorch.report._matrices import head_points, plot_connections, plot_matrix
 from eegtorch.report._page import Page
 from eegtorch.report._panels import add_settings
@@ -30,6 +31,8 @@ class Explanation:
     means: np.ndarray
     drivers: np.ndarray | None
     bands: pd.DataFrame
+    shapes: Sequence[BandShape]
+    patterns: Patterns | None
 
 
 def _interval(scores: Mapping[str, Any], name: str) -> str:
@@ -166,6 +169,10 @@ def write_training_report(
     if len(explanation.bands):
         page.heading("Bands")
         page.table(explanation.bands, "The final model's bands, in Hz.")
+    if explanation.shapes:
+        add_band_shapes(page, explanation.shapes)
+    if explanation.patterns:
+        add_patterns(page, metrics["classes"], explanation.ch_names, explanation.patterns)
     _add_drivers(page, metrics["classes"], explanation)
     _add_connectivity(page, metrics["classes"], explanation)
     add_settings(page, metrics["settings"])

@@ -111,3 +111,44 @@ def test_the_lane_fft_gives_what_torch_gives_in_float64(op, monkeypatch):
     monkeypatch.setattr(_chunks, "_CPU_ELEMENTS", 1)
     for result, exact in zip(value_and_gradient(op, x), expected, strict=True):
         np.testing.assert_allclose(result, exact, rtol=0, atol=2e-5 * exact.abs().max().item())
+
+
+@pytest.mark.parametrize("times", [307_413, 307_201, 1_000_003])
+@pytest.mark.parametrize(("old", "new"), [(512, 250), (160, 256)])
+def test_long_signals_are_resampled_to_the_stated_length(times, old, new):
+    assert len(F.resample(torch.zeros(times), old, new)) == -(-times * new // old)
+
+
+@pytest.mark.parametrize("kind", [np.array, np.float32, torch.tensor])
+def test_band_edges_may_be_scalars_of_numpy_or_torch(kind):
+    edges = kind([4, 8, 12])
+    assert F.resolve_bands([(edges[0], edges[1]), edges[1:]], 100) == F.resolve_bands(
+        [(4, 8), (8, 12)], 100
+    )
+
+
+@pytest.mark.parametrize("kind", [np.asarray, list, np.flip])
+def test_a_window_may_be_an_array_or_a_list(kind):
+    x, window = torch.randn(3, 640).double(), np.hanning(160)
+    density = scipy.signal.spectrogram(x, 160, window, noverlap=80)[2]
+    np.testing.assert_allclose(F.spectrogram(x, 160, window=kind(window)), density)
+    f, expected = scipy.signal.coherence(x[0], x[1], 160, window)
+    found = F.coherence(x, 160, "alpha", window=kind(window))[0, 0, 1]
+    assert found == pytest.approx(expected[(f >= 8) & (f < 13)].mean())
+
+
+@pytest.mark.parametrize("op", [F.plv, F.wpli, F.abs_cpcc, F.pli, F.im_cpcc, F.ppc])
+def test_coefficients_that_repeat_across_trials_are_locked(op):
+    z = torch.tensor([[2 + 0j], [3j], [0]]).repeat(1, 30)
+    for found in (op(z), torch.func.vmap(op)(z[None])[0]):
+        assert found[0, 1:].tolist() == pytest.approx([1, 0], abs=1e-6)
+    offsets = torch.tensor([[0.37], [-5.0]]).repeat(1, 30)
+    assert op(torch.tensor(scipy.signal.hilbert(offsets.double())))[0, 1] == 0
+
+
+def test_long_float64_signals_have_no_granger_causality_with_their_copies():
+    x = torch.randn(6, 60_000, dtype=torch.float64)
+    x[1] = -3.7 * x[0]
+    found = F.connectivity(x, 500, "default", measure="granger")
+    assert not found.diagonal(dim1=-2, dim2=-1).any()
+    assert not found[:, :2, :2].any()

@@ -84,7 +84,7 @@ def test_gains_of_extreme_channels(bad):
     z = torch.randn(1, 5, 3000, 2)
     z[0, 0] *= 1e-30
     z[0, 1] *= 1e30
-    z[0, 2], z[0, 3], z[0, 4, 9] = 0, 3.7, bad
+    z[0, 2], z[0, 3], z[0, 4, 9] = 0, torch.tensor([3.7, 0]), bad  # an offset is real
     expected = z.double().square().sum(-1).mean(-1).rsqrt().float()
     expected[0, 2:] = torch.tensor([0, 0, torch.nan])
     torch.testing.assert_close(_ops.channel_gain(z), expected, rtol=1e-6, atol=0, equal_nan=True)

@@ -66,7 +66,7 @@ def test_a_damaged_file_is_refused(folder, name, damage):
     [
         ({"format_version": 2, "ch_names": None}, "format version 2.*upgrade eegtorch"),
         ({"format_version": "1"}, "damaged"),
-        ({"architecture": "os.system"}, "Unknown model"),
+        ({"architecture": "os.system"}, "'os.system' is not registered"),
         ({"options": {"_target_": "os.system"}}, "Unknown option"),
         ({"classes": ["a", "b"]}, "damaged"),
         ({"ch_names": ["Cz", "C3", "C4", "Pz"]}, "channels differ"),

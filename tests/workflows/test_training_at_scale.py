@@ -11,7 +11,7 @@ import pytest
 import tiny
 import torch
 
-from eegtorch.data._windowing.datamodule import _Batches
+from eegtorch.data._windowing.batches import Batches
 from eegtorch.models._lightning import Classifier
 
 KILLED_IN_THE_SECOND_FOLD = """
@@ -58,7 +58,7 @@ def test_a_killed_run_resumes_to_the_same_result(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("count", [7, 101, 128])
 def test_processes_share_the_rows_without_padding(count):
-    shards = [list(_Batches(np.arange(count), 16, 3, rank, 3)) for rank in range(3)]
+    shards = [list(Batches(count, 16, 3, rank, 3)) for rank in range(3)]
     assert len({len(shard) for shard in shards}) == 1
     assert sorted(np.concatenate([rows for shard in shards for rows in shard])) == list(
         range(count)
@@ -86,6 +86,7 @@ def test_two_processes_train_one_model(tmp_path, layout):
     metrics = json.loads((tmp_path / "run/metrics.json").read_text())
     table = pd.read_csv(tmp_path / "run/cv_predictions.csv")
     assert metrics["count"] == len(table.drop_duplicates(["file", "onset"])) == 360
-    assert metrics["balanced_accuracy"] > 0.4
-    print("SCORE", metrics["balanced_accuracy"], metrics["uncalibrated"]["balanced_accuracy"])
+    assert metrics["balanced_accuracy"] > 0.55
+    assert metrics["balanced_accuracy_interval"][0] > 0.45
+    assert metrics["uncalibrated"]["balanced_accuracy"] > 0.5
     assert [path.name for path in tmp_path.iterdir()] == ["run"]

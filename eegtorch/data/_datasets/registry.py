@@ -1,28 +1,49 @@
 """The data sets by name, as the ``data`` config group selects them."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, TypeVar
 
-from eegtorch._checks import check_choice, check_keywords
+from eegtorch._checks import check_keywords
+from eegtorch._plugins import Registry
 from eegtorch.data._corpus import Corpus
 from eegtorch.data._datasets.bids import bids
 from eegtorch.data._datasets.eegmat import eegmat
 from eegtorch.data._datasets.eegmmidb import eegmmidb
+from eegtorch.data._datasets.inputs import as_corpus
 from eegtorch.data._datasets.manifest import read_manifest
 from eegtorch.data._io.options import Reading
 from eegtorch.data._simulation.corpora import simulated
 
-SOURCES: dict[str, Callable[..., Corpus]] = {
-    "eegmmidb": eegmmidb,
-    "eegmat": eegmat,
-    "bids": bids,
-    "manifest": read_manifest,
-    "simulated": simulated,
-}
+Source = TypeVar("Source", bound=Callable[..., Any])
+SOURCES = Registry[Callable[..., Any]](
+    "data set",
+    {
+        "eegmmidb": eegmmidb,
+        "eegmat": eegmat,
+        "bids": bids,
+        "manifest": read_manifest,
+        "simulated": simulated,
+    },
+)
+
+
+def register_dataset(name: str) -> Callable[[Source], Source]:
+    """A decorator that makes a function a data set, for ``data=name data.option=value``.
+
+    The function's parameters, such as ``root``, are the options. It returns a :class:`Corpus`, or
+    anything else that :func:`as_corpus` takes.
+    """
+    SOURCES.check_new(name)
+
+    def add(function: Source) -> Source:
+        SOURCES[name] = function
+        return function
+
+    return add
 
 
 def open_corpus(settings: Mapping[str, Any], reading: Reading) -> Corpus:
     options = dict(settings)
-    check_choice("data set", name := options.pop("name", None), SOURCES)
-    check_keywords("data.", options, SOURCES[name])
-    return SOURCES[name](**options).with_reading(reading)
+    source = SOURCES.find(options.pop("name", None))
+    check_keywords("data.", options, source)
+    return as_corpus(source(**options), reading=reading)

@@ -1,53 +1,83 @@
-"""Batches of cached features for Lightning."""
+"""Batches for Lightning: of raw windows, or of cached features."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from lightning import LightningDataModule
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset, Sampler
+from torch.utils.data import DataLoader, Dataset
 
-Batch = tuple[dict[str, Tensor], Tensor]
-
-
-class _Rows(Dataset[Batch]):
-    """Indexed by a whole batch of rows, which is one gather instead of one for each window."""
-
-    def __init__(self, features: Mapping[str, np.ndarray], labels: np.ndarray) -> None:
-        self.features, self.labels = features, labels
-
-    def __getitem__(self, rows: np.ndarray) -> Batch:
-        # A copy by torch is always aligned alike, and the last bits of a product depend on that.
-        features = {name: torch.tensor(array[rows]) for name, array in self.features.items()}
-        return features, torch.from_numpy(self.labels[rows])
+from eegtorch._checks import as_list, check_choice, check_count, check_number, check_switch
+from eegtorch._errors import InputError
+from eegtorch.data._datasets.inputs import as_corpus
+from eegtorch.data._windowing.batches import Batches, ExactBatches, SubjectBatches
+from eegtorch.data._windowing.splits import held_out_subjects
+from eegtorch.data._windowing.window_set import WindowSet, load_windows
+from eegtorch.data._windowing.windows import Pipeline
 
 
-class _Batches(Sampler[np.ndarray]):
-    """One process's batches. No row is repeated, and every process gets as many batches."""
+class _Rows(Dataset[tuple[Any, Tensor]]):
+    """Also indexed by a whole batch, which is one gather instead of one for each window."""
 
-    def __init__(
-        self, rows: np.ndarray, size: int, seed: int | None, rank: int, world: int
-    ) -> None:
-        self.rows, self.size, self.seed, self.rank, self.world = rows, size, seed, rank, world
-        self.epoch = 0
-
-    def set_epoch(self, epoch: int) -> None:
-        self.epoch = epoch
+    def __init__(self, source: "_DataModule", rows: np.ndarray) -> None:
+        self.source, self.rows = source, rows
 
     def __len__(self) -> int:
-        # Rounding down spreads the remainder over the batches, so none is tiny.
-        return max(1, len(self.rows) // (self.size * self.world))
+        return len(self.rows)
 
-    def __iter__(self) -> Iterator[np.ndarray]:
-        rows = self.rows
-        if self.seed is not None:
-            rows = np.random.default_rng([self.seed, self.epoch]).permutation(rows)
-        return iter(np.array_split(rows[self.rank :: self.world], len(self)))
+    def __getitem__(self, index: np.ndarray | int) -> tuple[Any, Tensor]:
+        return self.source._take(self.rows[index])
 
 
-class FeatureDataModule(LightningDataModule):
-    """Serves rows of feature arrays, which may be memory maps. The order depends on the seed."""
+class _DataModule(LightningDataModule):
+    """The order of the batches depends on the seed and the epoch alone."""
+
+    _mixed_batches: type[Batches] = Batches
+
+    def __init__(self, batch_size: int, by_subject: bool, seed: int, workers: int) -> None:
+        super().__init__()
+        self.batch_size, self.by_subject = batch_size, by_subject
+        self.seed, self.workers = seed, workers
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A loader's worker needs the data, and cannot be sent a running trainer."""
+        return vars(self) | {"trainer": None}
+
+    def _take(self, rows: np.ndarray) -> tuple[Any, Tensor]:
+        raise NotImplementedError
+
+    def _subjects(self, rows: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    def _loader(self, rows: np.ndarray, size: int, seed: int | None) -> DataLoader[Any]:
+        trainer = self.trainer
+        place = (trainer.global_rank, trainer.world_size) if trainer else (0, 1)
+        batches = (
+            SubjectBatches(self._subjects(rows), size, seed, *place)
+            if self.by_subject
+            else self._mixed_batches(len(rows), size, seed, *place)
+        )
+        if trainer:
+            # Lightning starts the loader before it announces the epoch, which matters on resuming.
+            batches.set_epoch(trainer.fit_loop.epoch_progress.current.ready)
+        batches.counts_epochs = not trainer
+        return DataLoader(
+            _Rows(self, rows),
+            batch_size=None,
+            sampler=batches,
+            num_workers=self.workers,
+            persistent_workers=self.workers > 0,
+            pin_memory=trainer is not None and trainer.strategy.root_device.type == "cuda",
+            generator=torch.Generator(),  # leaves the global random state to the model
+        )
+
+
+class FeatureDataModule(_DataModule):
+    """Serves rows of feature arrays, which may be memory maps; by subject, given ``groups``."""
 
     def __init__(
         self,
@@ -59,30 +89,161 @@ class FeatureDataModule(LightningDataModule):
         batch_size: int,
         seed: int,
         workers: int = 0,
+        groups: np.ndarray | None = None,
     ) -> None:
-        super().__init__()
-        self.rows = _Rows(features, labels)
+        super().__init__(batch_size, groups is not None, seed, workers)
+        self.features, self.labels, self.groups = features, labels, groups
         self.train, self.validation = train, validation
-        self.batch_size, self.seed, self.workers = batch_size, seed, workers
 
-    def _loader(self, rows: np.ndarray, size: int, seed: int | None) -> DataLoader[Batch]:
-        trainer = self.trainer
-        assert trainer is not None
-        batches = _Batches(rows, size, seed, trainer.global_rank, trainer.world_size)
-        # Lightning starts the loader before it announces the epoch, which matters after a resume.
-        batches.set_epoch(trainer.fit_loop.epoch_progress.current.ready)
-        return DataLoader(
-            self.rows,
-            batch_size=None,
-            sampler=batches,
-            num_workers=self.workers,
-            persistent_workers=self.workers > 0,
-            pin_memory=trainer.strategy.root_device.type == "cuda",
-            generator=torch.Generator(),  # leaves the global random state to the model
-        )
+    def _take(self, rows: np.ndarray) -> tuple[dict[str, Tensor], Tensor]:
+        # A copy by torch is always aligned alike, and the last bits of a product depend on that.
+        features = {name: torch.tensor(array[rows]) for name, array in self.features.items()}
+        return features, torch.from_numpy(self.labels[rows])
 
-    def train_dataloader(self) -> DataLoader[Batch]:
+    def _subjects(self, rows: np.ndarray) -> np.ndarray:
+        assert self.groups is not None
+        return self.groups[rows]
+
+    def train_dataloader(self) -> DataLoader[Any]:
         return self._loader(self.train, self.batch_size, self.seed)
 
-    def val_dataloader(self) -> DataLoader[Batch]:
+    def val_dataloader(self) -> DataLoader[Any]:
         return self._loader(self.validation, 4 * self.batch_size, None)
+
+
+class WindowDataModule(_DataModule):
+    """Batches of raw ``(windows, channels, times)`` and class indices, split by subject.
+
+    ``ch_names``, ``n_channels``, ``n_times``, ``sfreq``, ``classes`` and ``n_classes`` are known at
+    once, to build a network from. The recordings are prepared on first use: ``windows`` is their
+    :class:`WindowSet`, and ``rows`` and ``subjects`` hold what is in "train", "val" and "test".
+
+    Args:
+        corpus: Whatever :func:`as_corpus` finds labels in.
+        pipeline: The preprocessing and the windows.
+        batch_size: For each process.
+        validation: A share of the subjects, or their names. A cohort is split class by class.
+        test: The same, for ``Trainer.test`` and ``Trainer.predict``.
+        by_subject: Fill each batch from one subject, for layers that normalise by subject. A
+            training batch then has at least ``batch_size`` windows and at least 32, if the subject
+            has as many. Other batches hold a whole subject, up to 1,023 windows.
+        scale: A factor for the windows, which are in volts. Most networks learn better with 1e5.
+        seed: Fixes the split and the order.
+        workers: Loading processes.
+        cache: A folder that keeps the prepared windows for later runs, and for all processes.
+    """
+
+    _mixed_batches = ExactBatches
+
+    def __init__(
+        self,
+        corpus: Any,
+        *,
+        pipeline: Pipeline | None = None,
+        batch_size: int = 64,
+        validation: float | Sequence[str] = 0.2,
+        test: float | Sequence[str] = 0.0,
+        by_subject: bool = False,
+        scale: float = 1.0,
+        seed: int = 0,
+        workers: int = 0,
+        cache: str | Path | None = None,
+    ) -> None:
+        super().__init__(batch_size, by_subject, seed, workers)
+        for name, least in {"batch_size": 1, "seed": 0, "workers": 0}.items():
+            check_count(name, getattr(self, name), least)
+        check_switch("by_subject", by_subject)
+        check_number("scale", scale)
+        pipeline = pipeline or Pipeline()
+        self.corpus = as_corpus(corpus, labelled=True, cues=pipeline.windowing.cues)
+        if by_subject and self.corpus.label_level == "subject":
+            raise InputError(
+                "Each subject has one label, which normalising by subject would erase; "
+                "leave by_subject out."
+            )
+        self._held_out = {
+            "test": self._named("test", test),
+            "val": self._named("validation", validation),
+        }
+        self.pipeline, self.scale, self.cache = pipeline.settled(self.corpus), scale, cache
+        steps, self.classes = self.pipeline.preprocessing, self.corpus.classes
+        assert steps.channels is not None and steps.sfreq is not None
+        self.ch_names, self.sfreq = tuple(steps.channels), steps.sfreq
+        self.n_channels, self.n_classes = len(self.ch_names), len(self.classes)
+        self.n_times = round(self.pipeline.windowing.duration * self.sfreq)
+
+    def _named(self, key: str, given: Any) -> float | list[str]:
+        if not isinstance(given, str | Sequence):
+            check_number(f"{key}, as a share of the subjects,", given, 0, 0.99)
+            return float(given)
+        for name in as_list(given):
+            check_choice(f"{key} subject", str(name), self.corpus.subjects)
+        return list(map(str, as_list(given)))
+
+    @cached_property
+    def windows(self) -> WindowSet:
+        return load_windows(self.corpus, self.pipeline, cache=self.cache)
+
+    @cached_property
+    def rows(self) -> dict[str, np.ndarray]:
+        table, rows = self.windows.table, {}
+        left = np.arange(len(table))
+        # Names first, so that a share never draws a subject who is named.
+        for part, given in sorted(self._held_out.items(), key=lambda i: isinstance(i[1], float)):
+            if isinstance(given, float):
+                share = (
+                    given
+                    * table["subject"].nunique()
+                    / max(table["subject"].iloc[left].nunique(), 1)
+                )
+                given = held_out_subjects(table.iloc[left], share, self.seed, fewest=2)
+                if share and not given:
+                    raise InputError(
+                        f"There are too few subjects to hold some out for {part}; add subjects, "
+                        "name them, or set validation=0 and test=0."
+                    )
+            rows[part] = np.flatnonzero(table["subject"].isin(given))
+            if not np.isin(rows[part], left).all():
+                raise InputError("validation and test must not share a subject.")
+            left = np.setdiff1d(left, rows[part])
+        if lacking := set(self.classes) - set(table["label"].iloc[left]):
+            raise InputError(f"No training subject is left with the class {min(lacking)!r}.")
+        return {"train": left, "val": rows["val"], "test": rows["test"]}
+
+    @property
+    def subjects(self) -> dict[str, list[str]]:
+        return {part: list(dict.fromkeys(self._subjects(rows))) for part, rows in self.rows.items()}
+
+    @property
+    def class_counts(self) -> np.ndarray:
+        """Among the training windows."""
+        return np.bincount(self.windows.labels[self.rows["train"]], minlength=self.n_classes)
+
+    def prepare_data(self) -> None:
+        if self.cache is not None:
+            self.setup()
+
+    def setup(self, stage: str | None = None) -> None:
+        if stage in ("test", "predict") and not len(self.rows["test"]):
+            raise InputError("There are no test subjects; give WindowDataModule test=.")
+        _ = self.rows
+
+    def _take(self, rows: np.ndarray) -> tuple[Tensor, Tensor]:
+        x, labels = self.windows[rows]
+        return x.mul_(self.scale), labels
+
+    def _subjects(self, rows: np.ndarray) -> np.ndarray:
+        return self.windows.table["subject"].to_numpy()[rows]
+
+    def train_dataloader(self) -> DataLoader[Any]:
+        return self._loader(self.rows["train"], self.batch_size, self.seed)
+
+    def val_dataloader(self) -> Any:
+        rows = self.rows["val"]
+        return self._loader(rows, self.batch_size, None) if len(rows) else []
+
+    def test_dataloader(self) -> DataLoader[Any]:
+        return self._loader(self.rows["test"], self.batch_size, None)
+
+    def predict_dataloader(self) -> DataLoader[Any]:
+        return self.test_dataloader()

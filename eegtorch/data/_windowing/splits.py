@@ -89,16 +89,22 @@ def make_folds(table: pd.DataFrame, protocol: str, count: int, seed: int) -> lis
     return folds
 
 
-def validation_rows(table: pd.DataFrame, rows: np.ndarray, share: float, seed: int) -> np.ndarray:
-    """The part of ``rows`` that stops training early: whole subjects, and none if too few."""
-    part, rng = table.iloc[rows], np.random.default_rng(seed)
+def held_out_subjects(table: pd.DataFrame, share: float, seed: int, fewest: int) -> list[str]:
+    """A share of the subjects, class by class if they have one; none of under ``fewest``."""
+    rng = np.random.default_rng(seed)
     chosen: list[str] = []
-    for group in _subjects_by_class(part):
-        if share == 0 or len(group) < 3:
-            return rows[:0]
+    for group in _subjects_by_class(table):
+        if share == 0 or len(group) < fewest:
+            return []
         count = min(max(1, round(share * len(group))), len(group) - 1)
         chosen += list(rng.choice(group, count, replace=False))
-    held_out = part["subject"].isin(chosen).to_numpy()
+    return chosen
+
+
+def validation_rows(table: pd.DataFrame, rows: np.ndarray, share: float, seed: int) -> np.ndarray:
+    """The part of ``rows`` that stops training early: whole subjects, and none if too few."""
+    part = table.iloc[rows]
+    held_out = part["subject"].isin(held_out_subjects(part, share, seed, 3)).to_numpy()
     keeps_classes = part["label"][~held_out].nunique() == part["label"].nunique()
     return rows[held_out] if keeps_classes else rows[:0]
 

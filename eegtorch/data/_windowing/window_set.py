@@ -3,14 +3,19 @@
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
+from torch import Tensor
+from torch.utils.data import Dataset
 
 from eegtorch._errors import InputError
 from eegtorch._wording import LOG, by_reason
-from eegtorch.data._corpus import Corpus
+from eegtorch.data._corpus import Corpus, natural_key
 from eegtorch.data._windowing.cache import WindowCache
 from eegtorch.data._windowing.window_file import StoredWindows, WindowFile
 from eegtorch.data._windowing.windows import Pipeline
@@ -19,10 +24,11 @@ _UNLABELLED = "no labelled cue"
 
 
 @dataclass(frozen=True, eq=False)
-class WindowSet:
+class WindowSet(Dataset[tuple[Tensor, Tensor]]):
     """``table`` has a row for each window: entry (its index), file, subject, onset and label.
 
-    The samples stay on disk until they are taken. ``dropped`` counts lost windows by reason.
+    The samples stay on disk until they are taken. ``dropped`` counts lost windows by reason. It
+    serves as a torch data set: an item is a window in volts, and its index in ``classes``.
     """
 
     table: pd.DataFrame = field(repr=False)
@@ -30,6 +36,17 @@ class WindowSet:
     dropped: dict[str, int]
     _data: StoredWindows | np.ndarray = field(repr=False)
     _cache: WindowCache | None = field(default=None, repr=False)  # keeps a temporary one alive
+    classes: tuple[str, ...] = ()
+
+    @cached_property
+    def labels(self) -> np.ndarray:
+        """Each window's index in ``classes``."""
+        names = self.classes or sorted(set(self.table["label"]), key=natural_key)
+        return self.table["label"].map(list(names).index).to_numpy(np.int64)
+
+    def __getitem__(self, rows: Any) -> tuple[Tensor, Tensor]:
+        rows = rows if isinstance(rows, slice) else np.asarray(rows)
+        return torch.tensor(self._data[rows]), torch.tensor(self.labels[rows])
 
     def __len__(self) -> int:
         return len(self.table)
@@ -98,4 +115,5 @@ def load_windows(
         raise _nothing_left(corpus, pipeline, dropped)
     _warn_of_twins(corpus, files)
     table = pd.DataFrame(rows, columns=["entry", "file", "subject", "onset", "label"])
-    return WindowSet(table, pipeline, dict(dropped), StoredWindows(files, places), store)
+    stored = StoredWindows(files, places)
+    return WindowSet(table, pipeline, dict(dropped), stored, store, corpus.classes)

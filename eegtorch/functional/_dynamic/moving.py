@@ -109,7 +109,7 @@ def over_windows(z: Tensor, measure: str, pairs: Pairs, bounds: Bounds) -> tuple
     rows = analytic_rows(z)
     _, channels, times, _ = rows.shape
     index, level = pair_indices(pairs, channels, rows.device), rounding_level(rows)
-    gain = kernels.channel_gain(rows.detach())
+    gain = kernels.channel_gain(rows)
     if measure in _PHASE_ONLY:
         scaled = kernels.phasors(rows, gain).double()
     else:

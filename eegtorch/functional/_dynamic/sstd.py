@@ -64,6 +64,7 @@ def _mode_periods(x: Tensor) -> Tensor:
 
 
 _mode_periods.register_fake(lambda x: x.new_empty(x.shape))
+_mode_periods.register_vmap(lambda _, axes, x: (_mode_periods(x.movedim(axes[0], 0)), 0))
 
 
 def sstd_widths(x: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from eegtorch.kernels._cpu import (
 )
 from eegtorch.kernels._cpu.threads import launch, thread_count
 from eegtorch.kernels._memory import empty
+from eegtorch.kernels._reference.ops import with_steady
 from eegtorch.kernels._terms import FLAT_ULPS
 
 
@@ -33,7 +34,7 @@ def channel_gain(z: Tensor) -> Tensor:
     flat_share = (FLAT_ULPS * torch.finfo(z.dtype).eps) ** 2
     arguments = _channel_rows(z), flat_share, _array(out).ravel()
     launch(channel_loops.gains, channel_loops.gains_parallel, *arguments)
-    return out
+    return out if arguments[-1].all() else with_steady(z, out)
 
 
 def phasor_gradient(z: Tensor, gain: Tensor, grad: Tensor) -> Tensor:

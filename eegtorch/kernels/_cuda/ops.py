@@ -32,7 +32,7 @@ def channel_gain(z: Tensor) -> Tensor:
     out, limits = z.new_empty(z.shape[:2]), torch.finfo(z.dtype)
     constants = {"FLAT_SHARE": (FLAT_ULPS * limits.eps) ** 2, "TINY": limits.tiny}
     _launch(channel_loops.gains, (out.numel(),), z, out, z.shape[2], **constants, STEP=CHANNEL_STEP)
-    return out
+    return reference.with_steady(z, out)
 
 
 def _phasors(z: Tensor, gain: Tensor, grad: Tensor, backward: bool) -> Tensor:

@@ -1,9 +1,11 @@
 """The kernels in plain PyTorch: the reference for the fused ones, and the path elsewhere."""
 
+import math
 from collections.abc import Iterator
 
 import torch
 from torch import Tensor
+from torch.nn.functional import threshold
 
 from eegtorch.kernels._terms import FLAT_ULPS, LAG, PRODUCT, SIGN, SOFT_SIGN
 
@@ -16,13 +18,26 @@ def channel_gain(z: Tensor) -> Tensor:
     power = scaled.square().sum((-2, -1))
     change = (scaled - scaled[..., :1, :]).square().sum((-2, -1))
     flat = change <= (FLAT_ULPS * torch.finfo(z.dtype).eps) ** 2 * power
-    return ((power / z.shape[-2]).rsqrt() / peak).masked_fill(flat, 0).contiguous()
+    return with_steady(z, ((power / z.shape[-2]).rsqrt() / peak).masked_fill(flat, 0)).contiguous()
+
+
+def with_steady(z: Tensor, gain: Tensor) -> Tensor:
+    """The gains, with constant channels let back in where they are no offsets.
+
+    An analytic signal that stands still is real. So where one is not, the last axis holds something
+    else, such as the trials of a Fourier coefficient, and a constant is a perfect repeat.
+    """
+    real, imag = z[:, :, 0].unbind(-1)
+    size, flat = torch.hypot(real, imag), gain == 0
+    off_axis = flat & (imag.abs() > FLAT_ULPS * torch.finfo(z.dtype).eps * size)
+    steady = flat & off_axis.any(-1, keepdim=True) & (size > torch.finfo(z.dtype).tiny)
+    return torch.where(steady, size.reciprocal(), gain)
 
 
 def _unit_and_inverse(z: Tensor, gain: Tensor) -> tuple[Tensor, Tensor]:
     scaled = z * gain[..., None, None]
     power = scaled.square().sum(-1, keepdim=True)
-    inverse = power.rsqrt().masked_fill(power < torch.finfo(z.dtype).tiny, 0)
+    inverse = threshold(power, torch.finfo(z.dtype).tiny, math.inf).rsqrt()
     return (scaled * inverse).contiguous(), inverse
 
 

@@ -1,4 +1,4 @@
-"""The ops in forms that a tracer can follow for any batch size."""
+"""The ops in forms that a tracer can follow for any batch size, and autograd to any order."""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,7 +12,7 @@ from eegtorch.kernels._reference import ops, rici
 _RICI_STEPS = 32
 
 
-def _pair_means(z: Tensor, gain: Tensor, term: int, softness: float) -> Tensor:
+def pair_means(z: Tensor, gain: Tensor, term: int, softness: float) -> Tensor:
     """A row at a time. The reference sizes its chunks by the batch, which would fix the batch."""
     terms: dict[int, Callable[[Tensor], Tensor]] = {
         _terms.LAG: lambda lag: lag,
@@ -55,7 +55,7 @@ def _rici_growth(z: Tensor, pairs: Tensor, starts: Tensor, window: int, *rule: A
 
 
 _TRACEABLE: dict[str, Callable[..., Tensor]] = {
-    "pair_means": _pair_means,
+    "pair_means": pair_means,
     "rici_growth": _rici_growth,
 }
 

@@ -5,7 +5,7 @@ import signal
 import threading
 import time
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from dataclasses import dataclass
 from datetime import timedelta
@@ -202,7 +202,10 @@ class Predictor(LightningModule):
             )
             if features is not None:
                 parts = [{name: values[rows] for name, values in features.items()}]
-            first, probabilities = first + len(rows), self._classify(network, task, parts)
+            first += len(rows)
+            probabilities = self._classify(
+                partial(network.classify, calibration=calibration), task, parts
+            )
             dropped = sum(file.dropped.values())
             self._journal.finish(
                 task, Result(np.array(file.onsets), probabilities, dropped, not note, note)
@@ -210,11 +213,13 @@ class Predictor(LightningModule):
             file.path.unlink()
             self._stop_if_orphaned()
 
-    def _classify(self, network: Network, task: Task, parts: Iterable[Tensors]) -> np.ndarray:
+    def _classify(
+        self, classify: Callable[[Tensors], Tensor], task: Task, parts: Iterable[Tensors]
+    ) -> np.ndarray:
         logits = []
         with self._journal.feature_file(task) as file:
             for features in parts:
-                logits.append(network.classify(features))
+                logits.append(classify(features))
                 if file:
                     rows = torch.cat([part.flatten(1).float() for part in features.values()], 1)
                     file.write(rows.cpu().numpy().astype("<f4").tobytes())

@@ -7,10 +7,11 @@ import torch
 from eegtorch.data import WindowSet
 from eegtorch.functional import Band, connectivity, resolve_bands
 from eegtorch.models import MeasureFront, Network, TangentFront, batches
-from eegtorch.nn import BandLayer
+from eegtorch.nn import BandLayer, ShapedBands
 from eegtorch.report import Explanation
 from eegtorch.workflows._shared.probabilities import probability_columns
 from eegtorch.workflows._training.feature_store import class_numbers
+from eegtorch.workflows._training.learned import band_shapes, spatial_patterns
 
 _MAX_BANDS_SHOWN = 6
 
@@ -19,9 +20,10 @@ def _band_table(network: Network) -> pd.DataFrame:
     rows = []
     for branch, module in network.branches.items():
         for layer in module.modules():
-            if isinstance(layer, BandLayer | MeasureFront | TangentFront):
+            if isinstance(layer, BandLayer | ShapedBands | MeasureFront | TangentFront):
                 now = layer.current_bands() if isinstance(layer, BandLayer) else layer.bands
-                learned = any(part.requires_grad for part in layer.parameters())
+                edges = layer.band_edges if isinstance(layer, BandLayer) else None
+                learned = edges and any(part.requires_grad for part in edges.parameters())
                 rows += [
                     (branch, *first, *(last[1:] if learned else (np.nan, np.nan)))
                     for first, last in zip(layer.bands, now, strict=True)
@@ -32,7 +34,7 @@ def _band_table(network: Network) -> pd.DataFrame:
 
 def _shown_bands(table: pd.DataFrame, sfreq: float) -> tuple[Band, ...]:
     if table.empty:
-        return resolve_bands("alpha", sfreq)
+        return resolve_bands("alpha" if sfreq >= 26 else (sfreq / 4, sfreq / 2), sfreq)
     first = table[table["branch"] == table["branch"].iloc[0]].drop_duplicates("band")
     rows = first[["band", "fmin", "fmax"]].head(_MAX_BANDS_SHOWN)
     return tuple(Band(*row) for row in rows.itertuples(index=False))
@@ -74,4 +76,7 @@ def explain(
     drivers = np.divide(cross, norm, out=np.zeros_like(cross), where=norm > 1e-9).reshape(shape)
     means = (sums / members.sum(0).clip(1)[:, None]).reshape(shape)
     names = [band.name for band in shown]
-    return Explanation(spec.ch_names, names, means, None if held_out is None else drivers, bands)
+    learned = band_shapes(network), spatial_patterns(network, windows)
+    return Explanation(
+        spec.ch_names, names, means, None if held_out is None else drivers, bands, *learned
+    )

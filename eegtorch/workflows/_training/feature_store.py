@@ -11,7 +11,7 @@ import torch
 
 from eegtorch._channels import mirror_order
 from eegtorch.data import Corpus, WindowSet
-from eegtorch.models import Network, Tensors, batches, calibration_obstacle
+from eegtorch.models import Network, Tensors, batches, calibration_obstacle, calibration_sample
 
 _MAX_BYTES_IN_MEMORY = 2**28
 
@@ -105,11 +105,30 @@ class FeatureStore:
         for batch in batches(rows):
             self.table.put(batch, network.features(self.summaries.of(network, batch)))
 
+    def groups(self, network: Network) -> np.ndarray | None:
+        """Each row's subject, if the network's batches must each hold one."""
+        return None
+
+    def _head_statistics(self, network: Network, rows: np.ndarray) -> Tensors:
+        if not network.subject_layers:
+            return {}
+        device = self.summaries.device
+        return network.to(device).head_statistics(self.table.get(calibration_sample(rows), device))
+
     @torch.no_grad()
-    def probabilities(self, network: Network, rows: np.ndarray) -> np.ndarray:
+    def finish(self, network: Network, train: np.ndarray) -> None:
+        """Replace the running statistics, which saw augmented windows, by those of plain ones."""
+        rows = self.summaries.with_mirrors(train)
+        network.keep_statistics(self._head_statistics(network.eval(), rows))
+
+    @torch.no_grad()
+    def probabilities(
+        self, network: Network, rows: np.ndarray, calibration: Tensors | None = None
+    ) -> np.ndarray:
         network.to(self.summaries.device).eval()
         parts = (self.table.get(batch, self.summaries.device) for batch in batches(rows))
-        return torch.cat([*map(network.classify, parts)]).double().softmax(-1).cpu().numpy()
+        logits = [network.classify(features, calibration) for features in parts]
+        return torch.cat(logits).double().softmax(-1).cpu().numpy()
 
 
 class CalibratedStore(FeatureStore):
@@ -138,6 +157,22 @@ class CalibratedStore(FeatureStore):
 
     def start(self, network: Network, train: np.ndarray) -> None:
         pass
+
+    def groups(self, network: Network) -> np.ndarray | None:
+        subjects = self.summaries.windows.table["subject"].factorize()[0]
+        both = np.concatenate([subjects, subjects + subjects.max() + 1])
+        return both if network.subject_layers else None
+
+    @torch.no_grad()
+    def probabilities(
+        self, network: Network, rows: np.ndarray, calibration: Tensors | None = None
+    ) -> np.ndarray:
+        """``rows`` are in rising order."""
+        result = np.empty((len(rows), network.spec.n_classes))
+        for own in self._by_subject(rows):
+            statistics = self._head_statistics(network.eval(), own)
+            result[np.searchsorted(rows, own)] = super().probabilities(network, own, statistics)
+        return result
 
     @torch.no_grad()
     def fill(self, network: Network, rows: np.ndarray) -> None:

@@ -39,11 +39,16 @@ _NOTE = (
 
 
 def _tuned(
-    fitter: Fitter, store: FeatureStore, start: Network, table: pd.DataFrame, rows: np.ndarray
+    fitter: Fitter,
+    store: FeatureStore,
+    start: Network,
+    table: pd.DataFrame,
+    rows: np.ndarray,
+    unlabelled: np.ndarray | None = None,
 ) -> Network:
     network = copy.deepcopy(start)
     if len(rows):
-        fitter.fit("tuning", network, store, table, rows, rows[:0])
+        fitter.fit("tuning", network, store, table, rows, rows[:0], unlabelled)
     return network.cpu().eval()
 
 
@@ -67,7 +72,7 @@ def _curve(
         store.fill(start, store.summaries.with_mirrors(sides[0]))
         store.fill(start, test)
         for count in sorted({0, *(min(count, len(pool)) for count in trials)}):
-            network = _tuned(fitter, store, start, table, pool[:count])
+            network = _tuned(fitter, store, start, table, pool[:count], pool[count:])
             predicted = store.probabilities(network, test).argmax(1)
             score = balanced_accuracy(confusion(truth[test], predicted, len(start.spec.classes)))
             LOG.info("%s, %s, %d trials: %.3f", subject, store.name, count, score)
@@ -104,7 +109,7 @@ def finetune(
     Channels are matched by name and the rate is resampled; with ``fill_missing``, channels
     that the new recordings lack are estimated from their neighbours.
     """
-    source = model if isinstance(model, TrainedModel) else load(model)
+    source = model.eval() if isinstance(model, TrainedModel) else load(model)
     for count in trials:
         check_count("Each entry of trials", count, 2)
     corpus = as_corpus(

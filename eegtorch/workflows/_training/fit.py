@@ -89,9 +89,17 @@ class Fitter:
         table: pd.DataFrame,
         train: np.ndarray,
         validation: np.ndarray,
+        unlabelled: np.ndarray | None = None,
     ) -> History:
-        """Train in place. ``validation`` is the part of ``train`` that stops training early."""
+        """Train in place. ``validation`` is the part of ``train`` that stops training early.
+
+        ``unlabelled`` rows only add to their subject's statistics, in a network that takes any.
+        """
         settings, labels = self.settings, store.summaries.labels(table, network.spec.classes)
+        groups, extra = store.groups(network), train[:0]
+        if groups is not None and unlabelled is not None:
+            extra = store.summaries.with_mirrors(unlabelled)
+            labels[extra] = -1
         stages = [(name, np.setdiff1d(train, validation), validation, settings.epochs, settings.lr)]
         if len(validation) and settings.finish_epochs:
             lr = settings.lr * _FINISH_LR_SHARE
@@ -111,11 +119,12 @@ class Fitter:
             data = FeatureDataModule(
                 store.table.arrays,
                 labels,
-                rows,
+                np.concatenate([rows, extra]),
                 held_out,
                 batch_size=settings.batch_size,
                 seed=seed,
                 workers=settings.workers,
+                groups=groups,
             )
             history += self._stage(stage, module, data, epochs)
         return history

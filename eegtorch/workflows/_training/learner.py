@@ -37,11 +37,13 @@ class Learner:
         """A fresh network on ``rows``. ``number`` varies the seed from fold to fold."""
         fitter = replace(self.fitter, seed=self.fitter.seed * 1_000 + number)
         torch.manual_seed(fitter.seed)
-        store, network, rows = self.store, build(self.spec), self.store.usable(rows)
+        store, rows = self.store, self.store.usable(rows)
+        network = build(self.spec, calibrated=store.calibrated).eval()
         store.start(network, rows)
         store.fill(network, store.summaries.with_mirrors(rows))
         validation = validation_rows(table, rows, fitter.settings.validation, fitter.seed)
         history = fitter.fit(f"{name}-{store.name}", network, store, table, rows, validation)
+        store.finish(network, rows)
         return network.cpu().eval(), history
 
     def cross_validate(

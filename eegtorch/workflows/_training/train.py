@@ -1,5 +1,6 @@
 """Train a classifier: cross-validate, fit the final model, write the scores and the report."""
 
+import logging
 from collections.abc import Mapping
 from contextlib import nullcontext
 from dataclasses import asdict
@@ -11,17 +12,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from eegtorch._checks import as_list, check_choice, check_count, check_switch
+from eegtorch._checks import as_list, check_choice, check_count
 from eegtorch._csv import write_csv
 from eegtorch._errors import InputError
 from eegtorch._files import write_json
 from eegtorch._processes import is_main_process
 from eegtorch._wording import LOG
-from eegtorch.data import Corpus, Pipeline, WindowSet, as_corpus, make_folds, shuffled_labels
-from eegtorch.models import ARCHITECTURES, NetworkSpec, TrainedModel, build, save
+from eegtorch.data import Pipeline, WindowSet, as_corpus, make_folds, shuffled_labels
+from eegtorch.models import NetworkSpec, TrainedModel, save
 from eegtorch.report import write_training_report
 from eegtorch.workflows._shared.output import Output
-from eegtorch.workflows._shared.presets import preset, preset_names
+from eegtorch.workflows._shared.resources import keep_freed_memory
 from eegtorch.workflows._training.checkpoints import FOLDER, Checkpoints
 from eegtorch.workflows._training.evaluation import evaluate, pooled, score_notes
 from eegtorch.workflows._training.explain import explain
@@ -29,44 +30,16 @@ from eegtorch.workflows._training.feature_store import CalibratedStore, FeatureS
 from eegtorch.workflows._training.fit import Fitter
 from eegtorch.workflows._training.labelled import data_notes, describe_data, load_labelled
 from eegtorch.workflows._training.learner import Learner
+from eegtorch.workflows._training.model_choice import (
+    Model,
+    loading_notes,
+    network_spec,
+    wants_calibration,
+)
 from eegtorch.workflows._training.settings import CrossValidation, Fitting
 
 _PRODUCTS = ("metrics.json", "model", "report.html", "cv_predictions.csv", "cv_subjects.csv")
 _NOT_CALIBRATED = "No subject has enough data to calibrate on, so none was calibrated."
-
-
-def _wants_calibration(calibrate: bool | None, corpus: Corpus) -> bool:
-    if calibrate and corpus.label_level == "subject":
-        raise InputError(
-            "Each subject has one label, which calibrating by subject would erase; "
-            "set calibrate=false."
-        )
-    check_switch("calibrate", False if calibrate is None else calibrate)
-    return corpus.label_level != "subject" if calibrate is None else calibrate
-
-
-def _network_spec(
-    model: str | Mapping[str, Any], pipeline: Pipeline, corpus: Corpus
-) -> NetworkSpec:
-    options = dict(model) if isinstance(model, Mapping) else {"name": model}
-    name, steps = options.pop("name", ""), pipeline.preprocessing
-    check_choice("model", name, dict.fromkeys([*ARCHITECTURES, *preset_names("model")]))
-    if name not in ARCHITECTURES:
-        options = preset(f"model/{name}") | options
-        name = options.pop("name")
-    assert steps.channels is not None and steps.sfreq is not None
-    spec = NetworkSpec(
-        architecture=name,
-        options=options,
-        ch_names=tuple(steps.channels),
-        sfreq=steps.sfreq,
-        n_times=round(pipeline.windowing.duration * steps.sfreq),
-        classes=corpus.classes,
-    )
-    try:
-        return build(spec).spec
-    except TypeError as error:
-        raise InputError(f"A model option has the wrong type ({error}): {options}.") from error
 
 
 def _check_protocol(cv: CrossValidation, pipeline: Pipeline) -> None:
@@ -129,7 +102,7 @@ def train(
     corpus: Any,
     out: str | Path,
     *,
-    model: str | Mapping[str, Any] = "tangent",
+    model: Model = "tangent",
     pipeline: Pipeline | None = None,
     cv: CrossValidation | None = None,
     fit: Fitting | None = None,
@@ -145,19 +118,22 @@ def train(
     """Write ``metrics.json``, ``model/`` and ``report.html`` to ``out``, and return the metrics.
 
     ``corpus`` is whatever :func:`eegtorch.data.as_corpus` finds labels in. ``model`` is a name as
-    in the command, or a mapping of ``name`` and options. ``trainer`` holds Lightning's options.
-    By default, calibration is used unless each subject has one label. ``positive`` is the class
-    that sensitivity refers to, by default the second. ``notes`` head the report.
+    in the command, a function as for :func:`eegtorch.models.register`, or a mapping with either
+    under ``name`` and its options. ``trainer`` holds Lightning's options. By default, a built-in
+    model is calibrated unless each subject has one label. ``positive`` is the class that
+    sensitivity refers to, by default the second. ``notes`` head the report.
     """
     pipeline, cv, fit = pipeline or Pipeline(), cv or CrossValidation(), fit or Fitting()
     check_count("seed", seed, 0)
+    keep_freed_memory()
     _check_protocol(cv, pipeline)
     output, main = Output(out, _PRODUCTS, overwrite, resume), is_main_process()
     if main:
         output.guard(resumable=(output.folder / FOLDER).exists())
     corpus = as_corpus(corpus, labelled=True, cues=pipeline.windowing.cues)
-    calibrate, pipeline = _wants_calibration(calibrate, corpus), pipeline.settled(corpus)
-    spec = _network_spec(model, pipeline, corpus)
+    pipeline = pipeline.settled(corpus)
+    spec = network_spec(model, pipeline, corpus)
+    calibrate = wants_calibration(calibrate, spec, corpus)
     positive = spec.classes[1] if positive is None else str(positive)
     check_choice("positive class", positive, spec.classes)
     settings = {
@@ -188,6 +164,7 @@ def train(
             *[_NOT_CALIBRATED] * (calibrate and trained.calibrated is None),
         )
         notes += (*data_notes(corpus, windows), *score_notes(metrics, cv, learners[-1], folds))
+        notes += (*(loading := loading_notes(model, spec)),)
         metrics |= {
             "model": spec.architecture,
             "data": describe_data(corpus, windows),
@@ -197,4 +174,6 @@ def train(
         }
         if staging:
             _write_results(staging, trained, metrics, predictions, windows)
+    if main and loading and not LOG.isEnabledFor(logging.INFO):
+        LOG.warning(*loading)  # A command prints the notes itself.
     return metrics

@@ -1,0 +1,15 @@
+# Band shapes, spatial filters and a classifier, learned through the cross-spectra and the measures.
+name: hermitian
+bands: ${oc.select:default_bands.learned,[delta, theta, alpha, beta]}
+n_filters: 10        # for each band
+knots: 8             # parameters of a band's gain over frequency
+time_knots: 6        # of its weight over the window; 0: none
+measures: [abs_cpcc, im_cpcc, wpli]  # between the filters' outputs
+measure_weight: 0.3  # beside the tangent space's 1
+phases: true         # false keeps the filters real
+learn: true          # false freezes the bands and filters as they start
+shrinkage: 0.02
+jitter: 0.3
+drop_bins: 0.1
+penalty: 2.0
+members: 1

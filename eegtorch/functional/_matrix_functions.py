@@ -1,0 +1,95 @@
+"""Logarithms and powers of Hermitian matrices, with derivatives that survive equal eigenvalues."""
+
+import math
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from eegtorch._errors import InputError
+from eegtorch.functional._checks import full_precision, identity
+from eegtorch.kernels import is_differentiated, pulled_back, transformed
+
+_EXACT_DERIVATIVES = 4
+
+
+def _eigen(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    # eigh raises on NaN, so solve a stand-in and put the NaN back.
+    broken = ~matrices.isfinite().all(-1, keepdim=True).all(-2, keepdim=True)
+    values, vectors = torch.linalg.eigh(torch.where(broken, identity(matrices), matrices))
+    top = values[..., -1:].masked_fill(values[..., -1:] <= 0, 1)
+    values = torch.maximum(values, top * torch.finfo(values.dtype).eps)
+    return values.masked_fill(broken[..., 0], math.nan), vectors
+
+
+def _slopes(values: Tensor, power: float) -> Tensor:
+    """Divided differences of the eigenvalues' images (Daleckii and Krein)."""
+    base = values[..., None, :]
+    # In terms of log(a / b), there is no cancellation near a = b.
+    gap = (values[..., :, None] / base).log()
+    rise = torch.expm1(power * gap) if power else gap
+    return torch.where(gap == 0, power or 1.0, rise / torch.expm1(gap)) * base.pow(power - 1)
+
+
+def _to_higher_orders(matrices: Tensor, power: float) -> Tensor:
+    """The same value in plain operations, whose further derivatives are right too.
+
+    In a fixed eigenbasis, Newton's method solves exp(L) = M with the slopes at M itself. Its steps
+    are zero in value, and each makes one more derivative exact.
+    """
+    values, vectors = _eigen(matrices.detach())
+    vectors = vectors.to(torch.promote_types(vectors.dtype, torch.float64))
+    top, change = values[..., -1:].double(), (matrices - matrices.detach()).to(vectors.dtype)
+    target = vectors.mH @ ((change + change.mH) / 2) @ vectors / top[..., None]
+    slopes, start = _slopes(values / top, 0), (values / top).log().diag_embed()
+    log = start + slopes * target
+    for _ in range(_EXACT_DERIVATIVES - 1):
+        reached = torch.linalg.matrix_exp(log)
+        log = log + slopes * (target - (reached - reached.detach()))
+    if power:
+        mapped = torch.linalg.matrix_exp(power * log) * top[..., None].pow(power)
+    else:
+        mapped = log + top[..., None].log() * identity(log)
+    return (vectors @ mapped @ vectors.mH).to(matrices.dtype)
+
+
+class _MatrixFunction(torch.autograd.Function):
+    """A power of a Hermitian matrix, or its logarithm for power 0."""
+
+    @staticmethod
+    def forward(ctx: Any, matrices: Tensor, power: float) -> Tensor:
+        values, vectors = _eigen(matrices)
+        ctx.save_for_backward(matrices, values, vectors)
+        ctx.power = power
+        mapped = values.pow(power) if power else values.log()
+        with full_precision(matrices):
+            return (vectors * mapped[..., None, :]) @ vectors.mH
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        (matrices, values, vectors), power = ctx.saved_tensors, ctx.power
+        if is_differentiated():
+            return pulled_back(partial(_to_higher_orders, power=power), matrices, grad), None
+        # The scale comes last, as the slopes of matrices in tesla would overflow.
+        top = values[..., -1:, None]
+        with full_precision(grad):
+            rotated = vectors.mH @ ((grad + grad.mH) * (top.pow(power) / 2)) @ vectors
+            slopes = _slopes(values / top[..., 0], power)
+            return vectors @ (slopes * rotated) @ vectors.mH * top.reciprocal(), None
+
+
+def _mapped(matrices: Tensor, power: float) -> Tensor:
+    return (_to_higher_orders if transformed() else _MatrixFunction.apply)(matrices, power)
+
+
+def matrix_log(matrices: Tensor) -> Tensor:
+    """The logarithm of Hermitian positive definite matrices."""
+    return _mapped(matrices, 0.0)
+
+
+def matrix_power(matrices: Tensor, power: float) -> Tensor:
+    """A non-zero power of Hermitian positive definite matrices; -0.5 gives a whitener."""
+    if power == 0:
+        raise InputError("power must not be 0.")
+    return _mapped(matrices, power)

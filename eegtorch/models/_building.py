@@ -1,0 +1,44 @@
+"""From a spec to a network, with every option spelled out."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from eegtorch._checks import check_choice
+from eegtorch._errors import InputError
+from eegtorch._plugins import REQUIRED, is_plain, options_of, takes_any_option
+from eegtorch.models._architectures import ARCHITECTURES
+from eegtorch.models._network import Network
+from eegtorch.models._spec import NetworkSpec
+
+
+def _all_options(name: str, given: Mapping[str, Any], **shared: Any) -> dict[str, Any]:
+    """``shared`` holds an ensemble's settings, for a part that does not state its own."""
+    if name in ARCHITECTURES.reserved:
+        check_choice("architecture", name, ARCHITECTURES)
+    function = ARCHITECTURES.find(name)
+    defaults = options_of(function, 1)
+    defaults |= {key: value for key, value in shared.items() if key in ("weight", *defaults)}
+    for key in () if takes_any_option(function) else given:
+        check_choice(f"option of the model {name}", key, defaults)
+    if missing := [key for key, value in (defaults | dict(given)).items() if value is REQUIRED]:
+        raise InputError(f"The model {name} needs a value for model.{missing[0]}.")
+    # A default that a file cannot hold, such as a class, is left to the function.
+    options = {key: value for key, value in defaults.items() if is_plain(value)} | dict(given)
+    if name == "ensemble":
+        shared, parts = {"weight": 1.0, "bands": options["bands"]}, options["parts"].items()
+        options["parts"] = {key: _all_options(key, part, **shared) for key, part in parts}
+    return options
+
+
+def build(spec: NetworkSpec, *, calibrated: bool = False) -> Network:
+    """A fresh, untrained network. A ``calibrated`` one expects a calibration for each subject.
+
+    >>> import torch
+    >>> windows = {"ch_names": ["C3", "C4"], "sfreq": 160, "n_times": 640}
+    >>> spec = NetworkSpec(architecture="tangent", classes=["left", "right"], **windows)
+    >>> build(spec)(torch.randn(5, 2, 640)).shape
+    torch.Size([5, 2])
+    """
+    spec = replace(spec, options=_all_options(spec.architecture, spec.options))
+    return Network(spec, ARCHITECTURES[spec.architecture](spec, **spec.options), calibrated)

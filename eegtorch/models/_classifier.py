@@ -1,0 +1,172 @@
+"""A LightningModule around any network from windows to logits."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from lightning import LightningModule
+from torch import Tensor, nn
+from torchmetrics import Metric
+from torchmetrics.utilities import dim_zero_cat
+
+from eegtorch._checks import as_list, check_choice, check_number
+from eegtorch._errors import InputError
+from eegtorch.nn import Mirror, subject_statistics
+
+
+def balancing_weights(counts: Any) -> Tensor:
+    counts = torch.as_tensor(counts)
+    return (counts.sum() / (len(counts) * counts.clamp(min=1))).float()
+
+
+class _WeightedMean(Metric):
+    """torchmetrics' MeanMetric ignores the weights when it is told to let a NaN through."""
+
+    total: Tensor
+    weight: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        for name in ("total", "weight"):
+            self.add_state(name, torch.zeros(()), dist_reduce_fx="sum")
+
+    def update(self, values: Tensor, weights: Tensor) -> None:
+        self.total += (values * weights).sum()
+        self.weight += weights.sum()
+
+    def compute(self) -> Tensor:
+        return self.total / self.weight
+
+
+class _BalancedAccuracy(Metric):
+    """The mean recall of the classes that occur. It need not be told how many there are."""
+
+    outcomes: list[Tensor]
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.add_state("outcomes", [], dist_reduce_fx="cat")
+
+    def update(self, logits: Tensor, labels: Tensor) -> None:
+        self.outcomes.append(torch.stack([labels, (logits.argmax(-1) == labels).long()], -1))
+
+    def compute(self) -> Tensor:
+        labels, hits = dim_zero_cat(self.outcomes).unbind(-1)
+        return torch.stack([hits[labels == k].float().mean() for k in labels.unique()]).mean()
+
+
+class WindowClassifier(LightningModule):
+    """Trains ``network`` on batches of windows and class indices, by cross-entropy and AdamW.
+
+    For each epoch it logs ``train_loss``, ``val_loss`` and ``val_balanced_accuracy``, and in a
+    test the like of the last two. ``predict`` gives probabilities. To restore it, call
+    ``WindowClassifier.load_from_checkpoint(path, network=fresh_network)``.
+
+    Args:
+        network: Maps ``(windows, channels, times)`` to ``(windows, classes)`` logits.
+        lr: The learning rate. For a schedule, override ``configure_optimizers``.
+        weight_decay: AdamW's.
+        class_weights: A weight for each class, or None. ``"balanced"`` takes them from a
+            :class:`eegtorch.data.WindowDataModule`, and is None without one.
+        augment: Modules that change each training batch in turn, such as
+            :class:`eegtorch.nn.ChannelJitter` or :class:`eegtorch.nn.Mirror`.
+        by_subject: Whether a batch outside training is one subject's, on which layers such as
+            :class:`eegtorch.nn.SubjectNorm` then calibrate. None asks the data module.
+    """
+
+    class_weights: Tensor | None
+
+    def __init__(
+        self,
+        network: nn.Module,
+        *,
+        lr: float = 1e-3,
+        weight_decay: float = 0.01,
+        class_weights: str | Sequence[float] | None = "balanced",
+        augment: nn.Module | Sequence[nn.Module] = (),
+        by_subject: bool | None = None,
+    ) -> None:
+        super().__init__()
+        if not isinstance(network, nn.Module):
+            raise InputError(f"network must be a torch.nn.Module, not a {type(network).__name__}.")
+        check_number("lr", lr)
+        check_number("weight_decay", weight_decay)
+        self.network, self.augment = network, nn.ModuleList(as_list(augment))
+        self.lr, self.weight_decay, self.by_subject = lr, weight_decay, by_subject
+        self._balances, weights = isinstance(class_weights, str), None
+        if self._balances:
+            check_choice("class_weights", class_weights, ["balanced"])
+        elif class_weights is not None:
+            weights = torch.as_tensor(class_weights, dtype=torch.float32)
+        self.register_buffer("class_weights", weights, persistent=False)
+        plain = class_weights if weights is None else weights.tolist()
+        self.save_hyperparameters(
+            {
+                "lr": lr,
+                "weight_decay": weight_decay,
+                "class_weights": plain,
+                "by_subject": by_subject,
+            }
+        )
+        self.train_loss, self.held_out_loss = _WeightedMean(), _WeightedMean()
+        self.held_out_score = _BalancedAccuracy()
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.network(x)
+
+    def _of_data(self, name: str) -> Any:
+        return getattr(getattr(self._trainer, "datamodule", None), name, None)
+
+    def setup(self, stage: str) -> None:
+        if self._balances and (counts := self._of_data("class_counts")) is not None:
+            self.class_weights = balancing_weights(counts).to(self.device)
+
+    def _losses(self, logits: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
+        """Each window's loss from (..., windows, classes), and its weight: 0 if the label is -1."""
+        known, labels = labels >= 0, labels.clamp(min=0)
+        weights = self.class_weights
+        if logits.ndim < 2 or logits.shape[-2] != len(labels):
+            raise InputError(
+                f"The network must give (windows, classes), not {tuple(logits.shape)}."
+            )
+        if weights is not None and len(weights) != logits.shape[-1]:
+            raise InputError(
+                f"The network gives {logits.shape[-1]} logits for {len(weights)} classes."
+            )
+        index = labels[:, None].expand(*logits.shape[:-1], 1)
+        losses = -logits.float().log_softmax(-1).gather(-1, index)[..., 0]
+        return losses, known.float() if weights is None else known * weights[labels]
+
+    def _held_out_logits(self, x: Any) -> Tensor:
+        by_subject = self._of_data("by_subject") if self.by_subject is None else self.by_subject
+        with subject_statistics({} if by_subject else None):
+            return self(x)
+
+    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+        x, labels = batch
+        for step in self.augment:
+            x, labels = step(x, labels) if isinstance(step, Mirror) else (step(x), labels)
+        losses, weights = self._losses(self(x), labels)
+        self.train_loss.update(losses.detach(), weights)
+        self.log("train_loss", self.train_loss, on_step=False, on_epoch=True, prog_bar=True)
+        return (losses * weights).mean()
+
+    def _score(self, stage: str, x: Tensor, labels: Tensor) -> None:
+        logits = self._held_out_logits(x)
+        self.held_out_loss.update(*self._losses(logits, labels))
+        self.held_out_score.update(logits, labels)
+        self.log(f"{stage}_loss", self.held_out_loss, prog_bar=True)
+        self.log(f"{stage}_balanced_accuracy", self.held_out_score, prog_bar=True)
+
+    def validation_step(self, batch: Any, batch_idx: int) -> None:
+        self._score("val", *batch)
+
+    def test_step(self, batch: Any, batch_idx: int) -> None:
+        self._score("test", *batch)
+
+    def predict_step(self, batch: Any, batch_idx: int) -> Tensor:
+        return self._held_out_logits(batch if isinstance(batch, Tensor) else batch[0]).softmax(-1)
+
+    def configure_optimizers(self) -> Any:
+        parameters = [parameter for parameter in self.parameters() if parameter.requires_grad]
+        return torch.optim.AdamW(parameters, self.lr, weight_decay=self.weight_decay)

@@ -1,0 +1,174 @@
+"""Layers that normalise by the statistics of one subject's unlabelled windows.
+
+In training they use the batch's statistics, as batch normalisation does, so a batch should hold one
+subject. In evaluation they use stored ones: those that :func:`calibrate` took, or else a running
+mean over the training batches.
+"""
+
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Self, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from eegtorch import functional as F
+from eegtorch._checks import as_list, check_count, check_number
+from eegtorch._errors import InputError
+from eegtorch.nn._geometry import TangentSpace
+from eegtorch.nn._precision import PreciseBuffers
+
+M = TypeVar("M", bound=nn.Module)
+_MOMENTUM = 0.1
+# A feature's variance is drawn this far towards the typical one, so none is divided by zero.
+_VARIANCE_PRIOR = 0.02
+
+
+class _InUse(threading.local):
+    """For each thread, as a stream calibrates in one while it predicts in another."""
+
+    statistics: dict[nn.Module, Tensor] | None = None
+
+
+_IN_USE = _InUse()
+
+
+def mean_and_scale(features: Tensor) -> tuple[Tensor, Tensor]:
+    """What standardises features over the first axis."""
+    variance = features.var(0, correction=0)
+    variance = variance + _VARIANCE_PRIOR * variance.mean()
+    return features.mean(0), variance.masked_fill(variance == 0, torch.inf).rsqrt()
+
+
+class SubjectLayer(PreciseBuffers):
+    """``statistics`` is all zero until the layer has been trained or calibrated."""
+
+    statistics: Tensor
+
+    def __init__(self, shape: Sequence[int], statistics_shape: Sequence[int]) -> None:
+        super().__init__()
+        self.shape = tuple(shape)
+        self.register_buffer("statistics", torch.zeros(*statistics_shape))
+
+    def _measure(self, x: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _normalise(self, x: Tensor, statistics: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _checked(self, x: Tensor, measured: bool) -> Tensor:
+        name = type(self).__name__
+        if x.shape[1:] != self.shape:
+            expected = ", ".join(map(str, self.shape))
+            raise InputError(f"{name} takes (windows, {expected}), not {tuple(x.shape)}.")
+        if measured and len(x) < 2:
+            raise InputError(f"{name} needs two or more windows to train or calibrate on.")
+        return x.to(torch.promote_types(x.dtype, torch.float32))
+
+    @torch.no_grad()
+    def calibrate(self, x: Tensor) -> Self:
+        """Store the statistics of this input to the layer."""
+        if not x.isfinite().all():
+            raise InputError("Calibration needs windows that are finite.")
+        self.statistics.copy_(self._measure(self._checked(x, True)))
+        return self
+
+    def forward(self, x: Tensor) -> Tensor:
+        in_use = _IN_USE.statistics
+        x = self._checked(x, self.training if in_use is None else self not in in_use)
+        if in_use is not None:
+            if self not in in_use:
+                in_use[self] = self._measure(x)
+            return self._normalise(x, in_use[self])
+        if not self.training:
+            return self._normalise(x, self.statistics)
+        statistics, stored = self._measure(x), self.statistics
+        share = torch.where((stored == 0).all(), 1.0, _MOMENTUM).to(stored.dtype)
+        stored.lerp_(statistics.detach().to(stored.dtype), share)
+        return self._normalise(x, statistics)
+
+    def extra_repr(self) -> str:
+        return f"shape={self.shape}"
+
+
+class Recentre(SubjectLayer):
+    """``R^-1/2 M R^-1/2`` of Hermitian ``(windows, bands, n, n)``, with R the subject's mean.
+
+    R weighs all windows alike, whatever their power, and is shrunk by ``shrinkage``. With
+    ``n_bands=None`` the input is ``(windows, n, n)``.
+
+    >>> matrices = F.cross_spectra(torch.randn(40, 6, 640), 160, ["alpha", "beta"])
+    >>> Recentre(6, n_bands=2)(matrices).shape
+    torch.Size([40, 2, 6, 6])
+    """
+
+    def __init__(self, size: int, n_bands: int | None = None, *, shrinkage: float = 1e-3) -> None:
+        check_count("size", size, 1)
+        check_number("shrinkage", shrinkage, 0, 1)
+        shape = (size, size) if n_bands is None else (n_bands, size, size)
+        super().__init__(shape, (*shape, 2))
+        self.shrinkage = shrinkage
+
+    def _measure(self, x: Tensor) -> Tensor:
+        whitener = F.robust_whitener(x, self.shrinkage)
+        if whitener.is_complex():
+            return torch.view_as_real(whitener)
+        return torch.stack([whitener, torch.zeros_like(whitener)], -1)
+
+    def _normalise(self, x: Tensor, statistics: Tensor) -> Tensor:
+        real, imag = statistics.to(x.real.dtype).unbind(-1)
+        identity = torch.eye(x.shape[-1], dtype=real.dtype, device=x.device)
+        real = real + (statistics == 0).all() * identity
+        whitener = torch.complex(real, imag) if x.is_complex() else real
+        with F.full_precision(x):
+            return whitener @ x @ whitener
+
+
+class SubjectNorm(SubjectLayer):
+    """Standardise each feature of ``(windows, *shape)`` by the subject's mean and spread.
+
+    >>> features = SubjectNorm(5)(3 + 2 * torch.randn(40, 5))
+    >>> bool(features.mean(0).abs().max() < 1e-5)
+    True
+    """
+
+    def __init__(self, shape: int | Sequence[int]) -> None:
+        super().__init__(as_list(shape), (2, *as_list(shape)))
+
+    def _measure(self, x: Tensor) -> Tensor:
+        return torch.stack(mean_and_scale(x))
+
+    def _normalise(self, x: Tensor, statistics: Tensor) -> Tensor:
+        mean, scale = statistics.to(x.dtype).unbind()
+        return (x - mean) * (scale + (statistics == 0).all())
+
+
+@contextmanager
+def subject_statistics(statistics: dict[nn.Module, Tensor] | None) -> Iterator[None]:
+    """Within it, layers use these statistics, not their own. One that has none adds its input's."""
+    before = _IN_USE.statistics
+    _IN_USE.statistics = before if statistics is None else statistics
+    try:
+        yield
+    finally:
+        _IN_USE.statistics = before
+
+
+def _calibrate_first(layer: SubjectLayer | TangentSpace, inputs: tuple[Tensor, ...]) -> None:
+    layer.calibrate(inputs[0])
+
+
+@torch.no_grad()
+def calibrate(network: M, x: Tensor) -> M:
+    """Calibrate a network in place on one subject's unlabelled windows, and set it to evaluation.
+
+    Each :class:`Recentre`, :class:`SubjectNorm` and :class:`TangentSpace` in it stores the
+    statistics of what reaches it. The windows should cover all classes.
+    """
+    with ExitStack() as hooks:
+        for layer in network.modules():
+            if isinstance(layer, SubjectLayer | TangentSpace):
+                hooks.enter_context(layer.register_forward_pre_hook(_calibrate_first))
+        network.eval()(x)
+    return network

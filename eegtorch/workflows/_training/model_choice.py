@@ -1,0 +1,69 @@
+"""From what a user names as the model to the spec of a network."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+from torch import nn
+
+from eegtorch._checks import check_switch
+from eegtorch._errors import InputError
+from eegtorch.data import Corpus, Pipeline
+from eegtorch.models import ARCHITECTURES, NetworkSpec, build, custom_architectures, registered_name
+from eegtorch.workflows._shared.presets import preset
+
+Model = str | Callable[..., nn.Module] | Mapping[str, Any]
+
+
+def network_spec(model: Model, pipeline: Pipeline, corpus: Corpus) -> NetworkSpec:
+    options: dict[str, Any] = dict(model) if isinstance(model, Mapping) else {"name": model}
+    name, steps = options.pop("name", ""), pipeline.preprocessing
+    name = registered_name(name) if callable(name) else name
+    ARCHITECTURES.check(name)
+    if name not in ARCHITECTURES:
+        options = preset(f"model/{name}") | options
+        name = options.pop("name")
+    assert steps.channels is not None and steps.sfreq is not None
+    spec = NetworkSpec(
+        architecture=name,
+        options=options,
+        ch_names=tuple(steps.channels),
+        sfreq=steps.sfreq,
+        n_times=round(pipeline.windowing.duration * steps.sfreq),
+        classes=corpus.classes,
+    )
+    try:
+        return build(spec).spec
+    except TypeError as error:
+        if name not in ARCHITECTURES.built_in:
+            raise InputError(f"The model {name} fails with {options}: {error}.") from error
+        raise InputError(f"A model option has the wrong type ({error}): {options}.") from error
+
+
+def wants_calibration(calibrate: bool | None, spec: NetworkSpec, corpus: Corpus) -> bool:
+    if calibrate and corpus.label_level == "subject":
+        raise InputError(
+            "Each subject has one label, which calibrating by subject would erase; "
+            "set calibrate=false."
+        )
+    if calibrate is not None:
+        check_switch("calibrate", calibrate)
+        return calibrate
+    custom = custom_architectures().get(spec.architecture)
+    return corpus.label_level != "subject" and (custom is None or custom.calibrate)
+
+
+def loading_notes(model: Model, spec: NetworkSpec) -> list[str]:
+    """What it takes to open a saved model that is the user's own."""
+    if (custom := custom_architectures().get(name := spec.architecture)) is None:
+        return []
+    note = f"The saved model holds the weights of {name}, not its code."
+    if callable(model.get("name") if isinstance(model, Mapping) else model):
+        return [
+            f'{note} In a new process, call eegtorch.models.register("{name}")(function) before '
+            "eegtorch.load; for a command, put that in a file and add plugins=[FILE.py]."
+        ]
+    code = getattr(inspect.unwrap(custom), "__code__", None)
+    file = Path(code.co_filename).name if code and code.co_filename.endswith(".py") else "FILE.py"
+    return [f"{note} Give other commands plugins=[{file}], and import that before eegtorch.load."]
