@@ -17,6 +17,9 @@ task: motor_imagery  # what data=simulated simulates
 calibrate: null      # null: yes, unless each subject has one label
 positive: null       # the class that sensitivity refers to; null: the second
 notes: []            # printed at the top of the report
+controls: true       # also score models that see only eyes, mains, muscle, amplitude, covariates
+covariates: null     # manifest columns for that control, such as [age,sex]; null: the data set's
+ablations: 400       # held-out windows on which parts of the signal are taken away; 0: none
 
 windows:
   duration: 4.0      # seconds
@@ -26,6 +29,7 @@ windows:
 cv:
   protocol: subjects  # subjects, loso, within_subject, random_windows
   folds: 4
+  repeats: 1          # above 1, the subjects are shuffled into folds that many times
   permutations: 0
   shuffle_labels: false
 

@@ -8,7 +8,7 @@ import json
 import re
 import sys
 import traceback
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -22,12 +22,11 @@ _IMPORTED: dict[Path, str] = {}
 
 
 class Registry(dict[str, T]):
-    """Things of one ``kind`` by name. Those it starts with, and ``reserved`` names, are fixed."""
+    """Things of one ``kind`` by name. Those it starts with are fixed."""
 
-    def __init__(self, kind: str, built_in: Mapping[str, T], reserved: Iterable[str] = ()) -> None:
+    def __init__(self, kind: str, built_in: Mapping[str, T]) -> None:
         super().__init__(built_in)
-        self.kind, self.reserved = kind, tuple(reserved)
-        self.built_in = {*built_in, *self.reserved}
+        self.kind, self.built_in = kind, set(built_in)
 
     def check_new(self, name: object) -> None:
         if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z_][\w-]*", name, re.ASCII):
@@ -43,7 +42,7 @@ class Registry(dict[str, T]):
 
     def check(self, name: object) -> None:
         try:
-            check_choice(self.kind, name, [*self, *self.reserved])
+            check_choice(self.kind, name, self)
         except InputError as error:
             raise InputError(f"{error} {how_to_register(self.kind)}") from None
 

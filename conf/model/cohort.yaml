@@ -1,11 +1,14 @@
-# For few subjects with one label each: whole-head coupling and power, with the tangent space as a
-# second opinion. The penalties are high because a subject's windows are far from independent.
-name: ensemble
-bands: tremor
+# For subjects with one label each: a vector a subject, on which inner folds choose the mix of these
+# parts and the penalty. weight^2 / penalty is a part's share in a mix; weight 0 leaves it out.
+name: cohort
+bands: [[1, 4], [4, 7], [7, 10], [10, 13], [13, 20], [20, 30], [30, 45]]
+reference: average  # of the spectrum and the tangent space, from 8 channels up; or recorded
+conditions: null    # those to keep apart; null: those that four fifths of the subjects have
 parts:
+  spectrum: {weight: 1.0, penalty: 1.0}
+  tangent: {weight: 1.0, shrinkage: 0.01, penalty: 1.0}
   linear:
     weight: 1.0
-    measures: [abs_cpcc, im_cpcc, plv, gfs, relative_power]
+    measures: [abs_cpcc, im_cpcc, plv, gfs]
     pool: true
     penalty: 1.0
-  tangent: {weight: 0.3, penalty: 10.0}

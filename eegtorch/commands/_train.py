@@ -3,20 +3,22 @@
 usage: eegtorch train [experiment=NAME] [data=NAME] [data.root=DIR] out=DIR [key=value ...]
 
   experiment=   motor_imagery (default), motor_rhythms, stress, pd_et
-  data=         simulated (default), eegmmidb, eegmat, manifest, bids
-  model=        temporal, hermitian, tangent, multiband, band_power, linear, published,
-                dynamic, ensemble, cohort, or your own
+  data=         simulated (default), eegmmidb, eegmat, ds004584, ds003490, manifest, bids
+  model=        temporal, hermitian, tangent, multiband, band_power, spectrum, linear,
+                published, dynamic, ensemble, cohort, or your own
   plugins=      [FILE.py]: files that register your own models, measures or data sets
   trainer=      default, cpu, gpu, multi_gpu, slurm
   cv.protocol=  subjects (default), loso, within_subject, random_windows
   cv.folds=N    0 fits the final model only
+  cv.repeats=N  shuffles the subjects into folds N times
+  covariates=   [age,sex]: manifest columns that a control tries to predict the label from
   overwrite=true replaces an earlier result; resume=true goes on with a stopped run
 
 examples:
   eegtorch train out=run
   eegtorch train experiment=motor_rhythms data=eegmmidb data.root=eegmmidb out=run
   eegtorch train plugins=[my_net.py] model=my_net data=eegmmidb data.root=eegmmidb out=run
-  eegtorch train experiment=pd_et data=manifest data.root=cohort.csv out=run
+  eegtorch train experiment=pd_et data=manifest data.root=cohort.csv covariates=[age,sex] out=run
   eegtorch train --multirun model=tangent,published seed=0,1 out=sweep
 
 'eegtorch train --cfg job' prints every setting.
@@ -40,6 +42,14 @@ def _summary(metrics: dict[str, Any]) -> list[str]:
                 f"Balanced accuracy by {metrics['unit']}, {name}: "
                 f"{scores['balanced_accuracy']:.3f} ({interval}chance {metrics['chance']:.3f})"
             )
+    if len(repeats := metrics.get("repeats", ())) > 1:
+        lines.append(f"The {len(repeats)} repeats scored {min(repeats):.3f} to {max(repeats):.3f}.")
+    controls = [
+        f"{name} {own['balanced_accuracy']:.3f}" if own["possible"] else f"{name} not possible"
+        for name, own in metrics["controls"].items()
+    ]
+    if controls and metrics["folds"]:
+        lines.append(f"Controls that see only an artefact: {', '.join(controls)}.")
     return [*lines, *metrics["notes"]]
 
 

@@ -19,6 +19,8 @@ __all__ = [
     "as_recording",
     "bids",
     "clean_spans",
+    "ds003490",
+    "ds004584",
     "eegmat",
     "eegmmidb",
     "load_windows",

@@ -1,9 +1,11 @@
 from ._corpus import Corpus as Corpus, Entry as Entry, natural_key as natural_key
 from ._datasets.bids import bids as bids
+from ._datasets.covariates import covariate_values as covariate_values
 from ._datasets.eegmat import eegmat as eegmat
 from ._datasets.eegmmidb import eegmmidb as eegmmidb
 from ._datasets.inputs import as_corpus as as_corpus
 from ._datasets.manifest import read_manifest as read_manifest
+from ._datasets.parkinson import ds003490 as ds003490, ds004584 as ds004584
 from ._datasets.registry import (
     SOURCES as SOURCES,
     open_corpus as open_corpus,
@@ -40,6 +42,7 @@ from ._simulation.corpora import (
     simulated as simulated,
     simulated_with_truth as simulated_with_truth,
 )
+from ._windowing.artefact_signs import Signs as Signs, frontal_channels as frontal_channels
 from ._windowing.cache import WindowCache as WindowCache
 from ._windowing.datamodule import (
     FeatureDataModule as FeatureDataModule,
@@ -62,7 +65,11 @@ from ._windowing.window_file import (
     WindowFile as WindowFile,
     write_windows as write_windows,
 )
-from ._windowing.window_set import WindowSet as WindowSet, load_windows as load_windows
+from ._windowing.window_set import (
+    WindowSet as WindowSet,
+    load_windows as load_windows,
+    load_with_signs as load_with_signs,
+)
 from ._windowing.windows import (
     Pipeline as Pipeline,
     Windowing as Windowing,

@@ -6,6 +6,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 from eegtorch._errors import InputError
 from eegtorch.data._io.options import Reading
@@ -20,7 +21,8 @@ class Entry:
     """A recording, or its span from ``start`` to ``stop`` seconds, and whose it is.
 
     Its windows all have the class ``label``, unless ``cue_labels`` maps event names to classes.
-    ``source`` may also be given as a string or as an MNE ``Raw`` or ``Epochs``.
+    ``source`` may also be given as a string or as an MNE ``Raw`` or ``Epochs``. ``columns`` holds
+    what else is known, such as ``{"age": 71}``; no model is given it.
     """
 
     source: Path | Recording
@@ -31,6 +33,7 @@ class Entry:
     start: float | None = None
     stop: float | None = None
     reading: Reading = field(default_factory=Reading)
+    columns: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "reading", self.reading or Reading())
@@ -63,7 +66,7 @@ class Corpus:
 
     ``mirror_classes`` says what each class becomes when the hemispheres are swapped, and so allows
     that augmentation. ``credit`` is printed in reports. ``channels`` are used unless the
-    preprocessing names others.
+    preprocessing names others, and ``covariates`` are the entries' columns that a control sees.
     """
 
     entries: tuple[Entry, ...]
@@ -73,6 +76,7 @@ class Corpus:
     mirror_classes: Mapping[str, str] | None = None
     credit: str = ""
     channels: tuple[str, ...] | None = None
+    covariates: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "entries", tuple(self.entries))

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+from eegtorch._checks import check_choice
 from eegtorch._errors import InputError
 from eegtorch._plugins import Registry
 from eegtorch.functional import Bands, resolve_bands
@@ -15,6 +16,7 @@ from eegtorch.models._measure_front import MeasureFront
 from eegtorch.models._network import Branch
 from eegtorch.models._signal_fronts import BandWhitenedFront, WaveFront
 from eegtorch.models._spec import NetworkSpec
+from eegtorch.models._spectrum import SpectrumFront
 
 Branches = dict[str, Branch]
 _FOUR_BANDS = ("delta", "theta", "alpha", "beta")
@@ -23,6 +25,19 @@ _TANGENT_AND_POWER = {
     "tangent": {"weight": 1.0, "shrinkage": 0.01, "penalty": 1.0},
     "band_power": {"weight": 0.4, "penalty": 0.3},
 }
+_COHORT_BANDS = ((1, 4), (4, 7), (7, 10), (10, 13), (13, 20), (20, 30), (30, 45))
+_COHORT_PARTS: dict[str, dict[str, Any]] = {
+    "spectrum": {"weight": 1.0, "penalty": 1.0},
+    "tangent": {"weight": 1.0, "shrinkage": 0.01, "penalty": 1.0},
+    "linear": {
+        "weight": 1.0,
+        "measures": ("abs_cpcc", "im_cpcc", "plv", "gfs"),
+        "pool": True,
+        "penalty": 1.0,
+    },
+}
+# With fewer channels, their average holds too much of each one's own signal.
+_FEWEST_TO_AVERAGE = 8
 # How far above the highest band the learnable model keeps the spectrum.
 _ROOM_TO_LEARN = 4 / 3
 
@@ -54,6 +69,12 @@ def band_power(
     penalty: float = 0.3,
 ) -> Branches:
     return {"power": _linear(spec, PowerFront(spec, bands, segments, relative), penalty)}
+
+
+def spectrum(
+    spec: NetworkSpec, *, fmin: float = 1.0, fmax: float = 45.0, penalty: float = 1.0
+) -> Branches:
+    return {"power": _linear(spec, SpectrumFront(spec, fmin, fmax), penalty)}
 
 
 def linear(
@@ -166,11 +187,29 @@ def ensemble(
     return branches
 
 
+def cohort(
+    spec: NetworkSpec,
+    *,
+    bands: Bands = _COHORT_BANDS,
+    parts: Mapping[str, Mapping[str, Any]] = _COHORT_PARTS,
+    reference: str = "average",
+    conditions: Sequence[str] | None = None,
+) -> Branches:
+    """The branches of a :class:`CohortNetwork`, which also reads the ``conditions``."""
+    check_choice("model.reference", reference, ["average", "recorded"])
+    branches = ensemble(spec, bands=bands, parts=parts)
+    average = reference == "average" and spec.n_channels >= _FEWEST_TO_AVERAGE
+    for branch in branches.values():
+        branch.front.average_reference = average
+    return branches
+
+
 ARCHITECTURES = Registry[Callable[..., Branches]](
     "model",
     {
         "published": published,
         "band_power": band_power,
+        "spectrum": spectrum,
         "linear": linear,
         "tangent": tangent,
         "multiband": multiband,
@@ -178,6 +217,6 @@ ARCHITECTURES = Registry[Callable[..., Branches]](
         "temporal": temporal,
         "dynamic": dynamic,
         "ensemble": ensemble,
+        "cohort": cohort,
     },
-    reserved=["cohort"],
 )

@@ -8,14 +8,13 @@ from eegtorch._checks import check_choice
 from eegtorch._errors import InputError
 from eegtorch._plugins import REQUIRED, is_plain, options_of, takes_any_option
 from eegtorch.models._architectures import ARCHITECTURES
+from eegtorch.models._cohort import CohortNetwork
 from eegtorch.models._network import Network
 from eegtorch.models._spec import NetworkSpec
 
 
 def _all_options(name: str, given: Mapping[str, Any], **shared: Any) -> dict[str, Any]:
     """``shared`` holds an ensemble's settings, for a part that does not state its own."""
-    if name in ARCHITECTURES.reserved:
-        check_choice("architecture", name, ARCHITECTURES)
     function = ARCHITECTURES.find(name)
     defaults = options_of(function, 1)
     defaults |= {key: value for key, value in shared.items() if key in ("weight", *defaults)}
@@ -25,7 +24,7 @@ def _all_options(name: str, given: Mapping[str, Any], **shared: Any) -> dict[str
         raise InputError(f"The model {name} needs a value for model.{missing[0]}.")
     # A default that a file cannot hold, such as a class, is left to the function.
     options = {key: value for key, value in defaults.items() if is_plain(value)} | dict(given)
-    if name == "ensemble":
+    if name in ("ensemble", "cohort"):
         shared, parts = {"weight": 1.0, "bands": options["bands"]}, options["parts"].items()
         options["parts"] = {key: _all_options(key, part, **shared) for key, part in parts}
     return options
@@ -41,4 +40,5 @@ def build(spec: NetworkSpec, *, calibrated: bool = False) -> Network:
     torch.Size([5, 2])
     """
     spec = replace(spec, options=_all_options(spec.architecture, spec.options))
-    return Network(spec, ARCHITECTURES[spec.architecture](spec, **spec.options), calibrated)
+    kind = CohortNetwork if spec.architecture == "cohort" else Network
+    return kind(spec, ARCHITECTURES[spec.architecture](spec, **spec.options), calibrated)

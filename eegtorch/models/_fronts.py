@@ -52,10 +52,15 @@ def pair_count(size: int, measures: Sequence[str]) -> int:
     return sum(1 + MEASURES[name].directed for name in measures) * size * (size - 1) // 2
 
 
+def rereferenced(x: Tensor) -> Tensor:
+    return x - x.mean(-2, keepdim=True)
+
+
 class FrontEnd(PreciseBuffers):
     """``shape`` is that of one window's features."""
 
     by_subject = False  # whether each subject will bring a calibration of their own
+    average_reference = False  # heeded by the spectrum and the tangent space
     whitener: Tensor
     mean: Tensor
     scale: Tensor
@@ -69,6 +74,10 @@ class FrontEnd(PreciseBuffers):
 
     def summarize(self, x: Tensor) -> Tensor:
         raise NotImplementedError
+
+    def pool(self, summaries: Tensor) -> Tensor:
+        """The one summary that stands for all of these."""
+        return summaries.mean(0)
 
     def fit_whitener(self, summaries: Tensor) -> Tensor:
         return summaries.new_ones(1)
@@ -152,6 +161,7 @@ class TangentFront(FrontEnd):
         self.register_buffer("emphasis", emphasis / emphasis.square().mean().sqrt(), False)
 
     def summarize(self, x: Tensor) -> Tensor:
+        x = rereferenced(x) if self.average_reference else x
         if self.segments == 1:
             matrices = F.cross_spectra(x, self.sfreq, self.bands)[:, None]
         else:
@@ -159,6 +169,11 @@ class TangentFront(FrontEnd):
             parts = F.mean_product(split_time(z, self.segments))
             matrices = torch.cat([parts.mean(1, keepdim=True), parts], 1)
         return matrices if self.pairs else matrices.diagonal(dim1=-2, dim2=-1).diag_embed()
+
+    def pool(self, summaries: Tensor) -> Tensor:
+        """All windows weigh the same, whatever their power, so that no artefact rules."""
+        power = F.mean_eigenvalue(summaries).clamp(min=torch.finfo(summaries.real.dtype).tiny)
+        return F.unit_trace(summaries).mean(0) * power.log().mean(0).exp()
 
     def fit_whitener(self, summaries: Tensor) -> Tensor:
         return torch.view_as_real(F.robust_whitener(summaries[:, 0], self.shrinkage))

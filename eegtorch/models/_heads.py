@@ -23,7 +23,7 @@ class LinearHead(nn.Module):
         # Lets the weights arrive within a few hundred Adam steps; with few features each has
         # further to go.
         self.gain = max(4 / math.sqrt(n_features), min(120 / n_features, 4.0))
-        self.precision = penalty * n_features * self.gain**2
+        self.penalty, self.precision = penalty, penalty * n_features * self.gain**2
 
     def forward(self, features: Tensor) -> Tensor:
         return nn.functional.linear(features.flatten(1), self.weight * self.gain, self.bias)

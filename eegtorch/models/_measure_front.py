@@ -39,14 +39,17 @@ class MeasureFront(FrontEnd):
         shapes = [measure_features(name, probe).shape for name in names]
         sizes = [kinds * (1 if pool else places) for _, kinds, places in shapes]
         super().__init__((sum(sizes),))
-        self.measures, self.sfreq, self.bands, self.pool = names, spec.sfreq, probe.bands, pool
+        self.measures, self.sfreq, self.bands = names, spec.sfreq, probe.bands
+        self.whole_head = pool
         shares = [torch.full((size,), sum(sizes) / len(sizes) / size) for size in sizes]
         self.register_buffer("emphasis", torch.cat(shares).sqrt(), False)
 
     def summarize(self, x: Tensor) -> Tensor:
         signals = BandSignals(x, self.sfreq, self.bands)
         parts = [measure_features(name, signals) for name in self.measures]
-        return torch.cat([part.mean(-1) if self.pool else part.flatten(1) for part in parts], 1)
+        return torch.cat(
+            [part.mean(-1) if self.whole_head else part.flatten(1) for part in parts], 1
+        )
 
     def standardize(self, embedded: Tensor, mean: Tensor, scale: Tensor) -> Tensor:
         return super().standardize(embedded, mean, scale) * self.emphasis

@@ -1,6 +1,7 @@
 """A trained model: its networks, and all that is needed to apply them to a recording."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from eegtorch._errors import InputError
+from eegtorch.models._cohort import CohortNetwork, judges_subjects
 from eegtorch.models._fronts import Calibration
-from eegtorch.models._network import Network, Tensors
+from eegtorch.models._network import Network, Tensors, calibration_sample
 
 # With fewer windows, a subject's own mean and spread are worse than the training set's.
 MIN_CALIBRATION_WINDOWS = 10
@@ -24,6 +26,29 @@ def batches(rows: np.ndarray, size: int = 128) -> Iterator[np.ndarray]:
 def summarize_batches(network: Network, parts: Iterable[Tensor]) -> Tensors:
     found = [network.summarize(x) for x in parts]
     return {name: torch.cat([part.pop(name) for part in found]) for name in list(found[0])}
+
+
+def summarize_rows(
+    network: Network, x: Any, rows: np.ndarray, samples: int = CPU_BATCH_SAMPLES
+) -> Tensors:
+    """``x`` is indexed like an array of windows."""
+    spec, like = network.spec, next(iter(network.fronts().values())).mean
+    size = max(1, samples // (spec.n_channels * spec.n_times))
+    parts = (torch.as_tensor(x[part]).to(like.device) for part in batches(rows, size))
+    return summarize_batches(network, parts)
+
+
+def pooled_by_condition(
+    network: CohortNetwork,
+    summaries_of: Callable[[np.ndarray], Tensors],
+    conditions: Iterable[str | None],
+) -> dict[str | None, Tensors]:
+    """``conditions`` has one for each of a subject's windows."""
+    rows: dict[str | None, list[int]] = {}
+    for row, name in enumerate(conditions):
+        rows.setdefault(name, []).append(row)
+    samples = {name: calibration_sample(np.array(own)) for name, own in rows.items()}
+    return {name: network.pool(summaries_of(own)) for name, own in samples.items()}
 
 
 class TrainedModel(nn.Module):
@@ -68,12 +93,35 @@ class TrainedModel(nn.Module):
         network = self.network(True)
         if len(x) < MIN_CALIBRATION_WINDOWS:
             raise InputError(f"Calibration needs {MIN_CALIBRATION_WINDOWS} windows, not {len(x)}.")
-        size = max(1, CPU_BATCH_SAMPLES // (self.spec.n_channels * self.spec.n_times))
+        return network.calibrate_on(np.arange(len(x)), partial(summarize_rows, network, x))[1]
 
-        def summaries_of(rows: np.ndarray) -> Tensors:
-            return summarize_batches(network, (torch.as_tensor(x[k]) for k in batches(rows, size)))
+    @property
+    def judges_subjects(self) -> bool:
+        """Whether it is a cohort model, which takes all of a subject's windows at once."""
+        return judges_subjects(self.uncalibrated, self.label_level)
 
-        return network.calibrate_on(np.arange(len(x)), summaries_of)[1]
+    @torch.no_grad()
+    def subject_probabilities(
+        self, x: Tensor | Any, conditions: Sequence[str | None] | None = None
+    ) -> Tensor:
+        """One subject's ``(classes,)`` from their windows, and each window's condition if known.
+
+        A cohort model pools the windows first. For any other, this is the mean over the windows.
+        """
+        network, conditions = (
+            self.uncalibrated,
+            [None] * len(x) if conditions is None else conditions,
+        )
+        if not 0 < len(x) == len(conditions):
+            raise InputError(
+                f"Give one or more windows and a condition for each, not {len(x)} windows and "
+                f"{len(conditions)} conditions."
+            )
+        if self.judges_subjects and isinstance(network, CohortNetwork):
+            subject = pooled_by_condition(network, partial(summarize_rows, network, x), conditions)
+            return network.subject_logits(subject).softmax(-1)
+        parts = (summarize_rows(network, x, rows) for rows in batches(np.arange(len(x))))
+        return torch.cat([network.classify(network.features(s)) for s in parts]).softmax(-1).mean(0)
 
     def forward(self, x: Tensor, calibration: Calibration | None = None) -> Tensor:
         return self.network(calibration is not None)(x, calibration)

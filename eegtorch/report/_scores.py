@@ -16,7 +16,7 @@ def plot_confusion(counts: np.ndarray, classes: Sequence[str], *, ax: Axes | Non
     shares = counts / counts.sum(1, keepdims=True).clip(1)
     image = ax.imshow(shares, cmap="Blues", vmin=0, vmax=1)
     for (row, column), share in np.ndenumerate(shares):
-        text, colour = f"{share:.0%}\n{counts[row, column]}", "white" if share > 0.55 else "black"
+        text, colour = f"{share:.0%}\n{counts[row, column]:g}", "white" if share > 0.55 else "black"
         ax.text(column, row, text, ha="center", va="center", color=colour)
     ax.set_xticks(range(len(classes)), classes, parse_math=False)
     ax.set_yticks(range(len(classes)), classes, parse_math=False)
@@ -54,3 +54,13 @@ def plot_learning_curves(
     ax.set(xlabel="epoch", ylabel="weighted cross-entropy (nats)", ylim=(0, None))
     ax.legend()
     return ax
+
+
+def plot_reliability(bins: Sequence[Mapping[str, float]], chance: float, ax: Axes) -> None:
+    stated, found, shares = ([b[k] for b in bins] for k in ("confidence", "accuracy", "share"))
+    ax.plot([chance, 1], [chance, 1], "k--", linewidth=1, label="calibrated")
+    ax.plot(stated, found, color=COLOURS[0])
+    ax.scatter(stated, found, 10 + 400 * np.array(shares), color=COLOURS[0], clip_on=False)
+    ax.set(xlim=(chance, 1), ylim=(0, 1), xlabel="probability of the predicted class")
+    ax.set_ylabel("share that is right")
+    ax.legend(loc="lower right")

@@ -10,9 +10,15 @@ import pandas as pd
 
 from eegtorch.report._learned import BandShape, Patterns, add_band_shapes, add_patterns
 from eegtorch.report._matrices import head_points, plot_connections, plot_matrix
+from eegtorch.report._origins import add_ablations, add_controls, add_inner_folds
 from eegtorch.report._page import Page
 from eegtorch.report._panels import add_settings
-from eegtorch.report._scores import plot_confusion, plot_learning_curves, plot_subject_scores
+from eegtorch.report._scores import (
+    plot_confusion,
+    plot_learning_curves,
+    plot_reliability,
+    plot_subject_scores,
+)
 
 _SCORES = {
     "balanced_accuracy": "balanced accuracy",
@@ -59,10 +65,20 @@ def _add_scores(page: Page, metrics: Mapping[str, Any]) -> None:
         cards.append(
             ("Permutation test", f"p = {test['p']:.3g}", f"{len(test['scores'])} shuffles")
         )
+    controls = {k: own for k, own in metrics["controls"].items() if own["possible"]}
+    if controls:
+        name = max(controls, key=lambda k: controls[k]["balanced_accuracy"])
+        cards.append(("Strongest control", f"{controls[name]['balanced_accuracy']:.3f}", name))
     page.headline(*cards)
+    repeats, folds = metrics["repeats"], f"{len(metrics['folds'])} folds"
+    if len(repeats) > 1:
+        folds = (
+            f"{len(metrics['folds']) // len(repeats)} folds, shuffled {len(repeats)} times; the "
+            f"repeats scored {min(repeats):.3f} to {max(repeats):.3f}"
+        )
     positive = f" The positive class is {metrics['positive']}." if "auc" in metrics else ""
     page.text(
-        f"Protocol: {metrics['protocol_description']}, {len(metrics['folds'])} folds. The score "
+        f"Protocol: {metrics['protocol_description']}, {folds}. The score "
         f"counts each {metrics['unit']} once; intervals are bootstrapped over subjects.{positive}"
     )
     rows = [
@@ -74,16 +90,54 @@ def _add_scores(page: Page, metrics: Mapping[str, Any]) -> None:
         }
         for name, variant in variants.items()
         for level, scores in variant.items()
-        if level.startswith("by_")
+        if (level == unit if metrics["inner_folds"] else level.startswith("by_"))
     ]
     page.table(pd.DataFrame(rows))
+    if len(metrics["classes"]) > 2:
+        pairs = [
+            (
+                " against ".join(own["classes"]),
+                f"{own['balanced_accuracy']:.3f} ({_interval(own, 'balanced_accuracy')})",
+            )
+            for own in metrics["class_pairs"]
+        ]
+        page.table(
+            pd.DataFrame(pairs, columns=["classes", "balanced accuracy"]),
+            "Two classes at a time; chance is 0.5.",
+        )
+
+
+def _add_probabilities(page: Page, metrics: Mapping[str, Any]) -> None:
+    page.heading("Can the probabilities be trusted?")
+    found = metrics["probabilities"]
+    caption = (
+        f"The model states {found['confidence']:.2f} on average and is right in "
+        f"{metrics['balanced_accuracy']:.2f}. The calibration error is "
+        f"{found['calibration_error']:.3f}, and the Brier score {found['brier']:.3f} beside "
+        f"{found['brier_of_guessing']:.3f} for guessing. A dot's area is its share of the "
+        f"{metrics['unit']}s. The probabilities assume that all classes are equally common."
+    )
+    with page.figure(caption, 4.4, 3.2) as figure:
+        plot_reliability(found["reliability"], metrics["chance"], figure.add_subplot())
+
+
+def _add_curves(page: Page, curves: Mapping[str, Any]) -> None:
+    page.heading("Learning curves")
+    caption = (
+        "One line for each fit. Validation uses training subjects only; where its line ends, "
+        "training goes on from the best state with those subjects included."
+    )
+    with page.figure(caption, 4.4 * len(curves), 3) as figure:
+        for k, (name, histories) in enumerate(curves.items()):
+            ax = figure.add_subplot(1, len(curves), k + 1, title=name)
+            plot_learning_curves(histories, ax=ax)
 
 
 def _add_subjects(page: Page, metrics: Mapping[str, Any], subjects: pd.DataFrame | None) -> None:
     variants = _variants(metrics)
     page.heading("Subjects")
     if subjects is not None:
-        page.table(subjects, "Each subject's mean prediction over their test windows.")
+        page.table(subjects, "Each subject's mean held-out prediction.")
     else:
         with page.figure("Balanced accuracy of each subject's test windows.", 10, 3) as figure:
             scores = {name: variant["subjects"] for name, variant in variants.items()}
@@ -154,18 +208,16 @@ def write_training_report(
         page.warning(note)
     if metrics["folds"]:
         _add_scores(page, metrics)
+        if metrics["controls"]:
+            add_controls(page, metrics)
+        if metrics["ablations"]:
+            add_ablations(page, metrics["ablations"])
         _add_subjects(page, metrics, subjects)
-    page.heading("Learning curves")
-    curves = metrics["learning_curves"]
-    caption = (
-        "One line for each fit. Validation uses training subjects only; where its line ends, "
-        "training goes on from the best state with those subjects included."
-    )
-    with page.figure(caption, 4.4 * len(curves), 3) as figure:
-        for k, (name, histories) in enumerate(curves.items()):
-            plot_learning_curves(
-                histories, ax=figure.add_subplot(1, len(curves), k + 1, title=name)
-            )
+        _add_probabilities(page, metrics)
+    if metrics["inner_folds"]:
+        add_inner_folds(page, metrics["inner_folds"])
+    else:
+        _add_curves(page, metrics["learning_curves"])
     if len(explanation.bands):
         page.heading("Bands")
         page.table(explanation.bands, "The final model's bands, in Hz.")

@@ -20,7 +20,16 @@ from eegtorch.stats._ranks import (
     signed_rank_test,
 )
 from eegtorch.stats._roc import cross_validated_roc, roc
-from eegtorch.stats._scores import balanced_accuracy, classification_scores, confusion
+from eegtorch.stats._scores import (
+    balanced_accuracy,
+    classification_scores,
+    confusion,
+    errors_above_chance,
+    interval,
+    probability_scores,
+    resampled_scores,
+    subject_confusions,
+)
 
 __all__ = [
     "PhaseRules",

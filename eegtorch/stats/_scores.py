@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 _RESAMPLES = 2000
+_BINS = 5
 
 
 def confusion(truth: np.ndarray, predicted: np.ndarray, n_classes: int) -> np.ndarray:
@@ -20,18 +21,45 @@ def balanced_accuracy(counts: np.ndarray) -> float:
     return float((counts.diagonal()[totals > 0] / totals[totals > 0]).mean())
 
 
-def subject_interval(
-    statistic: Callable[[np.ndarray], float], n_subjects: int, seed: int = 0
-) -> list[float] | None:
-    """The 95% percentile interval of ``statistic(how often each subject was drawn)``.
+def subject_confusions(
+    truth: np.ndarray, predicted: np.ndarray, subjects: np.ndarray, n_classes: int
+) -> np.ndarray:
+    """A confusion matrix for each subject, in sorted order."""
+    names, owner = np.unique(subjects, return_inverse=True)
+    counts = np.zeros((len(names), n_classes, n_classes), np.int64)
+    np.add.at(counts, (owner, truth, predicted), 1)
+    return counts
 
-    Draws for which it is NaN, such as those that lack a class, are left out.
-    """
-    if n_subjects < 2:
-        return None
+
+def _draws(n_subjects: int) -> np.ndarray:
+    """How often each resample holds each subject. They are the same for every score."""
     shares = np.full(n_subjects, 1 / n_subjects)
-    draws = np.random.default_rng(seed).multinomial(n_subjects, shares, _RESAMPLES)
-    return [float(edge) for edge in np.nanpercentile([statistic(d) for d in draws], [2.5, 97.5])]
+    return np.random.default_rng(0).multinomial(n_subjects, shares, _RESAMPLES)
+
+
+def resampled_scores(counts: np.ndarray) -> np.ndarray:
+    """Balanced accuracy in resamples of the subjects; NaN in those that lack a class."""
+    hits, totals = counts.diagonal(axis1=1, axis2=2), counts.sum(2)
+    draws, occurring = _draws(len(counts)), totals.any(0)
+    with np.errstate(invalid="ignore"):
+        return ((draws @ hits[:, occurring]) / (draws @ totals[:, occurring])).mean(1)
+
+
+def interval(resampled: Any, n_subjects: int) -> list[float] | None:
+    """The 95% percentile interval. NaNs are left out."""
+    return np.nanpercentile(resampled, [2.5, 97.5]).tolist() if n_subjects > 1 else None
+
+
+def errors_above_chance(counts: np.ndarray, repeats: int = 1) -> float:
+    """By how many standard errors the balanced accuracy of subjects' confusions beats guessing.
+
+    The error is the bootstrap's, or that of guessing if larger: a few subjects can all be right.
+    """
+    totals = counts.sum((0, 2)) / repeats
+    totals, chance = totals[totals > 0], 1 / np.count_nonzero(totals)
+    guessing = np.sqrt((chance * (1 - chance) / totals).sum()) * chance
+    error = max(guessing, np.nanstd(resampled_scores(counts)))
+    return float((balanced_accuracy(counts.sum(0)) - chance) / error) if error else 0.0
 
 
 def _binary_scores(
@@ -63,19 +91,44 @@ def classification_scores(
     """
     n_classes, predicted = probabilities.shape[1], probabilities.argmax(1)
     names, owner = np.unique(subjects, return_inverse=True)
-    own = [owner == k for k in range(len(names))]
-    counts = np.stack([confusion(truth[rows], predicted[rows], n_classes) for rows in own])
-    occurring = len(np.unique(truth))
-
-    def balanced(drawn: np.ndarray) -> float:
-        total = np.tensordot(drawn, counts, 1)
-        return balanced_accuracy(total) if total.any(1).sum() == occurring else np.nan
-
-    statistics: dict[str, Callable[[np.ndarray], float]] = {"balanced_accuracy": balanced}
-    if n_classes == occurring == 2:
-        statistics |= _binary_scores(truth, probabilities[:, positive], owner, positive, counts)
-    scores: dict[str, Any] = {}
-    for name, statistic in statistics.items():
-        scores[name] = statistic(np.ones(len(names)))
-        scores[f"{name}_interval"] = subject_interval(statistic, len(names))
+    counts = subject_confusions(truth, predicted, owner, n_classes)
+    scores: dict[str, Any] = {
+        "balanced_accuracy": balanced_accuracy(counts.sum(0)),
+        "balanced_accuracy_interval": interval(resampled_scores(counts), len(names)),
+    }
+    if n_classes == len(np.unique(truth)) == 2:
+        statistics = _binary_scores(truth, probabilities[:, positive], owner, positive, counts)
+        for name, statistic in statistics.items():
+            scores[name] = statistic(np.ones(len(names)))
+            resampled = [statistic(drawn) for drawn in _draws(len(names))]
+            scores[f"{name}_interval"] = interval(resampled, len(names))
     return scores | {"count": len(truth), "confusion": counts.sum(0).tolist()}
+
+
+def probability_scores(truth: np.ndarray, probabilities: np.ndarray) -> dict[str, Any]:
+    """How well probabilities are calibrated, with each class weighing the same, as in training.
+
+    ``calibration_error`` is the mean gap between the confidence in the predicted class and how
+    often that is right, over the bins of ``reliability``.
+    """
+    n_classes, sizes = probabilities.shape[1], np.bincount(truth)
+    weights = 1 / sizes[truth] / np.count_nonzero(sizes)
+    confidence, right = probabilities.max(1), probabilities.argmax(1) == truth
+    place = np.digitize(confidence, np.linspace(1 / n_classes, 1, _BINS + 1)[1:-1])
+    bins = [
+        {
+            "confidence": float(np.average(confidence[rows], weights=weights[rows])),
+            "accuracy": float(np.average(right[rows], weights=weights[rows])),
+            "share": float(weights[rows].sum()),
+        }
+        for rows in (place == k for k in np.unique(place))
+    ]
+    given = probabilities[np.arange(len(truth)), truth]
+    return {
+        "brier": float(weights @ np.square(probabilities - np.eye(n_classes)[truth]).sum(1)),
+        "brier_of_guessing": 1 - 1 / n_classes,
+        "log_loss": float(-weights @ np.log(given.clip(1e-15))),
+        "confidence": float(weights @ confidence),
+        "calibration_error": sum(b["share"] * abs(b["confidence"] - b["accuracy"]) for b in bins),
+        "reliability": bins,
+    }

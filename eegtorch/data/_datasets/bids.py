@@ -14,20 +14,30 @@ from eegtorch.data._io.sidecars import entities, is_bids
 from eegtorch.data._io.table import column_key, read_table
 
 _ENTITIES = {"task": "task", "session": "ses"}
+_UNKNOWN = ("", "n/a")
 
 
-def _participants(root: Path, column: str) -> dict[str, str]:
+def _participants(root: Path, label: str | None) -> dict[str, dict[str, str]]:
+    """Each subject's row. Without a ``label`` column to take from it, the table may be missing."""
     path = root / "participants.tsv"
     if not path.is_file():
+        if label is None:
+            return {}
         raise InputError(
             f"There is no {path}; set data.label to task or session, or give data.cues."
         )
-    table = read_table(path, ["participant_id"], {"participant_id": ()})
-    others = [name for name in table.columns if name != "participant_id"]
-    check_choice("data.label", key := column_key(column), [*_ENTITIES, *others])
-    rows = [row for row in table.rows if row.cells[key].lower() not in ("", "n/a")]
-    check_spellings("label", {row.line: row.cells[key] for row in rows}, path)
-    return {row.cells["participant_id"].removeprefix("sub-"): row.cells[key] for row in rows}
+    try:
+        table = read_table(path, ["participant_id"], {"participant_id": ()})
+    except InputError:
+        if label is None:
+            return {}
+        raise
+    if label is not None:
+        others = [name for name in table.columns if name != "participant_id"]
+        check_choice("data.label", label, [*_ENTITIES, *others])
+        rows = [row for row in table.rows if row.cells[label].lower() not in _UNKNOWN]
+        check_spellings("label", {row.line: row.cells[label] for row in rows}, path)
+    return {row.cells["participant_id"].removeprefix("sub-"): row.cells for row in table.rows}
 
 
 def bids(
@@ -54,13 +64,15 @@ def bids(
         )
         files = {file: about for file, about in files.items() if about.get("task") == str(task)}
     cue_labels = as_mapping("data.cues", cues) if cues else {}
-    groups = {} if cue_labels or label in _ENTITIES else _participants(root, label)
-    entries = []
+    column = None if cue_labels or label in _ENTITIES else column_key(label)
+    people, entries = _participants(root, column), []
     for file, about in files.items():
-        own = about.get(_ENTITIES[label]) if label in _ENTITIES else groups.get(about["sub"])
-        if cue_labels or own:
-            own, who = None if cue_labels else own, f"sub-{about['sub']}"
-            entries.append(Entry(file, who, own, cue_labels, about.get("task")))
+        columns = people.get(about["sub"], {}) | {k: about.get(v, "") for k, v in _ENTITIES.items()}
+        own = columns.get(column or label, "")
+        if cue_labels or own.lower() not in _UNKNOWN:
+            who, condition = f"sub-{about['sub']}", about.get("task")
+            named = None if cue_labels else own
+            entries.append(Entry(file, who, named, cue_labels, condition, columns=columns))
         else:
             LOG.warning("%s has no %s and is left out.", file, label)
     if not entries:

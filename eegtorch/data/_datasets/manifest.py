@@ -108,6 +108,7 @@ def _entry(
         start=start,
         stop=stop,
         reading=Reading(sfreq=sfreq, **options),  # type: ignore[arg-type]
+        columns={key: cell for key, cell in cells.items() if key and key not in COLUMNS},
     )
 
 

@@ -11,6 +11,7 @@ from eegtorch.data._datasets.eegmat import eegmat
 from eegtorch.data._datasets.eegmmidb import eegmmidb
 from eegtorch.data._datasets.inputs import as_corpus
 from eegtorch.data._datasets.manifest import read_manifest
+from eegtorch.data._datasets.parkinson import ds003490, ds004584
 from eegtorch.data._io.options import Reading
 from eegtorch.data._simulation.corpora import simulated
 
@@ -20,6 +21,8 @@ SOURCES = Registry[Callable[..., Any]](
     {
         "eegmmidb": eegmmidb,
         "eegmat": eegmat,
+        "ds003490": ds003490,
+        "ds004584": ds004584,
         "bids": bids,
         "manifest": read_manifest,
         "simulated": simulated,

@@ -51,6 +51,13 @@ def _event(row: Row, file: Path) -> Event | None:
     return Event(onset, duration, name) if name and "onset" in cells else None
 
 
+def sidecar_events(path: Path) -> list[Event]:
+    if not (file := sidecar(path, "events")):
+        return []
+    table = read_table(file, ["onset"], {"onset": (), "duration": (), "trial_type": ()})
+    return [event for row in table.rows if (event := _event(row, file))]
+
+
 def with_sidecars(signals: Signals, path: Path) -> Signals:
     if file := sidecar(path, "channels"):
         table = read_table(file, ["name"], {"name": (), "type": (), "status": ()})
@@ -60,10 +67,8 @@ def with_sidecars(signals: Signals, path: Path) -> Signals:
         kinds = [_KINDS.get(kind, kind) or old for kind, old in zip(types, own, strict=True)]
         bads = [name for name, cells in rows.items() if cells.get("status", "").lower() == "bad"]
         signals = replace(signals, kinds=kinds, bads=(*signals.bads, *bads))
-    if file := sidecar(path, "events"):
-        table = read_table(file, ["onset"], {"onset": (), "duration": (), "trial_type": ()})
-        if events := [event for row in table.rows if (event := _event(row, file))]:
-            flaws = [event for event in signals.events if marks_flaw(event.name)]
-            kinds = ["stim" if kind == TRIGGER else kind for kind in signals.kinds or ()]
-            signals = replace(signals, events=list(dict.fromkeys([*flaws, *events])), kinds=kinds)
+    if events := sidecar_events(path):
+        flaws = [event for event in signals.events if marks_flaw(event.name)]
+        kinds = ["stim" if kind == TRIGGER else kind for kind in signals.kinds or ()]
+        signals = replace(signals, events=list(dict.fromkeys([*flaws, *events])), kinds=kinds)
     return signals

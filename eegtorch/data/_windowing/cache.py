@@ -9,11 +9,14 @@ import time
 import uuid
 import weakref
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from safetensors import SafetensorError, numpy as safetensors
 
 from eegtorch import __version__
 from eegtorch._errors import InputError
@@ -22,6 +25,7 @@ from eegtorch.data._corpus import Entry
 from eegtorch.data._io.formats import stamp
 from eegtorch.data._io.read import files_of
 from eegtorch.data._recording import Recording, content_of
+from eegtorch.data._windowing.artefact_signs import Signs, artefact_signs
 from eegtorch.data._windowing.window_file import WindowFile, write_windows
 from eegtorch.data._windowing.windows import Pipeline, prepare
 
@@ -81,18 +85,29 @@ class WindowCache:
         settings = [entry.start, entry.stop, vars(entry.reading), pipeline.to_dict()]
         return digest_of([_FORMAT, __version__, content, settings])
 
-    def windows(self, entry: Entry, pipeline: Pipeline) -> WindowFile:
-        """The entry's windows, prepared now unless they are there and whole."""
-        file = self.folder / f"{self._key(entry, pipeline)}.f32"
-        note = file.with_suffix(".json")
-        try:
-            shape, *rest = json.loads(note.read_bytes())
-            if file.stat().st_size == 4 * np.prod(shape):
-                return WindowFile(file, shape, *rest)
-        except (OSError, ValueError, TypeError):
-            pass
-        windows = prepare(entry, pipeline)
-        with self._writing():
-            stored = write_windows(file, [windows])
-            write_json(stored[1:], note)
-        return stored
+    def windows(
+        self, entry: Entry, pipeline: Pipeline, with_signs: bool = False
+    ) -> tuple[WindowFile, Signs]:
+        """The entry's windows and artefact signs, made now unless they are there and whole."""
+        path, read = self.folder / f"{self._key(entry, pipeline)}.f32", cache(entry.read)
+        if (file := _stored_windows(path)) is None:
+            windows = prepare(replace(entry, source=read()), pipeline)
+            with self._writing():
+                file = write_windows(path, [windows])
+                write_json(file[1:], path.with_suffix(".json"))
+        if not with_signs:
+            return file, {}
+        with suppress(OSError, SafetensorError):
+            return file, safetensors.load(path.with_suffix(".signs").read_bytes())
+        signs = artefact_signs(read(), file.onsets, pipeline)
+        with self._writing(), whole(path.with_suffix(".signs")) as part:
+            part.write_bytes(safetensors.save(signs))
+        return file, signs
+
+
+def _stored_windows(path: Path) -> WindowFile | None:
+    with suppress(OSError, ValueError, TypeError):
+        shape, *rest = json.loads(path.with_suffix(".json").read_bytes())
+        if path.stat().st_size == 4 * np.prod(shape):
+            return WindowFile(path, shape, *rest)
+    return None

@@ -37,8 +37,11 @@ def _fold(held_out: pd.Series, among: pd.Series | bool = True) -> Fold:
     return Fold(np.flatnonzero(~held_out & among), np.flatnonzero(held_out))
 
 
-def _subject_folds(table: pd.DataFrame, count: int | None) -> list[Fold]:
-    subjects = [subject for group in _subjects_by_class(table) for subject in group]
+def _subject_folds(
+    table: pd.DataFrame, count: int | None, rng: np.random.Generator | None = None
+) -> list[Fold]:
+    groups = _subjects_by_class(table)
+    subjects = [name for group in groups for name in (rng.permutation(group) if rng else group)]
     count = max(len(subjects), 2) if count is None else count
     if count < 2:
         raise InputError("cv.folds must be at least 2, or 0 to fit the final model only.")
@@ -67,8 +70,13 @@ def _random_folds(table: pd.DataFrame, count: int, seed: int) -> list[Fold]:
     return [_fold(table.index.to_series().isin(draw.index)) for draw in draws]
 
 
-def make_folds(table: pd.DataFrame, protocol: str, count: int, seed: int) -> list[Fold]:
-    """The folds of a protocol. Subjects are dealt out in turn, class by class if they have one."""
+def make_folds(
+    table: pd.DataFrame, protocol: str, count: int, seed: int, repeats: int = 1
+) -> list[Fold]:
+    """The folds of a protocol. Subjects are dealt out in turn, class by class if they have one.
+
+    With ``repeats`` above 1 they are shuffled first, and each repeat's folds follow the last's.
+    """
     check_choice("cv.protocol", protocol, PROTOCOLS)
     if count == 0:
         return []
@@ -76,6 +84,9 @@ def make_folds(table: pd.DataFrame, protocol: str, count: int, seed: int) -> lis
         folds = _run_folds(table)
     elif protocol == "random_windows":
         folds = _random_folds(table, count, seed)
+    elif repeats > 1:
+        rng = np.random.default_rng(seed)
+        folds = [fold for _ in range(repeats) for fold in _subject_folds(table, count, rng)]
     else:
         folds = _subject_folds(table, None if protocol == "loso" else count)
     for fold in folds:

@@ -16,6 +16,7 @@ from torch.utils.data import Dataset
 from eegtorch._errors import InputError
 from eegtorch._wording import LOG, by_reason
 from eegtorch.data._corpus import Corpus, natural_key
+from eegtorch.data._windowing.artefact_signs import Signs
 from eegtorch.data._windowing.cache import WindowCache
 from eegtorch.data._windowing.window_file import StoredWindows, WindowFile
 from eegtorch.data._windowing.windows import Pipeline
@@ -98,15 +99,28 @@ def load_windows(
     The windows are kept in the folder ``cache``, where a later call finds those whose file and
     settings are unchanged. Without one they go to a temporary folder.
     """
+    return load_with_signs(corpus, pipeline, cache, on_entry, False)[0]
+
+
+def load_with_signs(
+    corpus: Corpus,
+    pipeline: Pipeline,
+    cache: str | Path | None,
+    on_entry: Callable[[], None] | None,
+    with_signs: bool,
+) -> tuple[WindowSet, Signs]:
+    """Also the artefact signs that all recordings have, while each is open anyway."""
     pipeline, store = pipeline.settled(corpus), WindowCache(cache)
-    files, rows, places, first = [], [], [], 0
+    files, rows, places, signs, first = [], [], [], [], 0
     dropped: Counter[str] = Counter()
     for index, entry in enumerate(corpus.entries):
-        files.append(file := store.windows(entry, pipeline))
+        file, own = store.windows(entry, pipeline, with_signs)
+        files.append(file)
         labels = [entry.cue_labels.get(cue, entry.label) for cue in file.cues]
         kept = [k for k, label in enumerate(labels) if label is not None]
         dropped += Counter({**file.dropped, _UNLABELLED: len(labels) - len(kept)})
         places += [first + k for k in kept]
+        signs += [{key: values[kept] for key, values in own.items()}] * bool(kept)
         first += len(labels)
         rows += [(index, entry.name, entry.subject, file.onsets[k], labels[k]) for k in kept]
         if on_entry:
@@ -116,4 +130,6 @@ def load_windows(
     _warn_of_twins(corpus, files)
     table = pd.DataFrame(rows, columns=["entry", "file", "subject", "onset", "label"])
     stored = StoredWindows(files, places)
-    return WindowSet(table, pipeline, dict(dropped), stored, store, corpus.classes)
+    shared = sorted(set(signs[0]).intersection(*signs))
+    joined = {key: np.concatenate([own[key] for own in signs]) for key in shared}
+    return WindowSet(table, pipeline, dict(dropped), stored, store, corpus.classes), joined

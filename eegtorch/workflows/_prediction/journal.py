@@ -40,14 +40,14 @@ class Task(NamedTuple):
 
 
 class Job(NamedTuple):
-    """Recordings that one process handles together: a subject's if calibrating, else one."""
+    """Recordings that one process handles together: one, or all of a subject's."""
 
     key: str
     tasks: list[Task]
     size: int
 
 
-def plan_jobs(entries: Sequence[Entry], by_subject: bool) -> list[Job]:
+def plan_jobs(entries: Sequence[Entry], by_subject: bool, by_condition: bool = False) -> list[Job]:
     groups: dict[str | int, list[int]] = {}
     for position, entry in enumerate(entries):
         groups.setdefault(entry.subject if by_subject else position, []).append(position)
@@ -57,6 +57,7 @@ def plan_jobs(entries: Sequence[Entry], by_subject: bool) -> list[Job]:
         stamps = [_size_and_state(entry) for entry in members]
         key = digest_of(
             [[(e.name, e.subject, e.start, e.stop, e.reading) for e in members], stamps]
+            + [entry.condition for entry in members if by_condition]
         )
         tasks = [Task(p, entries[p], f"{key}-{k}") for k, p in enumerate(positions)]
         jobs.append(Job(key, tasks, sum(size for size, _ in stamps)))

@@ -19,8 +19,8 @@ from eegtorch._errors import InputError
 from eegtorch._files import digest_of, remove, write_json
 from eegtorch._processes import is_main_process
 from eegtorch._wording import LOG, listed
-from eegtorch.data import Reading
-from eegtorch.models import TrainedModel, load
+from eegtorch.data import Entry, Reading
+from eegtorch.models import CohortNetwork, TrainedModel, load
 from eegtorch.workflows._prediction.journal import Job, Journal, plan_jobs
 from eegtorch.workflows._prediction.tables import by_subject, write_features, write_predictions
 from eegtorch.workflows._prediction.worker import Assignment, Predictor
@@ -62,6 +62,19 @@ def _warn_of_fallbacks(subjects: pd.DataFrame) -> None:
         if note:
             verb = "are" if len(names) > 1 else "is"
             LOG.warning("%s %s not calibrated: %s.", listed(list(names), 5), verb, note)
+
+
+def _warn_of_conditions(model: TrainedModel, entries: Sequence[Entry]) -> None:
+    if not (isinstance(network := model.uncalibrated, CohortNetwork) and model.judges_subjects):
+        return
+    for name in network.conditions if len(network.conditions) > 1 else ():
+        served = {entry.subject for entry in entries if entry.condition == name}
+        if lacking := sorted({entry.subject for entry in entries} - served):
+            LOG.warning(
+                "The model compares conditions, but %s has no recording in %r. A manifest's "
+                "column condition names them.",
+                *(listed(lacking, 5), name),
+            )
 
 
 def _write_tables(
@@ -143,7 +156,9 @@ def predict(
 
     entries = model_input.entries(source)
     fixed = model_input.fixed_calibration(trained, calibrate_on, calibrate)
-    jobs = plan_jobs(entries, calibrate and fixed is None and trained.calibrated is not None)
+    calibrating = calibrate and fixed is None and trained.calibrated is not None
+    jobs = plan_jobs(entries, calibrating or trained.judges_subjects, trained.judges_subjects)
+    _warn_of_conditions(trained, entries)
     references = () if calibrate_on is None else model_input.entries(calibrate_on)
     settings = {
         "model": digest_of([_checksum(trained.state_dict()), trained.spec, trained.pipeline]),

@@ -151,7 +151,10 @@ class Predictor(LightningModule):
         else:
             self._arrived.append((task, file))
         if task is job.tasks[-1] and self._arrived:
-            self._predict_job(job)
+            if self.model.judges_subjects:
+                self._judge_subject()
+            else:
+                self._predict_job(job)
             self._arrived.clear()
         self._advance()
         self._stop_if_orphaned()
@@ -182,6 +185,31 @@ class Predictor(LightningModule):
             self._journal.keep_calibration(job.key, calibration)
         return calibration, None
 
+    def _judge_subject(self) -> None:
+        """Every window gets the subject's probabilities."""
+        windows, network = (
+            StoredWindows([file for _, file in self._arrived]),
+            self.model.uncalibrated,
+        )
+        conditions = [task.entry.condition for task, file in self._arrived for _ in file.onsets]
+        judged = self.model.subject_probabilities(windows, conditions).float().cpu().numpy()
+        note = self.model.why_not_calibrate(len(windows), len(self._arrived)) or ""
+        for task, file in self._arrived:
+            own = StoredWindows([file])
+            if self._journal.n_features:
+                rows = batches(np.arange(len(own)), self._size)
+                parts = (network.features(self._summaries(network, own, part)) for part in rows)
+                self._classify(network.classify, task, parts)
+            self._finish(task, file, np.tile(judged, (len(own), 1)), note)
+
+    def _finish(self, task: Task, file: WindowFile, probabilities: np.ndarray, note: str) -> None:
+        dropped = sum(file.dropped.values())
+        self._journal.finish(
+            task, Result(np.array(file.onsets), probabilities, dropped, not note, note)
+        )
+        file.path.unlink()
+        self._stop_if_orphaned()
+
     def _predict_job(self, job: Job) -> None:
         calibration = self._assignment.calibration or self._journal.calibration(job.key)
         windows, features, note = StoredWindows([file for _, file in self._arrived]), None, ""
@@ -206,12 +234,7 @@ class Predictor(LightningModule):
             probabilities = self._classify(
                 partial(network.classify, calibration=calibration), task, parts
             )
-            dropped = sum(file.dropped.values())
-            self._journal.finish(
-                task, Result(np.array(file.onsets), probabilities, dropped, not note, note)
-            )
-            file.path.unlink()
-            self._stop_if_orphaned()
+            self._finish(task, file, probabilities, note)
 
     def _classify(
         self, classify: Callable[[Tensors], Tensor], task: Task, parts: Iterable[Tensors]

@@ -1,8 +1,10 @@
 """Checkpoints of a training run: plain tensors and numbers, written atomically."""
 
+import json
 import time
 from collections.abc import Mapping
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +15,7 @@ from lightning.pytorch.callbacks import Checkpoint
 from eegtorch._files import remove, whole, write_json
 from eegtorch._processes import is_main_process
 from eegtorch.workflows._shared.output import Output
+from eegtorch.workflows._training.settings import CrossValidation
 
 FOLDER = "checkpoints"
 
@@ -38,6 +41,9 @@ class Checkpoints:
 
     def __init__(self, output: Output, settings: Mapping[str, Any]) -> None:
         self.folder, self._settings = output.folder / FOLDER, settings
+        if _unrepeated_run(output):
+            cv = {key: value for key, value in settings["cv"].items() if key != "repeats"}
+            settings = {**settings, "cv": cv}
         self._resume = self._started = output.resumes(self.folder / "settings.json", settings)
 
     def running(self, name: str) -> Path:
@@ -64,3 +70,21 @@ class Checkpoints:
             with whole(self.folder / f"{name}.pt") as part:
                 torch.save(dict(result), part)
             self.running(name).unlink(missing_ok=True)
+
+
+def _unrepeated_run(output: Output) -> dict[str, Any] | None:
+    """The settings of a run to resume, if the release without ``cv.repeats`` began it."""
+    with suppress(OSError, ValueError, LookupError, TypeError):
+        begun = json.loads((output.folder / FOLDER / "settings.json").read_bytes())
+        if output.resume and "repeats" not in begun["cv"]:
+            return dict(begun)
+    return None
+
+
+def as_begun(output: Output, model: Any, cv: CrossValidation) -> tuple[Any, CrossValidation]:
+    """Such a run goes on with one split, and with the ensemble that ``cohort`` named then."""
+    if (begun := _unrepeated_run(output)) is None:
+        return model, cv
+    name = model.get("name") if isinstance(model, Mapping) else model
+    renamed = name == "cohort" and begun["model"]["name"] == "ensemble"
+    return begun["model"] if renamed else model, replace(cv, repeats=1)

@@ -2,6 +2,7 @@
 
 import math
 import tempfile
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -13,6 +14,8 @@ from eegtorch._channels import mirror_order
 from eegtorch.data import Corpus, WindowSet
 from eegtorch.models import Network, Tensors, batches, calibration_obstacle, calibration_sample
 
+# From rows of one subject, and the summaries of windows in their place, to probabilities.
+Judge = Callable[[np.ndarray, Tensors], np.ndarray]
 _MAX_BYTES_IN_MEMORY = 2**28
 
 
@@ -41,6 +44,16 @@ class _Table:
         return {name: torch.tensor(a[rows], device=device) for name, a in self.arrays.items()}
 
 
+class _WindowsAt:
+    """Some rows of a window set, indexed like an array and read only when taken."""
+
+    def __init__(self, windows: WindowSet, rows: np.ndarray) -> None:
+        self.windows, self.rows = windows, rows
+
+    def __getitem__(self, places: np.ndarray) -> np.ndarray:
+        return self.windows.take(self.rows[places])
+
+
 def class_numbers(labels: pd.Series, classes: tuple[str, ...]) -> np.ndarray:
     return labels.map({name: k for k, name in enumerate(classes)}).to_numpy(np.int64, copy=True)
 
@@ -63,6 +76,17 @@ class Summaries:
 
     def with_mirrors(self, rows: np.ndarray) -> np.ndarray:
         return np.concatenate([rows, rows + len(self.windows)]) if self.mirrored else rows
+
+    def windows_at(self, rows: np.ndarray) -> _WindowsAt:
+        return _WindowsAt(self.windows, rows)
+
+    def by_subject(self, rows: np.ndarray) -> list[np.ndarray]:
+        """Each subject's rows. A mirrored subject is another."""
+        mirrors, windows = np.divmod(rows, len(self.windows))
+        groups = pd.Series(rows).groupby(
+            [mirrors, self.windows.table["subject"].to_numpy()[windows]]
+        )
+        return [part.to_numpy() for _, part in groups]
 
     def labels(self, table: pd.DataFrame, classes: tuple[str, ...]) -> np.ndarray:
         """Class numbers for every row."""
@@ -130,6 +154,19 @@ class FeatureStore:
         logits = [network.classify(features, calibration) for features in parts]
         return torch.cat(logits).double().softmax(-1).cpu().numpy()
 
+    def _calibration(self, network: Network, own: np.ndarray) -> Tensors | None:
+        return None
+
+    def judge(self, network: Network, own: np.ndarray) -> Judge:
+        """For the subject with the rows ``own``, whose true windows give any calibration."""
+        calibration = self._calibration(network.to(self.summaries.device).eval(), own)
+
+        def judged(rows: np.ndarray, summaries: Tensors) -> np.ndarray:
+            features = network.features(summaries, calibration)
+            return network.classify(features, calibration).softmax(-1).cpu().numpy()
+
+        return judged
+
 
 class CalibratedStore(FeatureStore):
     """Each subject, and each mirrored one, is calibrated on their own among the given rows."""
@@ -143,14 +180,17 @@ class CalibratedStore(FeatureStore):
 
     def _by_subject(self, rows: np.ndarray) -> list[np.ndarray]:
         """Each subject's rows, if they can give a calibration."""
-        table = self.summaries.windows.table
-        mirrors, windows = np.divmod(rows, len(table))
-        groups = table.iloc[windows].set_index(rows).groupby([mirrors, "subject"])
+        entries = self.summaries.windows.table["entry"].to_numpy()
         return [
-            part.index.to_numpy()
-            for _, part in groups
-            if not calibration_obstacle(self.label_level, len(part), part["entry"].nunique())
+            own
+            for own in self.summaries.by_subject(rows)
+            if not calibration_obstacle(
+                self.label_level, len(own), len({*entries[own % len(entries)]})
+            )
         ]
+
+    def _calibration(self, network: Network, own: np.ndarray) -> Tensors | None:
+        return network.calibrate_on(own, partial(self.summaries.of, network))[1]
 
     def usable(self, rows: np.ndarray) -> np.ndarray:
         return np.sort(np.concatenate([rows[:0], *self._by_subject(rows)]))

@@ -20,6 +20,7 @@ from eegtorch.report import write_transfer_report
 from eegtorch.stats import balanced_accuracy, confusion
 from eegtorch.workflows._shared.output import Output
 from eegtorch.workflows._shared.presets import preset
+from eegtorch.workflows._training.cohort import tuned_cohort
 from eegtorch.workflows._training.feature_store import (
     CalibratedStore,
     FeatureStore,
@@ -128,12 +129,15 @@ def finetune(
         fine_tune=True,
     )
     with output.staged() as staging:
-        windows = load_labelled(corpus, pipeline, None)
-        table, points, networks = windows.table, [], []
+        windows = load_labelled(corpus, pipeline, None)[0]
+        table, points, networks = windows.table, [], list[Network]()
         if len(table) < 2:
             raise InputError("Fine-tuning needs at least two labelled windows.")
         summaries = Summaries(corpus, windows, fitter.settings.mirror, fitter.device(), staging)
         for start in filter(None, (source.uncalibrated, source.calibrated)):
+            if source.judges_subjects and corpus.label_level == "subject":
+                networks.append(tuned_cohort(start, summaries, table, seed))
+                continue
             store = (CalibratedStore if start is source.calibrated else FeatureStore)(summaries)
             if corpus.label_level != "subject":
                 points += _curve(fitter, store, start, table, trials)
@@ -141,9 +145,8 @@ def finetune(
             store.fill(start, summaries.with_mirrors(rows))
             networks.append(_tuned(fitter, store, start, table, rows))
         calibrated_network = networks[1] if source.calibrated else None
-        tuned = TrainedModel(
-            networks[0], calibrated_network, pipeline.to_dict(), source.label_level
-        )
+        level = corpus.label_level if source.judges_subjects else source.label_level
+        tuned = TrainedModel(networks[0], calibrated_network, pipeline.to_dict(), level)
         save(tuned, staging / "model")
         note = _NOTE if points else "No subject has enough labelled windows to measure a score."
         metrics = {

@@ -5,20 +5,22 @@ from typing import Any
 
 from eegtorch._errors import InputError
 from eegtorch._wording import by_reason
-from eegtorch.data import Corpus, Pipeline, WindowSet, load_windows
+from eegtorch.data import Corpus, Pipeline, Signs, WindowSet, load_with_signs
 from eegtorch.workflows._shared.progress import progress_bar
 
 
-def load_labelled(corpus: Corpus, pipeline: Pipeline, cache: str | Path | None) -> WindowSet:
+def load_labelled(
+    corpus: Corpus, pipeline: Pipeline, cache: str | Path | None, with_signs: bool = False
+) -> tuple[WindowSet, Signs]:
     with progress_bar("reading", len(corpus.entries)) as advance:
-        windows = load_windows(corpus, pipeline, cache=cache, on_entry=advance)
+        windows, signs = load_with_signs(corpus, pipeline, cache, advance, with_signs)
     table = windows.table
     absent = [name for name in corpus.classes if name not in set(table["label"])]
     if absent:
         raise InputError(
             f"No window has the class {absent[0]!r}; check the labels and windows.duration."
         )
-    return windows
+    return windows, signs
 
 
 def describe_data(corpus: Corpus, windows: WindowSet) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """Cross-validation: a fresh network and calibration for each fold."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -12,6 +13,9 @@ from eegtorch.models import Network, NetworkSpec, build
 from eegtorch.stats import balanced_accuracy, confusion
 from eegtorch.workflows._training.feature_store import FeatureStore, class_numbers
 from eegtorch.workflows._training.fit import Fitter, History
+
+# Takes a fold's index, its network, and the test rows that it predicted.
+AfterFit = Callable[[int, Network, np.ndarray], None]
 
 
 @dataclass
@@ -31,11 +35,14 @@ class Learner:
     spec: NetworkSpec
     fitter: Fitter
 
+    def seed_of(self, number: int) -> int:
+        return self.fitter.seed * 1_000 + number
+
     def fit(
         self, name: str, table: pd.DataFrame, rows: np.ndarray, number: int
     ) -> tuple[Network, History]:
-        """A fresh network on ``rows``. ``number`` varies the seed from fold to fold."""
-        fitter = replace(self.fitter, seed=self.fitter.seed * 1_000 + number)
+        """A fresh network on ``rows``. ``number`` is that of the fold, or 0 for the final one."""
+        fitter = replace(self.fitter, seed=self.seed_of(number))
         torch.manual_seed(fitter.seed)
         store, rows = self.store, self.store.usable(rows)
         network = build(self.spec, calibrated=store.calibrated).eval()
@@ -47,7 +54,12 @@ class Learner:
         return network.cpu().eval(), history
 
     def cross_validate(
-        self, table: pd.DataFrame, folds: list[Fold], fallback: HeldOut | None, prefix: str = ""
+        self,
+        table: pd.DataFrame,
+        folds: list[Fold],
+        fallback: HeldOut | None,
+        prefix: str = "",
+        after_fit: AfterFit | None = None,
     ) -> HeldOut:
         """``fallback`` gives the predictions for subjects who cannot be calibrated."""
         result, truth = HeldOut(), class_numbers(table["label"], self.spec.classes)
@@ -59,7 +71,9 @@ class Learner:
                 network, history = self.fit(f"{prefix}fold{k + 1}", table, fold.train, k + 1)
                 self.store.fill(network, test)
                 probabilities[np.isin(fold.test, test)] = self.store.probabilities(network, test)
-                result.histories.append(history)
+                result.histories += [history] * bool(history)
+                if after_fit:
+                    after_fit(k, network, test)
             result.rows.append(fold.test)
             result.probabilities.append(probabilities)
             score = balanced_accuracy(

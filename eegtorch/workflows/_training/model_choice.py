@@ -11,7 +11,7 @@ from eegtorch._checks import check_switch
 from eegtorch._errors import InputError
 from eegtorch.data import Corpus, Pipeline
 from eegtorch.models import ARCHITECTURES, NetworkSpec, build, custom_architectures, registered_name
-from eegtorch.workflows._shared.presets import preset
+from eegtorch.workflows._training.cohort import shared_conditions
 
 Model = str | Callable[..., nn.Module] | Mapping[str, Any]
 
@@ -21,9 +21,8 @@ def network_spec(model: Model, pipeline: Pipeline, corpus: Corpus) -> NetworkSpe
     name, steps = options.pop("name", ""), pipeline.preprocessing
     name = registered_name(name) if callable(name) else name
     ARCHITECTURES.check(name)
-    if name not in ARCHITECTURES:
-        options = preset(f"model/{name}") | options
-        name = options.pop("name")
+    if name == "cohort":
+        options["conditions"] = shared_conditions(corpus, options.get("conditions"))
     assert steps.channels is not None and steps.sfreq is not None
     spec = NetworkSpec(
         architecture=name,

@@ -2,17 +2,23 @@
 
 from dataclasses import dataclass
 
+import pandas as pd
+
 from eegtorch._checks import check_choice, check_count
 from eegtorch._errors import InputError
-from eegtorch.data import PROTOCOLS
+from eegtorch.data import PROTOCOLS, Fold, make_folds
 
 
 @dataclass(frozen=True, kw_only=True)
 class CrossValidation:
-    """``folds=0`` skips it. ``shuffle_labels`` is a control that should score at chance."""
+    """``folds=0`` skips it. ``shuffle_labels`` is a control that should score at chance.
+
+    With ``repeats`` above 1, the protocol ``subjects`` shuffles them into folds that many times.
+    """
 
     protocol: str = "subjects"
     folds: int = 4
+    repeats: int = 1
     permutations: int = 0
     shuffle_labels: bool = False
 
@@ -20,6 +26,12 @@ class CrossValidation:
         check_choice("cv.protocol", self.protocol, PROTOCOLS)
         check_count("cv.folds", self.folds, 0)
         check_count("cv.permutations", self.permutations, 0)
+        check_count("cv.repeats", self.repeats, 1)
+        if self.protocol != "subjects":  # the others have nothing to shuffle
+            object.__setattr__(self, "repeats", 1)
+
+    def split(self, table: pd.DataFrame, seed: int) -> list[Fold]:
+        return make_folds(table, self.protocol, self.folds, seed, self.repeats)
 
 
 @dataclass(frozen=True, kw_only=True)

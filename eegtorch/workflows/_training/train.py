@@ -1,7 +1,7 @@
 """Train a classifier: cross-validate, fit the final model, write the scores and the report."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import asdict
 from hashlib import sha256
@@ -12,22 +12,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from eegtorch._checks import as_list, check_choice, check_count
+from eegtorch._checks import as_list, check_choice, check_count, check_switch
 from eegtorch._csv import write_csv
 from eegtorch._errors import InputError
 from eegtorch._files import write_json
 from eegtorch._processes import is_main_process
 from eegtorch._wording import LOG
-from eegtorch.data import Pipeline, WindowSet, as_corpus, make_folds, shuffled_labels
-from eegtorch.models import NetworkSpec, TrainedModel, save
+from eegtorch.data import Corpus, Pipeline, WindowSet, as_corpus, covariate_values, shuffled_labels
+from eegtorch.models import NetworkSpec, TrainedModel, build, judges_subjects, save
 from eegtorch.report import write_training_report
 from eegtorch.workflows._shared.output import Output
 from eegtorch.workflows._shared.resources import keep_freed_memory
-from eegtorch.workflows._training.checkpoints import FOLDER, Checkpoints
-from eegtorch.workflows._training.evaluation import evaluate, pooled, score_notes
+from eegtorch.workflows._training.ablation import Ablation
+from eegtorch.workflows._training.checkpoints import FOLDER, Checkpoints, as_begun
+from eegtorch.workflows._training.cohort import CohortLearner, SubjectStore, condition_notes
+from eegtorch.workflows._training.controls import control_notes, score_controls
+from eegtorch.workflows._training.evaluation import evaluate, score_notes
 from eegtorch.workflows._training.explain import explain
 from eegtorch.workflows._training.feature_store import CalibratedStore, FeatureStore, Summaries
 from eegtorch.workflows._training.fit import Fitter
+from eegtorch.workflows._training.held_out import pooled
 from eegtorch.workflows._training.labelled import data_notes, describe_data, load_labelled
 from eegtorch.workflows._training.learner import Learner
 from eegtorch.workflows._training.model_choice import (
@@ -50,6 +54,11 @@ def _check_protocol(cv: CrossValidation, pipeline: Pipeline) -> None:
         )
 
 
+def _covariates(corpus: Corpus, names: Any) -> tuple[list[str], np.ndarray] | None:
+    names = list(map(str, corpus.covariates if names is None else as_list(names or [])))
+    return (names, covariate_values(corpus, names)) if names else None
+
+
 def _checkpoints(output: Output, settings: Mapping[str, Any], table: pd.DataFrame) -> Checkpoints:
     """They are of use for as long as nothing that changes the result has changed."""
     listing = table[["subject", "onset", "label"]].to_csv().encode()
@@ -61,6 +70,8 @@ def _learners(
     summaries: Summaries, spec: NetworkSpec, fitter: Fitter, calibrate: bool
 ) -> list[Learner]:
     """One without calibration, then one with it if that is wanted and any subject allows it."""
+    if judges_subjects(build(spec), summaries.corpus.label_level):
+        return [CohortLearner(SubjectStore(summaries), spec, fitter)]
     stores = [FeatureStore(summaries), CalibratedStore(summaries)][: 1 + calibrate]
     rows = np.arange(len(summaries.windows))
     return [Learner(store, spec, fitter) for store in stores if len(store.usable(rows))]
@@ -74,7 +85,7 @@ def _final_model(
     for learner in learners:
         network, history = learner.fit("final", table, table.index.to_numpy(), 0)
         networks.append(network)
-        curves[learner.store.name].append(history)
+        curves[learner.store.name] += [history] * bool(history)
     calibrated = networks[1] if len(networks) > 1 else None
     return TrainedModel(networks[0], calibrated, pipeline.to_dict(), learners[0].store.label_level)
 
@@ -90,9 +101,11 @@ def _write_results(
     write_json(metrics, folder / "metrics.json")
     subjects, level = None, model.label_level
     if predictions is not None:
-        write_csv(predictions.drop(columns="entry"), folder / "cv_predictions.csv")
+        unused = ["entry"] + ["repeat"] * (len(metrics["repeats"]) == 1)
+        write_csv(predictions.drop(columns=unused), folder / "cv_predictions.csv")
         if level == "subject":
-            subjects = pooled(predictions, level, model.spec.classes)
+            subjects = pooled(predictions.assign(repeat=1), level, model.spec.classes)
+            subjects = subjects.drop(columns="repeat")
             write_csv(subjects, folder / "cv_subjects.csv")
     explanation = explain(model.calibrated or model.uncalibrated, windows, predictions, level)
     write_training_report(folder / "report.html", metrics, subjects, explanation)
@@ -111,6 +124,9 @@ def train(
     positive: str | None = None,
     seed: int = 0,
     notes: tuple[str, ...] = (),
+    controls: bool = True,
+    covariates: Sequence[str] | None = None,
+    ablations: int = 400,
     cache: str | Path | None = None,
     overwrite: bool = False,
     resume: bool = False,
@@ -122,15 +138,23 @@ def train(
     under ``name`` and its options. ``trainer`` holds Lightning's options. By default, a built-in
     model is calibrated unless each subject has one label. ``positive`` is the class that
     sensitivity refers to, by default the second. ``notes`` head the report.
+
+    ``controls`` are small models that see only an artefact, or the manifest's columns
+    ``covariates``. On about ``ablations`` held-out windows, each band, scalp region and stretch of
+    time is taken away in turn.
     """
     pipeline, cv, fit = pipeline or Pipeline(), cv or CrossValidation(), fit or Fitting()
     check_count("seed", seed, 0)
+    check_switch("controls", controls)
+    check_count("ablations", ablations or 0, 0)
     keep_freed_memory()
     _check_protocol(cv, pipeline)
     output, main = Output(out, _PRODUCTS, overwrite, resume), is_main_process()
     if main:
         output.guard(resumable=(output.folder / FOLDER).exists())
+    model, cv = as_begun(output, model, cv)
     corpus = as_corpus(corpus, labelled=True, cues=pipeline.windowing.cues)
+    known = _covariates(corpus, covariates) if controls else None
     pipeline = pipeline.settled(corpus)
     spec = network_spec(model, pipeline, corpus)
     calibrate = wants_calibration(calibrate, spec, corpus)
@@ -143,11 +167,11 @@ def train(
         "fit": asdict(fit),
     }
     with output.staged() if main else nullcontext() as staging:
-        windows = load_labelled(corpus, pipeline, cache)
+        windows, signs = load_labelled(corpus, pipeline, cache, controls)
         table = windows.table
         if cv.shuffle_labels:
             table = shuffled_labels(table, corpus.label_level, seed)
-        folds = make_folds(table, cv.protocol, cv.folds, seed)
+        folds = cv.split(table, seed)
         checkpoints, logs = _checkpoints(output, settings, table), output.folder / "logs"
         fitter = Fitter(fit, trainer or {}, seed, logs, checkpoints)
         scratch = staging or (output.folder if output.folder.exists() else Path(gettempdir()))
@@ -155,25 +179,32 @@ def train(
         learners = _learners(summaries, spec, fitter, calibrate)
 
         LOG.info("%s: %d windows of %d subjects", corpus.name, len(table), len(corpus.subjects))
-        metrics, predictions = evaluate(learners, table, folds, cv, positive)
+        best = learners[-1]
+        ablation = Ablation(best.store, ablations, len(folds) // cv.repeats, seed)
+        after_fit = ablation if ablations and main else None
+        metrics, predictions = evaluate(learners, table, folds, cv, positive, after_fit)
+        metrics["ablations"] = ablation.result(table, spec.classes)
+        metrics["controls"] = (
+            score_controls(signs, known, table, folds, best.store, metrics) if controls else {}
+        )
         curves = metrics.pop("learning_curves")
         trained = _final_model(learners, table, pipeline, curves)
 
-        notes = (
-            *as_list(notes or []),
-            *[_NOT_CALIBRATED] * (calibrate and trained.calibrated is None),
-        )
-        notes += (*data_notes(corpus, windows), *score_notes(metrics, cv, learners[-1], folds))
-        notes += (*(loading := loading_notes(model, spec)),)
+        urgent = [*control_notes(metrics), *loading_notes(model, spec)]
+        remarks = [*as_list(notes or []), *data_notes(corpus, windows)]
+        remarks += [_NOT_CALIBRATED] * (calibrate and trained.calibrated is None)
+        remarks += [*condition_notes(corpus, trained), *score_notes(metrics, cv, best, folds)]
         metrics |= {
             "model": spec.architecture,
+            "inner_folds": best.chosen if isinstance(best, CohortLearner) else None,
             "data": describe_data(corpus, windows),
-            "notes": list(dict.fromkeys(notes)),
+            "notes": list(dict.fromkeys([*urgent, *remarks])),
             "settings": settings,
             "learning_curves": curves,  # the bulk goes last
         }
         if staging:
             _write_results(staging, trained, metrics, predictions, windows)
-    if main and loading and not LOG.isEnabledFor(logging.INFO):
-        LOG.warning(*loading)  # A command prints the notes itself.
+    if main and not LOG.isEnabledFor(logging.INFO):  # A command prints the notes itself.
+        for note in urgent:
+            LOG.warning("%s", note)
     return metrics

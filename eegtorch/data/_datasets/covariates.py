@@ -1,0 +1,54 @@
+"""What else a table says of the entries, such as age or site, as numbers."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from eegtorch._checks import check_choice
+from eegtorch._errors import InputError
+from eegtorch.data._corpus import Corpus
+from eegtorch.data._datasets.manifest_cells import is_blank, number
+from eegtorch.data._io.table import column_key
+
+# So few whole numbers may be codes, such as those of sites, whose order means nothing.
+_MOST_CODES = 8
+
+
+def _number(cell: str) -> float | None:
+    try:
+        return number(cell, "", "," if "," in cell else ".")
+    except InputError:
+        return None
+
+
+def _columns(name: str, cells: list[str]) -> np.ndarray:
+    known = {cell: _number(cell) for cell in cells if not is_blank(cell)}
+    if not known:
+        raise InputError(f"The covariate {name} is empty in every row; fill it in or leave it out.")
+    words = [cell for cell, value in known.items() if value is None]
+    if words and len(known) - len(words) > _MOST_CODES:
+        raise InputError(
+            f"The covariate {name} holds numbers, but also {words[0]!r}; make that a number or "
+            "leave the cell empty."
+        )
+    values = [known.get(cell) if known.get(cell) is not None else cell.casefold() for cell in cells]
+    levels = list(dict.fromkeys(v for v, cell in zip(values, cells, strict=True) if cell in known))
+    columns = [] if words else [[known.get(cell, np.nan) for cell in cells]]
+    if words or (len(levels) <= _MOST_CODES and all(float(v or 0) % 1 == 0 for v in levels)):
+        columns += [[float(value == level) for value in values] for level in levels]
+    return np.where([[cell in known] for cell in cells], np.array(columns, float).T, np.nan)
+
+
+def covariate_values(corpus: Corpus, names: Sequence[str]) -> np.ndarray:
+    """(entries, columns): numbers as they are, a column for each category, NaN where unknown."""
+    rows = [
+        {"condition": entry.condition} | {column_key(k): v for k, v in entry.columns.items()}
+        for entry in corpus.entries
+    ]
+    present = list(dict.fromkeys(key for row in rows for key in row))
+    parts = []
+    for name in names:
+        check_choice("column among the covariates", key := column_key(str(name)), present)
+        cells = ["" if row.get(key) is None else str(row[key]).strip() for row in rows]
+        parts.append(_columns(name, cells))
+    return np.hstack(parts)

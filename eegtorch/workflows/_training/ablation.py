@@ -1,0 +1,165 @@
+"""How far the held-out score falls when a band, a scalp region or a stretch of time is taken away.
+
+Silence in its place would be unlike any EEG, and every model would fail on it. So the part comes
+from another window, drawn at random: it looks as it should and says nothing of the class.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy import fft, ndimage
+
+from eegtorch._channels import positions
+from eegtorch.models import Network, batches, summarize_rows
+from eegtorch.stats import balanced_accuracy, interval, resampled_scores
+from eegtorch.workflows._training.feature_store import FeatureStore
+from eegtorch.workflows._training.held_out import (
+    Classes,
+    confusions,
+    held_out_table,
+    pooled,
+    unit_of,
+)
+from eegtorch.workflows._training.learner import HeldOut
+
+# From windows and their donors, both (windows, channels, times), to the changed windows.
+Change = Callable[[np.ndarray, np.ndarray], np.ndarray]
+_EDGES_HZ = (0, 4, 8, 13, 20, 30, np.inf)
+_STRETCHES = 4
+_FADE_SECONDS = 0.1
+_RIDGE = 1e-4
+_FEWEST_A_SUBJECT = 8
+_BATCH_SAMPLES = 2**19
+_WHOLE = ("", "")
+
+
+def scalp_regions(names: tuple[str, ...]) -> dict[str, np.ndarray]:
+    x, y, _ = positions(names).T
+    rules = {
+        "unplaced": np.isnan(x),
+        "frontal": y > 0.45,
+        "occipital": y < -0.78,
+        "temporal": abs(x) > 0.72,
+        "parietal": y < -0.45,
+    }
+    places = np.select(list(rules.values()), list(rules), "central")
+    if (places == "unplaced").all():
+        groups = np.array_split(np.arange(len(names)), min(len(names), 5))
+        return {" to ".join(dict.fromkeys([names[k[0]], names[k[-1]]])): k for k in groups}
+    order = ("frontal", "central", "temporal", "parietal", "occipital", "unplaced")
+    return {name: np.flatnonzero(places == name) for name in order if name in places}
+
+
+def _without_band(bins: slice, x: np.ndarray, donors: np.ndarray) -> np.ndarray:
+    """By cosine transform, in which a drift does not leak into every band."""
+    difference, kept = fft.dct(donors - x), np.zeros(x.shape[-1], x.dtype)
+    kept[bins] = 1
+    return x + fft.idct(difference * kept)
+
+
+def _without_channels(
+    channels: np.ndarray, bands: list[slice], x: np.ndarray, donors: np.ndarray
+) -> np.ndarray:
+    """What the other channels predict of these stays, or volume conduction would be broken."""
+    rest = np.setdiff1d(np.arange(x.shape[1]), channels)
+    own, other = fft.dct(x), fft.dct(donors)
+    made = other[:, channels]
+    for bins in bands:
+        known, wanted = (np.hstack(other[:, k, bins]).astype(float) for k in (rest, channels))
+        gram = known @ known.T
+        gram += (_RIDGE * gram.diagonal().mean() or 1) * np.eye(len(rest))
+        mixing = np.linalg.solve(gram, known @ wanted.T).T.astype(x.dtype)
+        made[..., bins] += mixing @ (own[:, rest, bins] - other[:, rest, bins])
+    result = x.copy()
+    result[:, channels] = fft.idct(made)
+    return result
+
+
+def _without_stretch(share: np.ndarray, x: np.ndarray, donors: np.ndarray) -> np.ndarray:
+    difference = donors - x
+    return x + share * (difference - difference.mean(-1, keepdims=True))
+
+
+class Ablation:
+    """Call it after each fit. It looks at about ``count`` windows of the first ``n_folds``."""
+
+    def __init__(self, store: FeatureStore, count: int, n_folds: int, seed: int) -> None:
+        self.store, self.n_folds, self.seed = store, n_folds, seed
+        self.windows = store.summaries.windows
+        self._share = count / len(self.windows)
+        self._found: dict[tuple[str, str], HeldOut] = {}
+
+    def _changes(self, network: Network) -> dict[tuple[str, str], Change]:
+        spec, pipeline = network.spec, self.windows.pipeline
+        steps, seconds = pipeline.preprocessing, spec.n_times / spec.sfreq
+        edges = [hz for hz in _EDGES_HZ if hz < spec.sfreq / 2] + [spec.sfreq / 2]
+        # Bin 0 is the offset, which would rule a prediction from other channels.
+        bins = {
+            (a, b): slice(max(round(2 * a * seconds), 1), round(2 * b * seconds))
+            for a, b in pairwise(edges)
+        }
+        changes: dict[tuple[str, str], Change] = {_WHOLE: lambda x, _: x}
+        for (low, high), span in bins.items():
+            if high > (steps.fmin or 0) and low < (steps.fmax or np.inf):
+                span = span if low else slice(span.stop)
+                changes["bands", f"{low:g}-{high:g} Hz"] = partial(_without_band, span)
+        for name, channels in scalp_regions(spec.ch_names).items():
+            if len(channels) < spec.n_channels:
+                changes["regions", name] = partial(_without_channels, channels, [*bins.values()])
+        start = pipeline.windowing.offset if pipeline.windowing.cues else 0
+        quarters = np.arange(spec.n_times) * _STRETCHES // spec.n_times
+        for k, (a, b) in enumerate(pairwise(start + np.linspace(0, seconds, _STRETCHES + 1))):
+            fade = max(round(_FADE_SECONDS * spec.sfreq), 1)
+            share = ndimage.uniform_filter1d((quarters == k).astype(np.float32), fade)
+            changes["stretches", f"{a:.3g} to {b:.3g} s"] = partial(_without_stretch, share)
+        return changes
+
+    @torch.no_grad()
+    def __call__(self, fold: int, network: Network, test: np.ndarray) -> None:
+        if fold >= self.n_folds:
+            return
+        rng, changes = np.random.default_rng([self.seed, fold]), [*self._changes(network).items()]
+        everyone = np.arange(len(self.windows))
+        for own in self.store.summaries.by_subject(test):
+            count = min(max(round(self._share * len(own)), _FEWEST_A_SUBJECT), len(own))
+            rows = np.sort(rng.choice(own, count, replace=False))
+            # Where the label is the subject's, each of their own windows would hold it.
+            pool = everyone if self.store.label_level == "subject" else own
+            x, donors = self.windows.take(rows), self.windows.take(rng.choice(pool, count))
+            judge = self.store.judge(network, own)
+            # A few windows alone would cost far more in calls than in sums.
+            for keys in batches(np.arange(len(changes)), max(1, _BATCH_SAMPLES // x.size)):
+                altered = np.concatenate([changes[k][1](x, donors) for k in keys])
+                summaries = summarize_rows(
+                    network, altered, np.arange(len(altered)), _BATCH_SAMPLES
+                )
+                for place, k in enumerate(keys):
+                    part = {name: s[place * count :][:count] for name, s in summaries.items()}
+                    found = self._found.setdefault(changes[k][0], HeldOut())
+                    found.rows.append(rows)
+                    found.probabilities.append(judge(rows, part))
+
+    def result(self, table: pd.DataFrame, classes: Classes) -> dict[str, Any] | None:
+        if not self._found:
+            return None
+        unit, counts = unit_of(self.store.label_level), {}
+        for key, found in self._found.items():
+            counts[key] = confusions(
+                pooled(held_out_table(table, found, classes), unit, classes), classes
+            )
+        whole = counts.pop(_WHOLE)
+        intact, resampled = balanced_accuracy(whole.sum(0)), resampled_scores(whole)
+        result: dict[str, Any] = {"windows": sum(map(len, found.rows)), "balanced_accuracy": intact}
+        for (kind, name), own in counts.items():
+            score = balanced_accuracy(own.sum(0))
+            result.setdefault(kind, {})[name] = {
+                "balanced_accuracy": score,
+                "fall": intact - score,
+                "fall_interval": interval(resampled - resampled_scores(own), len(own)),
+            }
+        return result

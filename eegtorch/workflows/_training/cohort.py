@@ -1,0 +1,204 @@
+"""Training the cohort model: one vector a subject, and no gradient steps."""
+
+import copy
+import itertools
+from collections import Counter
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+import torch
+
+from eegtorch._checks import as_list, check_choice
+from eegtorch._wording import LOG, listed
+from eegtorch.data import Corpus
+from eegtorch.models import (
+    ByCondition,
+    CohortNetwork,
+    Network,
+    Tensors,
+    TrainedModel,
+    build,
+    calibration_sample,
+    pooled_by_condition,
+    stacked,
+    summarize_rows,
+)
+from eegtorch.workflows._training.feature_store import FeatureStore, Judge, Summaries, class_numbers
+from eegtorch.workflows._training.fit import History
+from eegtorch.workflows._training.inner_folds import class_balance, fit_by_inner_folds
+from eegtorch.workflows._training.learner import Learner
+
+# A condition that fewer have may be one group's alone, and so give the label away.
+_SHARED_BY = 0.8
+_LEAST_PENALTY = 1e-6
+
+
+def shared_conditions(corpus: Corpus, given: Any) -> list[str]:
+    owners = Counter(name for name, _ in {(e.condition, e.subject) for e in corpus.entries} if name)
+    if given is None:
+        return sorted(c for c, n in owners.items() if n >= _SHARED_BY * len(corpus.subjects))
+    names = list(dict.fromkeys(map(str, as_list(given))))
+    for name in names:
+        check_choice("condition in model.conditions", name, sorted(owners))
+    return names
+
+
+def condition_notes(corpus: Corpus, model: TrainedModel) -> list[str]:
+    if not (isinstance(network := model.uncalibrated, CohortNetwork) and model.judges_subjects):
+        return []
+    served = {entry.subject for entry in corpus.entries if entry.condition in network.conditions}
+    others = {e.condition or "none" for e in corpus.entries if e.subject in served}
+    if not (others := others - set(network.conditions)):
+        return []
+    return [
+        f"The model uses the conditions {listed(network.conditions)} and leaves out "
+        f"{listed(sorted(others))}; model.conditions changes this, and [] pools them all."
+    ]
+
+
+class SubjectStore(FeatureStore):
+    """Each subject's pooled summaries. All their windows get the subject's probabilities."""
+
+    def __init__(self, summaries: Summaries) -> None:
+        super().__init__(summaries)
+        conditions = np.array([entry.condition for entry in summaries.corpus.entries], object)
+        self._conditions = conditions[summaries.windows.table["entry"]]
+        self._pooled: dict[bytes, ByCondition] = {}
+
+    @torch.no_grad()
+    def pooled(self, network: CohortNetwork, rows: np.ndarray) -> ByCondition:
+        if (key := rows.tobytes()) not in self._pooled:
+            summaries_of = partial(summarize_rows, network, self.summaries.windows_at(rows))
+            self._pooled[key] = pooled_by_condition(network, summaries_of, self._conditions[rows])
+        return self._pooled[key]
+
+    def fill(self, network: Network, rows: np.ndarray) -> None:
+        pass
+
+    @torch.no_grad()
+    def probabilities(
+        self, network: Network, rows: np.ndarray, calibration: Tensors | None = None
+    ) -> np.ndarray:
+        cohort = cast(CohortNetwork, network.to(self.summaries.device))
+        result = np.empty((len(rows), network.spec.n_classes))
+        for own in self.summaries.by_subject(rows):
+            logits = cohort.subject_logits(self.pooled(cohort, own))
+            result[np.searchsorted(rows, own)] = logits.double().softmax(-1).cpu()
+        return result
+
+    def judge(self, network: Network, own: np.ndarray) -> Judge:
+        cohort = cast(CohortNetwork, network.to(self.summaries.device))
+
+        def judged(rows: np.ndarray, summaries: Tensors) -> np.ndarray:
+            def taken(places: np.ndarray) -> Tensors:
+                return {name: values[places] for name, values in summaries.items()}
+
+            logits = cohort.subject_logits(
+                pooled_by_condition(cohort, taken, self._conditions[rows])
+            )
+            return logits.softmax(-1).expand(len(rows), -1).cpu().numpy()
+
+        return judged
+
+
+def _mixes(network: CohortNetwork) -> np.ndarray:
+    """Every subset of the parts: in the mean over conditions, their differences, or both."""
+    parts = network.linear_parts()
+    prior = [branch.weight**2 / max(head.penalty, _LEAST_PENALTY) for branch, head in parts]
+    subsets = np.array(list(itertools.product((0, 1), repeat=len(prior)))[1:]) * prior
+    return np.kron([[1, 0], [1, 1], [0, 1]], subsets) if len(network.centre) > 1 else subsets
+
+
+@torch.no_grad()
+def fit_subjects(
+    network: CohortNetwork, store: SubjectStore, table: pd.DataFrame, rows: np.ndarray, seed: int
+) -> dict[str, Any]:
+    """Fit in place, and say what was chosen. An earlier fit counts by its number of subjects."""
+    groups = store.summaries.by_subject(rows)
+    subjects = [store.pooled(network, own) for own in groups]
+    labels = class_numbers(table["label"].iloc[[own[0] for own in groups]], network.spec.classes)
+    if not network.n_subjects:
+        network.keep_calibration(network.calibrate(stacked([*map(network.overall, subjects)]))[0])
+    found = zip(*map(network.vector, subjects), strict=True)
+    x, present = (torch.stack(part).double().cpu().numpy() for part in found)
+    weights = class_balance(labels)[:, None, None] * present
+    centre = (weights * x).sum(0) / weights.sum(0).clip(1e-12)
+    parts = np.split((x - centre) * present, np.cumsum(network.sizes)[:-1], -1)
+    slots = [slice(1), slice(1, None)][: len(centre)]
+    blocks = [part[:, slot].reshape(len(x), -1) for slot in slots for part in parts]
+    fit = fit_by_inner_folds(blocks, labels, network.spec.n_classes, _mixes(network), seed)
+
+    sizes = network.sizes * len(slots)
+    shaped = [w.T.reshape(w.shape[1], -1, size) for w, size in zip(fit.weights, sizes, strict=True)]
+    by_slot = [
+        np.concatenate(shaped[k : k + len(parts)], 2) for k in range(0, len(sizes), len(parts))
+    ]
+    network.n_subjects += len(x)
+    weight = torch.tensor(np.concatenate(by_slot, 1)).to(network.weight)
+    network.weight.lerp_(weight, len(x) / network.n_subjects)
+    network.centre.copy_(torch.tensor(centre))
+    names = [name.rpartition("_")[0] for name in network.branches]
+    names += [f"{name}, between conditions" for name in names] * (len(slots) - 1)
+    return {"shares": dict(zip(names, fit.shares.tolist(), strict=True)), "penalty": fit.penalty}
+
+
+@torch.no_grad()
+def fit_windows(network: CohortNetwork, store: SubjectStore, rows: np.ndarray) -> None:
+    """Let the heads guess a subject's logits from one window, for streams and exported programs.
+
+    A window's features are noisier than a subject's and lie elsewhere, so each part gets a factor.
+    """
+    sample = calibration_sample(np.arange(len(rows)))
+    targets = np.log(store.probabilities(network, rows)[sample].clip(1e-300))
+    targets -= targets.mean(1, keepdims=True)
+    features = network.features(summarize_rows(network, store.summaries.windows_at(rows), sample))
+    weights = network.weight[:, 0].split(network.sizes, 1)
+    scores = torch.stack(
+        [f.flatten(1) @ w.T for f, w in zip(features.values(), weights, strict=True)], -1
+    )
+    values = scores.double().cpu().numpy()
+    centred = (values - values.mean(0)).reshape(-1, len(weights))
+    factors = np.linalg.lstsq(centred, (targets - targets.mean(0)).ravel())[0].clip(0)
+    bias = torch.tensor(targets.mean(0) - values.mean(0) @ factors) / len(weights)
+    for (branch, head), weight, factor in zip(
+        network.linear_parts(), weights, factors, strict=True
+    ):
+        head.weight.copy_(weight * factor / head.gain / branch.weight)
+        head.bias.copy_(bias / branch.weight)
+
+
+@dataclass(frozen=True)
+class CohortLearner(Learner):
+    """``chosen`` is what the inner folds of the last fit chose."""
+
+    store: SubjectStore
+    chosen: dict[str, Any] = field(default_factory=dict)
+
+    def fit(
+        self, name: str, table: pd.DataFrame, rows: np.ndarray, number: int
+    ) -> tuple[Network, History]:
+        network = cast(CohortNetwork, build(self.spec).to(self.store.summaries.device).eval())
+        self.chosen.update(fit_subjects(network, self.store, table, rows, self.seed_of(number)))
+        if number == 0:  # the folds' networks judge only subjects
+            fit_windows(network, self.store, rows)
+        if number == 0 and self.fitter.checkpoints:
+            # Fits are too quick to keep, but resume=true on a finished run looks for the settings.
+            self.fitter.checkpoints.running(name)
+        return network.cpu(), []
+
+
+def tuned_cohort(
+    start: Network, summaries: Summaries, table: pd.DataFrame, seed: int
+) -> CohortNetwork:
+    """Centred on the new subjects, with the weights that they give averaged into the old ones."""
+    network = cast(CohortNetwork, copy.deepcopy(start).to(summaries.device))
+    store, rows = SubjectStore(summaries), table.index.to_numpy()
+    if absent := sorted(set(network.spec.classes) - set(table["label"])):
+        LOG.warning("No new subject is of the group %s, so the model stays as it is.", absent[0])
+    else:
+        fit_subjects(network, store, table, rows, seed)
+        fit_windows(network, store, rows)
+    return network.cpu()

@@ -1,0 +1,217 @@
+"""Controls: small models that see only an artefact, scored as the model is."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from eegtorch._wording import listed
+from eegtorch.data import Fold, Preprocessing, Signs, frontal_channels
+from eegtorch.workflows._training.feature_store import FeatureStore, class_numbers
+from eegtorch.workflows._training.held_out import (
+    Classes,
+    confusions,
+    held_out_table,
+    pooled,
+    score_against_chance,
+    unit_of,
+)
+from eegtorch.workflows._training.learner import HeldOut
+
+# In standard errors. Five controls are tried, and a false alarm costs trust in the true ones.
+_CLEARLY_ABOVE_CHANCE = 2.75
+_MUCH_OF_THE_SCORE = 0.5
+_CLIP = 3.0  # standard deviations
+_FEW_FEATURES = 8
+# A line stands out if it has twice the power beside it, in some channel of a tenth of the subjects.
+_LINE_HEIGHT, _LINE_SHARE = np.log(2), 0.1
+# A high-pass from here up keeps the slow signals of the eyes, and offsets, from the model.
+_ABOVE_THE_EYES_HZ = 6.0
+
+_ADVICE = {
+    "eyes": "The classes may differ in gaze or blinks, or in slow activity at the forehead. Try "
+    "preprocess.ica=eog or preprocess.fmin=8; for a motor task, experiment=motor_rhythms.",
+    "mains": "The classes were probably recorded under different conditions, such as another room, "
+    "day or electrode contact. A notch removes the hum but not that difference: test on "
+    "recordings that were made alike.",
+    "muscle": "The classes may differ in muscle tension or in electrode noise. Try "
+    "preprocess.fmax=20 or preprocess.ica=iclabel.",
+    "amplitude": "The classes may differ in gain, drift or electrode contact, though a strong "
+    "rhythm changes a channel's size too. Try preprocess.fmin=1, and a model that is blind to "
+    "size, such as model=linear model.measures=[abs_cpcc,relative_power].",
+    "covariates": "The classes are not matched in this. Test on a subset in which they are.",
+}
+
+
+class _View(NamedTuple):
+    """What a control ``sees``, as (windows, features); without ``values``, why it cannot."""
+
+    sees: str
+    values: np.ndarray | None = None
+
+
+def _joined(signs: Signs, keys: Sequence[str]) -> np.ndarray:
+    return np.hstack([signs[key] for key in keys])
+
+
+def _eyes(signs: Signs, channels: Sequence[str]) -> _View:
+    keys = [key for key in signs if key.startswith("eog")]
+    sources = ["the EOG"] * len(keys)
+    if "frontal" in signs and keys in ([], ["eog 1"]):  # one EOG channel misses one direction
+        keys.append("frontal")
+        sources += [channels[k] for k in frontal_channels(channels)]
+    if not keys:
+        return _View("the recordings have neither EOG nor frontal channels")
+    return _View(f"slow activity in {listed(sources)}", _joined(signs, keys))
+
+
+def _mains(signs: Signs, subjects: pd.Series, notch: float | None) -> _View:
+    rates = [key.removeprefix("mains ") for key in signs if key.startswith("mains")]
+    rates = [hz for hz in rates if not notch or hz == f"{notch:g}"]
+    if not rates:
+        return _View("the sampling rate is too low to hold the mains frequency")
+
+    def stands_out(hz: str) -> bool:
+        heights = pd.DataFrame(signs[f"line {hz}"]).groupby(subjects.to_numpy()).mean()
+        return bool((heights.max(axis=1) > _LINE_HEIGHT).mean() >= _LINE_SHARE)
+
+    lines = list(filter(stands_out, rates))
+    sees = f"the power at {' and '.join(lines or rates)} Hz"
+    sees += "" if lines else ", where no mains line stands out"
+    return _View(sees, _joined(signs, [f"mains {hz}" for hz in lines or rates]))
+
+
+def _muscle(signs: Signs) -> _View:
+    if not (keys := [key for key in signs if key.startswith("muscle")]):
+        return _View("the sampling rate is below 90 Hz")
+    ranges = " and ".join(key.removeprefix("muscle ") for key in keys)
+    return _View(f"the power at {ranges} Hz", _joined(signs, keys))
+
+
+def _standardised(x: np.ndarray, like: np.ndarray) -> np.ndarray:
+    """Unknown values, and features that do not vary, become 0."""
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        mean, spread = np.nanmean(like, 0), np.nanstd(like, 0)
+        spread[spread <= 1e-6 * np.abs(mean)] = np.inf
+        return np.nan_to_num((x - mean) / spread).clip(-_CLIP, _CLIP)
+
+
+def _examples(
+    values: np.ndarray, rows: np.ndarray, store: FeatureStore, calibrate: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The features of these rising rows, a row each or a subject each, and each row's example."""
+    x, owner = values[rows], np.arange(len(rows))
+    if store.label_level == "subject":
+        owner = store.summaries.windows.table["subject"].iloc[rows].factorize()[0]
+        x = pd.DataFrame(x).groupby(owner).mean().to_numpy()
+    for own in store.summaries.by_subject(rows) if calibrate else ():
+        x[np.searchsorted(rows, own)] = _standardised(values[own], values[own])
+    return x, owner
+
+
+def _predicted(
+    values: np.ndarray, labels: np.ndarray, fold: Fold, store: FeatureStore, calibrate: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The classes that the fold's model knows, and their probabilities for its test rows."""
+    from sklearn.linear_model import LogisticRegression
+
+    (x, owner), (test, place) = (_examples(values, rows, store, calibrate) for rows in fold)
+    truth = labels[fold.train][np.unique(owner, return_index=True)[1]]
+    strength = min(1.0, _FEW_FEATURES / x.shape[1])
+    model = LogisticRegression(C=strength, class_weight="balanced", max_iter=1000, tol=1e-3)
+    model.fit(_standardised(x, x), truth)
+    return model.classes_, model.predict_proba(_standardised(test, x))[place]
+
+
+def _held_out(
+    values: np.ndarray, labels: np.ndarray, folds: list[Fold], store: FeatureStore, n_classes: int
+) -> HeldOut:
+    """As for the model, subjects who cannot be calibrated get an uncalibrated prediction."""
+    result = HeldOut()
+    for fold in folds:
+        probabilities, usable = (
+            np.zeros((len(fold.test), n_classes)),
+            Fold(*map(store.usable, fold)),
+        )
+        fits = store.calibrated and len(usable.test) > 0 and len({*labels[usable.train]}) > 1
+        ways = [(fold, False)] * (not fits or len(usable.test) < len(fold.test))
+        for rows, calibrate in ways + [(usable, True)] * fits:
+            known, found = _predicted(values, labels, rows, store, calibrate)
+            probabilities[np.ix_(np.searchsorted(fold.test, rows.test), known)] = found
+        result.rows.append(fold.test)
+        result.probabilities.append(probabilities)
+    return result
+
+
+def _is_filtered_out(name: str, steps: Preprocessing) -> bool:
+    return name in ("eyes", "amplitude") and (steps.fmin or 0) >= _ABOVE_THE_EYES_HZ
+
+
+def score_controls(
+    signs: Signs,
+    covariates: tuple[Sequence[str], np.ndarray] | None,
+    table: pd.DataFrame,
+    folds: list[Fold],
+    store: FeatureStore,
+    metrics: Mapping[str, Any],
+) -> dict[str, dict[str, Any]]:
+    """``covariates`` are names, and values for each entry. ``metrics`` holds the model's scores."""
+    steps, classes = store.summaries.windows.pipeline.preprocessing, Classes(metrics["classes"])
+    views = {
+        "eyes": _eyes(signs, steps.channels or ()),
+        "mains": _mains(signs, table["subject"], steps.notch),
+        "muscle": _muscle(signs),
+        "amplitude": _View("each channel's offset and size", signs["amplitude"]),
+        "covariates": _View("none are named; add covariates=[age,sex] or other manifest columns"),
+    }
+    if covariates:
+        views["covariates"] = _View(listed(covariates[0]), covariates[1][table["entry"]])
+    labels, found = class_numbers(table["label"], classes), {}
+    for name, (sees, values) in views.items():
+        if values is None or not folds:
+            reason = sees if folds else "no cross-validation was run"
+            found[name] = {"possible": False, "balanced_accuracy": None, "reason": reason}
+            continue
+        values, repeats = np.where(np.isfinite(values), values, np.nan), len(metrics["repeats"])
+        held_out = _held_out(values.astype(float), labels, folds, store, len(classes))
+        predictions = held_out_table(table, held_out, classes, repeats)
+        units = pooled(predictions, unit_of(store.label_level), classes)
+        scores = score_against_chance(confusions(units, classes), repeats)
+        lead, own = (s["balanced_accuracy"] - metrics["chance"] for s in (metrics, scores))
+        rivals = (
+            scores["errors_above_chance"] >= _CLEARLY_ABOVE_CHANCE
+            and own >= _MUCH_OF_THE_SCORE * lead
+        )
+        found[name] = {
+            "possible": True,
+            "sees": sees,
+            **scores,
+            "filtered_out": rivals and _is_filtered_out(name, steps),
+            "alarm": rivals and not _is_filtered_out(name, steps),
+        }
+    return found
+
+
+def control_notes(metrics: Mapping[str, Any]) -> list[str]:
+    """A sentence for each control that rivals the model, the strongest first."""
+    controls = {name: own for name, own in metrics["controls"].items() if own["possible"]}
+    notes, filtered = [], []
+    for name, own in sorted(controls.items(), key=lambda item: -item[1]["balanced_accuracy"]):
+        if own["filtered_out"]:
+            filtered.append(f"{name} scores {own['balanced_accuracy']:.2f}")
+        if own["alarm"]:
+            broadband = name == "mains" and "no mains line" in own["sees"]
+            notes.append(
+                f"The score may come from an artefact: the control for {name}, which sees only "
+                f"{own['sees']}, scores {own['balanced_accuracy']:.2f}, beside the model's "
+                f"{metrics['balanced_accuracy']:.2f} and chance at {metrics['chance']:.2f}. "
+                + _ADVICE["muscle" if broadband else name]
+            )
+    if filtered:
+        notes.append(
+            f"On the unfiltered recordings the control for {' and that for '.join(filtered)}. "
+            "The high-pass keeps slow signals and offsets from the model, but not a channel's gain."
+        )
+    return notes
