@@ -28,22 +28,14 @@ def _bars(
     ax.invert_yaxis()
 
 
-def _verdict(control: Mapping[str, Any]) -> str:
-    if not control["possible"]:
-        return "not possible"
-    if control["filtered_out"]:
-        return "rivals the model, but is filtered out of its input"
-    return "rivals the model" if control["alarm"] else "no alarm"
-
-
 def add_controls(page: Page, metrics: Mapping[str, Any]) -> None:
     controls = metrics["controls"]
     page.heading("Controls")
     shown = {"the model": metrics} | {k: own for k, own in controls.items() if own["possible"]}
     caption = (
         "The model beside small ones that see only an artefact, on the same folds and with the "
-        "same calibration. Lines are 95% intervals. Orange: clearly above chance, and at least "
-        "half as far above it as the model."
+        "same calibration. Lines are 95% intervals. An orange one raises an alarm: it is clearly "
+        "above chance, and at least half as far above it as the model."
     )
     with page.figure(caption, 7, 0.9 + 0.33 * len(shown)) as figure:
         ax = figure.add_subplot(xlim=(0, 1), xlabel="balanced accuracy")
@@ -63,7 +55,7 @@ def add_controls(page: Page, metrics: Mapping[str, Any]) -> None:
         {
             "control": name,
             "balanced accuracy": f"{own['balanced_accuracy']:.3f}" if own["possible"] else "",
-            "verdict": _verdict(own),
+            "verdict": own["verdict"],
             "what it sees, or why it cannot": own.get("sees") or own["reason"],
         }
         for name, own in controls.items()

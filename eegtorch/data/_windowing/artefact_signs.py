@@ -12,6 +12,7 @@ from eegtorch.data._windowing.windows import Pipeline
 Signs = dict[str, np.ndarray]
 MAINS_HZ = (50.0, 60.0)
 MUSCLE_HZ = ((30.0, 45.0), (65.0, 95.0))
+_LOW_END_HZ, _HIGH_END_HZ = (1.0, 4.0), (25.0, 45.0)
 _EYE_HZ = (0.0, 4.0)
 _NEAR_THE_EYES = ("Fp1", "Fpz", "Fp2", "AF7", "AF8", "F7", "F8", "F9", "F10")
 _FRONTAL = 0.45
@@ -62,7 +63,9 @@ def _signs(
     offsets, cued = x.mean(-1), bool(pipeline.windowing.cues)
     x = (x - offsets[..., None]).astype(np.float32)
     spectra = _Spectra(x, sfreq)
-    signs = {"amplitude": np.hstack([offsets, _log(np.square(1e6 * x).mean(-1))])}
+    signs = {"offset": offsets, "size": _log(np.square(1e6 * x).mean(-1))}
+    signs["low end"] = spectra.log_power(*_LOW_END_HZ)
+    signs["high end"] = spectra.log_power(min(_HIGH_END_HZ[0], sfreq / 4), _HIGH_END_HZ[1])
     if frontal:
         signs["frontal"] = _eyes(x[:, frontal], sfreq, cued)
     if eog is not None:

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from eegtorch._wording import listed
-from eegtorch.data import Fold, Preprocessing, Signs, frontal_channels
+from eegtorch.data import Fold, Signs, frontal_channels
 from eegtorch.workflows._training.feature_store import FeatureStore, class_numbers
 from eegtorch.workflows._training.held_out import (
+    ABOVE_CHANCE,
     Classes,
     confusions,
     held_out_table,
@@ -23,13 +24,15 @@ from eegtorch.workflows._training.learner import HeldOut
 # In standard errors. Five controls are tried, and a false alarm costs trust in the true ones.
 _CLEARLY_ABOVE_CHANCE = 2.75
 _MUCH_OF_THE_SCORE = 0.5
-_CLIP = 3.0  # standard deviations
-_FEW_FEATURES = 8
+_CLIP = 2.5  # standard deviations
 # A line stands out if it has twice the power beside it, in some channel of a tenth of the subjects.
 _LINE_HEIGHT, _LINE_SHARE = np.log(2), 0.1
 # A high-pass from here up keeps the slow signals of the eyes, and offsets, from the model.
 _ABOVE_THE_EYES_HZ = 6.0
 
+_NOT_POSSIBLE, _RIVALS = "not possible", "rivals the model"
+_FILTERED_OUT = "rivals the model, but is filtered out of its input"
+_NO_LINE = ", where no mains line stands out"
 _ADVICE = {
     "eyes": "The classes may differ in gaze or blinks, or in slow activity at the forehead. Try "
     "preprocess.ica=eog or preprocess.fmin=8; for a motor task, experiment=motor_rhythms.",
@@ -38,9 +41,9 @@ _ADVICE = {
     "recordings that were made alike.",
     "muscle": "The classes may differ in muscle tension or in electrode noise. Try "
     "preprocess.fmax=20 or preprocess.ica=iclabel.",
-    "amplitude": "The classes may differ in gain, drift or electrode contact, though a strong "
-    "rhythm changes a channel's size too. Try preprocess.fmin=1, and a model that is blind to "
-    "size, such as model=linear model.measures=[abs_cpcc,relative_power].",
+    "amplitude": "The classes may differ in gain, drift or electrode contact. Try "
+    "preprocess.fmin=1, and a model that is blind to size, such as model=linear "
+    "model.measures=[abs_cpcc,relative_power].",
     "covariates": "The classes are not matched in this. Test on a subset in which they are.",
 }
 
@@ -79,7 +82,7 @@ def _mains(signs: Signs, subjects: pd.Series, notch: float | None) -> _View:
 
     lines = list(filter(stands_out, rates))
     sees = f"the power at {' and '.join(lines or rates)} Hz"
-    sees += "" if lines else ", where no mains line stands out"
+    sees += "" if lines else _NO_LINE
     return _View(sees, _joined(signs, [f"mains {hz}" for hz in lines or rates]))
 
 
@@ -119,8 +122,7 @@ def _predicted(
 
     (x, owner), (test, place) = (_examples(values, rows, store, calibrate) for rows in fold)
     truth = labels[fold.train][np.unique(owner, return_index=True)[1]]
-    strength = min(1.0, _FEW_FEATURES / x.shape[1])
-    model = LogisticRegression(C=strength, class_weight="balanced", max_iter=1000, tol=1e-3)
+    model = LogisticRegression(C=1 / x.shape[1], class_weight="balanced", max_iter=1000, tol=1e-3)
     model.fit(_standardised(x, x), truth)
     return model.classes_, model.predict_proba(_standardised(test, x))[place]
 
@@ -145,10 +147,6 @@ def _held_out(
     return result
 
 
-def _is_filtered_out(name: str, steps: Preprocessing) -> bool:
-    return name in ("eyes", "amplitude") and (steps.fmin or 0) >= _ABOVE_THE_EYES_HZ
-
-
 def score_controls(
     signs: Signs,
     covariates: tuple[Sequence[str], np.ndarray] | None,
@@ -163,34 +161,46 @@ def score_controls(
         "eyes": _eyes(signs, steps.channels or ()),
         "mains": _mains(signs, table["subject"], steps.notch),
         "muscle": _muscle(signs),
-        "amplitude": _View("each channel's offset and size", signs["amplitude"]),
+        "amplitude": _View("each channel's offset and size", _joined(signs, ["offset", "size"])),
         "covariates": _View("none are named; add covariates=[age,sex] or other manifest columns"),
     }
     if covariates:
         views["covariates"] = _View(listed(covariates[0]), covariates[1][table["entry"]])
-    labels, found = class_numbers(table["label"], classes), {}
-    for name, (sees, values) in views.items():
-        if values is None or not folds:
-            reason = sees if folds else "no cross-validation was run"
-            found[name] = {"possible": False, "balanced_accuracy": None, "reason": reason}
-            continue
-        values, repeats = np.where(np.isfinite(values), values, np.nan), len(metrics["repeats"])
-        held_out = _held_out(values.astype(float), labels, folds, store, len(classes))
+    labels, repeats = class_numbers(table["label"], classes), len(metrics.get("repeats", ()))
+
+    def scored(values: np.ndarray) -> tuple[dict[str, Any], bool]:
+        """The scores, and whether they rival the model's."""
+        known = np.where(np.isfinite(values), values, np.nan).astype(float)
+        held_out = _held_out(known, labels, folds, store, len(classes))
         predictions = held_out_table(table, held_out, classes, repeats)
         units = pooled(predictions, unit_of(store.label_level), classes)
         scores = score_against_chance(confusions(units, classes), repeats)
         lead, own = (s["balanced_accuracy"] - metrics["chance"] for s in (metrics, scores))
-        rivals = (
-            scores["errors_above_chance"] >= _CLEARLY_ABOVE_CHANCE
-            and own >= _MUCH_OF_THE_SCORE * lead
-        )
-        found[name] = {
-            "possible": True,
-            "sees": sees,
-            **scores,
-            "filtered_out": rivals and _is_filtered_out(name, steps),
-            "alarm": rivals and not _is_filtered_out(name, steps),
-        }
+        clear = scores["errors_above_chance"] >= _CLEARLY_ABOVE_CHANCE
+        return scores, clear and own >= _MUCH_OF_THE_SCORE * lead
+
+    def is_offset_or_gain() -> bool:
+        """A rhythm changes a channel's size too, but not at both ends of the spectrum."""
+        ends = (scored(signs[end])[0]["errors_above_chance"] for end in ("low end", "high end"))
+        return scored(signs["offset"])[1] or all(errors >= ABOVE_CHANCE for errors in ends)
+
+    found: dict[str, dict[str, Any]] = {}
+    for name, (sees, values) in views.items():
+        if values is None or not folds:
+            reason = sees if folds else "no cross-validation was run"
+            found[name] = {"balanced_accuracy": None, "verdict": _NOT_POSSIBLE, "reason": reason}
+        else:
+            scores, rivals = scored(values)
+            verdict = _RIVALS if rivals else "no alarm"
+            if rivals and name == "amplitude" and not is_offset_or_gain():
+                verdict = "no alarm: a rhythm changes the size, not a gain or an offset"
+            elif (
+                rivals and name in ("eyes", "amplitude") and (steps.fmin or 0) >= _ABOVE_THE_EYES_HZ
+            ):
+                verdict = _FILTERED_OUT
+            found[name] = scores | {"verdict": verdict, "sees": sees}
+        verdict = found[name]["verdict"]
+        found[name] |= {"possible": verdict != _NOT_POSSIBLE, "alarm": verdict == _RIVALS}
     return found
 
 
@@ -199,10 +209,10 @@ def control_notes(metrics: Mapping[str, Any]) -> list[str]:
     controls = {name: own for name, own in metrics["controls"].items() if own["possible"]}
     notes, filtered = [], []
     for name, own in sorted(controls.items(), key=lambda item: -item[1]["balanced_accuracy"]):
-        if own["filtered_out"]:
+        if own["verdict"] == _FILTERED_OUT:
             filtered.append(f"{name} scores {own['balanced_accuracy']:.2f}")
-        if own["alarm"]:
-            broadband = name == "mains" and "no mains line" in own["sees"]
+        broadband = own["sees"].endswith(_NO_LINE)
+        if own["alarm"] and not (broadband and controls.get("muscle", {}).get("alarm")):
             notes.append(
                 f"The score may come from an artefact: the control for {name}, which sees only "
                 f"{own['sees']}, scores {own['balanced_accuracy']:.2f}, beside the model's "
@@ -212,6 +222,7 @@ def control_notes(metrics: Mapping[str, Any]) -> list[str]:
     if filtered:
         notes.append(
             f"On the unfiltered recordings the control for {' and that for '.join(filtered)}. "
-            "The high-pass keeps slow signals and offsets from the model, but not a channel's gain."
+            "The high-pass keeps slow signals and offsets from the model, but neither a channel's "
+            "gain nor the trace of a blink at higher frequencies."
         )
     return notes

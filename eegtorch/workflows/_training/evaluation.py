@@ -11,6 +11,7 @@ from eegtorch.stats import probability_scores
 from eegtorch.workflows._shared.probabilities import probability_columns
 from eegtorch.workflows._training.feature_store import class_numbers
 from eegtorch.workflows._training.held_out import (
+    ABOVE_CHANCE,
     class_pairs,
     held_out_table,
     plain_score,
@@ -21,7 +22,6 @@ from eegtorch.workflows._training.held_out import (
 from eegtorch.workflows._training.learner import AfterFit, HeldOut, Learner
 from eegtorch.workflows._training.settings import CrossValidation
 
-_TOLD_APART = 1.96  # standard errors above chance
 _CALIBRATION_NOTE = (
     "The calibrated score used each test subject's unlabelled data; the uncalibrated one did not."
 )
@@ -147,7 +147,7 @@ def score_notes(
     left_out //= cv.repeats
     pairs = metrics["class_pairs"]
     notes = {
-        **{_not_told_apart(pair): pair["errors_above_chance"] < _TOLD_APART for pair in pairs},
+        **{_not_told_apart(pair): pair["errors_above_chance"] < ABOVE_CHANCE for pair in pairs},
         _CALIBRATION_NOTE: best.store.calibrated,
         f"{left_out} test windows had too little data beside them to calibrate on; "
         "the uncalibrated model predicted them.": left_out,

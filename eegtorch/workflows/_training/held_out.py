@@ -20,6 +20,7 @@ from eegtorch.workflows._training.feature_store import class_numbers
 from eegtorch.workflows._training.learner import HeldOut
 
 Classes = tuple[str, ...]
+ABOVE_CHANCE = 1.96  # standard errors
 _LEVELS = {
     "window": ["window"],
     "recording": ["window", "recording"],
