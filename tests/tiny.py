@@ -54,6 +54,24 @@ def cohort(subjects=10):
 def run(corpus, out, *, cv=None, fit=None, **options):
     fitting = Fitting(**{"epochs": 4, "finish_epochs": 2, "batch_size": 16, **(fit or {})})
     folds = CrossValidation(**{"folds": 2, **(cv or {})})
-    return train(
-        corpus, out, cv=folds, fit=fitting, **{"model": MODEL, "pipeline": PIPELINE, **options}
+    quick = {"model": MODEL, "pipeline": PIPELINE, "ablations": 0}
+    return train(corpus, out, cv=folds, fit=fitting, **quick | options)
+
+
+HEAD = ["Fp1", "Fp2", "F7", "F8", "C3", "C4", "O1", "O2"]
+
+
+def patient(rng, seconds=24, sfreq=128.0, alpha=10.0):
+    """Microvolts of HEAD: a 1/f background, and an occipital rhythm at `alpha` Hz."""
+    n = round(seconds * sfreq)
+    hz = np.fft.rfftfreq(n, 1 / sfreq)
+    peak = 6 * np.exp(-0.5 * ((hz - alpha) / 0.7) ** 2) * (np.arange(8) >= 6)[:, None]
+    spectrum = np.fft.rfft(rng.normal(size=(8, n))) * np.sqrt((1 + peak) / (1 + hz))
+    return 40 * rng.lognormal(0, 0.1) * np.fft.irfft(spectrum, n)
+
+
+def entry(microvolts, subject, label, sfreq=128.0, eog=None, **more):
+    name = f"{subject} {more.get('condition') or ''}"
+    return Entry(
+        Recording(1e-6 * microvolts, sfreq, HEAD, (), name, eog=eog), subject, label, **more
     )

@@ -27,3 +27,22 @@ def test_the_interval_resamples_subjects_not_windows():
     scores = classification_scores(truth, np.eye(2)[predicted], subjects)
     # The central 95% of a binomial with 20 draws.
     assert scores["balanced_accuracy_interval"] == pytest.approx([0.3, 0.7], abs=0.051)
+
+
+def test_probability_scores_equal_scikit_learns():
+    from sklearn.metrics import brier_score_loss, log_loss
+    from sklearn.utils.class_weight import compute_sample_weight
+
+    from eegtorch.stats import probability_scores
+
+    rng = np.random.default_rng(0)
+    honest = rng.dirichlet([1, 1, 1], 20_000)
+    truth = (rng.random((20_000, 1)) > honest.cumsum(1)).sum(1)
+    rows = np.flatnonzero((truth > 0) | (np.arange(20_000) < 4000))  # one class is rare
+    truth, honest = truth[rows], honest[rows]
+    found, weights = probability_scores(truth, honest), compute_sample_weight("balanced", truth)
+    assert found["brier"] == pytest.approx(brier_score_loss(truth, honest, sample_weight=weights))
+    assert found["log_loss"] == pytest.approx(log_loss(truth, honest, sample_weight=weights))
+    assert found["calibration_error"] < 0.02
+    bold = honest**3 / (honest**3).sum(1, keepdims=True)
+    assert probability_scores(truth, bold)["calibration_error"] > 0.15

@@ -138,7 +138,7 @@ def test_a_tilde_is_the_home_folder_for_every_workflow(study, tmp_path, monkeypa
 def test_python_knows_the_commands_model_names(tmp_path):
     model = {"name": "cohort", "bands": ["alpha"]}
     settings = tiny.run(tiny.cohort(4), tmp_path, model=model, **QUICK)["settings"]["model"]
-    assert (settings["name"], settings["parts"]["tangent"]["penalty"]) == ("ensemble", 10)
+    assert (settings["name"], settings["parts"]["tangent"]["bands"]) == ("cohort", ["alpha"])
     with pytest.raises(InputError, match="Did you mean 'cohort'"):
         tiny.run(tiny.cohort(4), tmp_path / "other", model="cohrt")
 

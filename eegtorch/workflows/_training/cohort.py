@@ -181,7 +181,7 @@ class CohortLearner(Learner):
         self, name: str, table: pd.DataFrame, rows: np.ndarray, number: int
     ) -> tuple[Network, History]:
         network = cast(CohortNetwork, build(self.spec).to(self.store.summaries.device).eval())
-        self.chosen.update(fit_subjects(network, self.store, table, rows, self.seed_of(number)))
+        self.chosen.update(fit_subjects(network, self.store, table, rows, self.fitter.seed))
         if number == 0:  # the folds' networks judge only subjects
             fit_windows(network, self.store, rows)
         if number == 0 and self.fitter.checkpoints:

@@ -24,6 +24,7 @@ from eegtorch.workflows._training.learner import HeldOut
 # In standard errors. Five controls are tried, and a false alarm costs trust in the true ones.
 _CLEARLY_ABOVE_CHANCE = 2.75
 _MUCH_OF_THE_SCORE = 0.5
+_PENALTY = 0.1  # beside the mean loss
 _CLIP = 2.5  # standard deviations
 # A line stands out if it has twice the power beside it, in some channel of a tenth of the subjects.
 _LINE_HEIGHT, _LINE_SHARE = np.log(2), 0.1
@@ -122,7 +123,9 @@ def _predicted(
 
     (x, owner), (test, place) = (_examples(values, rows, store, calibrate) for rows in fold)
     truth = labels[fold.train][np.unique(owner, return_index=True)[1]]
-    model = LogisticRegression(C=1 / x.shape[1], class_weight="balanced", max_iter=1000, tol=1e-3)
+    model = LogisticRegression(
+        C=1 / (_PENALTY * len(x)), class_weight="balanced", max_iter=1000, tol=1e-3
+    )
     model.fit(_standardised(x, x), truth)
     return model.classes_, model.predict_proba(_standardised(test, x))[place]
 

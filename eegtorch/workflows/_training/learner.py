@@ -35,14 +35,11 @@ class Learner:
     spec: NetworkSpec
     fitter: Fitter
 
-    def seed_of(self, number: int) -> int:
-        return self.fitter.seed * 1_000 + number
-
     def fit(
         self, name: str, table: pd.DataFrame, rows: np.ndarray, number: int
     ) -> tuple[Network, History]:
         """A fresh network on ``rows``. ``number`` is that of the fold, or 0 for the final one."""
-        fitter = replace(self.fitter, seed=self.seed_of(number))
+        fitter = replace(self.fitter, seed=self.fitter.seed * 1_000 + number)
         torch.manual_seed(fitter.seed)
         store, rows = self.store, self.store.usable(rows)
         network = build(self.spec, calibrated=store.calibrated).eval()
