@@ -37,7 +37,6 @@ RHYTHMS = preset("experiment/motor_rhythms")
 OURS = {
     "hermitian": {"name": "hermitian"},
     "hermitian, frozen": {"name": "hermitian", "learn": False},
-    "hermitian, frozen, no projection": {"name": "hermitian", "learn": False, "n_filters": 19},
     "tangent": {"name": "tangent"},
 }
 PEERS = {"pyRiemann": rhythm_peers.riemann, "EEGNet": rhythm_peers.eegnet}

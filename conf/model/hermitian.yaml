@@ -1,7 +1,7 @@
 # Band shapes, spatial filters and a classifier, learned through the cross-spectra and the measures.
 name: hermitian
 bands: ${oc.select:default_bands.learned,[delta, theta, alpha, beta]}
-n_filters: 10        # for each band
+n_filters: 19        # for each band; at most one a channel
 knots: 8             # parameters of a band's gain over frequency
 time_knots: 6        # of its weight over the window; 0: none
 measures: [abs_cpcc, im_cpcc, wpli]  # between the filters' outputs

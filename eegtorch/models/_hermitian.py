@@ -58,7 +58,7 @@ def hermitian(
     spec: NetworkSpec,
     *,
     bands: Bands = ("delta", "theta", "alpha", "beta"),
-    n_filters: int = 10,
+    n_filters: int = 19,
     knots: int = 8,
     time_knots: int = 6,
     measures: Sequence[str] = ("abs_cpcc", "im_cpcc", "wpli"),

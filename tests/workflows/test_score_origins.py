@@ -179,11 +179,11 @@ def test_covariates_are_numbers_categories_or_unknown():
         entries = [Entry("a.edf", f"s{k}", "a", columns={"x": c}) for k, c in enumerate(cells)]
         return data.covariate_values(Corpus(entries), [name])
 
-    np.testing.assert_equal(values("61,5", "n/a", 70.25), [[61.5], [np.nan], [70.25]])
+    np.testing.assert_equal(values("\uff161,5", "n/a", 70.25), [[61.5], [np.nan], [70.25]])
     np.testing.assert_equal(values("F", "m", "f", ""), [[1, 0], [0, 1], [1, 0], [np.nan] * 2])
     np.testing.assert_equal(values("1", "3", "1.0"), [[1, 1, 0], [3, 0, 1], [1, 1, 0]])
     with pytest.raises(InputError, match=r"holds numbers, but also '90\+'"):
-        values(*range(60, 80), "90+")
+        values(61, 75, 68, "90+")
     with pytest.raises(InputError, match="empty in every row"):
         values("", "NA")
     with pytest.raises(InputError, match=r"'label'\. Choose from: condition, x"):

@@ -1,5 +1,6 @@
 """What else a table says of the entries, such as age or site, as numbers."""
 
+import unicodedata
 from collections.abc import Sequence
 
 import numpy as np
@@ -26,7 +27,7 @@ def _columns(name: str, cells: list[str]) -> np.ndarray:
     if not known:
         raise InputError(f"The covariate {name} is empty in every row; fill it in or leave it out.")
     words = [cell for cell, value in known.items() if value is None]
-    if words and len(known) - len(words) > _MOST_CODES:
+    if words and len(known) > 3 * len(words):
         raise InputError(
             f"The covariate {name} holds numbers, but also {words[0]!r}; make that a number or "
             "leave the cell empty."
@@ -49,6 +50,9 @@ def covariate_values(corpus: Corpus, names: Sequence[str]) -> np.ndarray:
     parts = []
     for name in names:
         check_choice("column among the covariates", key := column_key(str(name)), present)
-        cells = ["" if row.get(key) is None else str(row[key]).strip() for row in rows]
+        cells = [
+            "" if row.get(key) is None else unicodedata.normalize("NFKC", str(row[key])).strip()
+            for row in rows
+        ]
         parts.append(_columns(name, cells))
     return np.hstack(parts)

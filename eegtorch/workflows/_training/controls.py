@@ -211,13 +211,15 @@ def control_notes(metrics: Mapping[str, Any]) -> list[str]:
     """A sentence for each control that rivals the model, the strongest first."""
     controls = {name: own for name, own in metrics["controls"].items() if own["possible"]}
     notes, filtered = [], []
+    lowest = (metrics["balanced_accuracy_interval"] or [1])[0]
+    lead = "The score may come from" if lowest > metrics["chance"] else "The classes differ in"
     for name, own in sorted(controls.items(), key=lambda item: -item[1]["balanced_accuracy"]):
         if own["verdict"] == _FILTERED_OUT:
             filtered.append(f"{name} scores {own['balanced_accuracy']:.2f}")
         broadband = own["sees"].endswith(_NO_LINE)
         if own["alarm"] and not (broadband and controls.get("muscle", {}).get("alarm")):
             notes.append(
-                f"The score may come from an artefact: the control for {name}, which sees only "
+                f"{lead} an artefact: the control for {name}, which sees only "
                 f"{own['sees']}, scores {own['balanced_accuracy']:.2f}, beside the model's "
                 f"{metrics['balanced_accuracy']:.2f} and chance at {metrics['chance']:.2f}. "
                 + _ADVICE["muscle" if broadband else name]

@@ -129,12 +129,9 @@ def evaluate(
 
 
 def _not_told_apart(pair: Mapping[str, Any]) -> str:
-    edges = pair["balanced_accuracy_interval"]
     return (
         f"The model cannot be shown to tell {' from '.join(pair['classes'])}: between the two it "
-        f"scores {pair['balanced_accuracy']:.2f}"
-        + (f" (95% interval {edges[0]:.2f} to {edges[1]:.2f})" if edges else "")
-        + ", which is within the reach of guessing, 0.50."
+        f"scores {pair['balanced_accuracy']:.2f}, which guessing could reach on this much data."
     )
 
 
