@@ -68,7 +68,9 @@ def test_inner_folds_find_the_telling_block_and_stay_unsure_on_noise():
     labels, confidence = np.arange(40) % 2, []
     for effect in (0.6, *[0] * 10):
         blocks = [rng.normal(size=(40, 30)) + e * labels[:, None] for e in (0, effect)]
-        fit = inner_folds.fit_by_inner_folds([b - b.mean(0) for b in blocks], labels, 2, mixes, 0)
+        fit = inner_folds.fit_by_inner_folds(
+            [b - b.mean(0) for b in blocks], labels, 2, mixes, np.ones((2, 3)), 0
+        )
         assert not effect or fit.shares[1] > 0.6
         logits = rng.normal(size=(500, 60)) @ np.vstack(fit.weights)
         confidence.append(np.mean(1 / (1 + np.exp(-abs(logits[:, 0] - logits[:, 1])))))

@@ -1,7 +1,6 @@
 """Training the cohort model: one vector a subject, and no gradient steps."""
 
 import copy
-import itertools
 from collections import Counter
 from dataclasses import dataclass, field
 from functools import partial
@@ -34,6 +33,9 @@ from eegtorch.workflows._training.learner import Learner
 # A condition that fewer have may be one group's alone, and so give the label away.
 _SHARED_BY = 0.8
 _LEAST_PENALTY = 1e-6
+# The mix that another has to beat. A free choice among few subjects costs more than it finds.
+_USUAL_PARTS = ("spectrum", "tangent")
+_DIFFERENCES_PRIOR = 0.05
 
 
 def shared_conditions(corpus: Corpus, given: Any) -> list[str]:
@@ -104,12 +106,24 @@ class SubjectStore(FeatureStore):
         return judged
 
 
-def _mixes(network: CohortNetwork) -> np.ndarray:
-    """Every subset of the parts: in the mean over conditions, their differences, or both."""
-    parts = network.linear_parts()
-    prior = [branch.weight**2 / max(head.penalty, _LEAST_PENALTY) for branch, head in parts]
-    subsets = np.array(list(itertools.product((0, 1), repeat=len(prior)))[1:]) * prior
-    return np.kron([[1, 0], [1, 1], [0, 1]], subsets) if len(network.centre) > 1 else subsets
+def _part_names(network: CohortNetwork) -> list[str]:
+    return [name.rpartition("_")[0] for name in network.branches]
+
+
+def _candidates(network: CohortNetwork) -> tuple[np.ndarray, np.ndarray]:
+    """Mixes and their priors: the usual parts together, and each part alone.
+
+    Each is taken in the mean over conditions, in their differences too, and in those alone.
+    """
+    parts, usual = network.linear_parts(), np.isin(_part_names(network), _USUAL_PARTS)
+    shares = [branch.weight**2 / max(head.penalty, _LEAST_PENALTY) for branch, head in parts]
+    mixes = np.vstack([usual | ~usual.any(), np.eye(len(parts))]) * shares
+    priors = np.ones((2, len(mixes)))
+    priors[0, 0] = priors.size - 1
+    if len(network.centre) == 1:
+        return mixes, priors
+    priors = np.kron([1, _DIFFERENCES_PRIOR, _DIFFERENCES_PRIOR], priors)
+    return np.kron([[1, 0], [1, 1], [0, 1]], mixes), priors
 
 
 @torch.no_grad()
@@ -129,7 +143,7 @@ def fit_subjects(
     parts = np.split((x - centre) * present, np.cumsum(network.sizes)[:-1], -1)
     slots = [slice(1), slice(1, None)][: len(centre)]
     blocks = [part[:, slot].reshape(len(x), -1) for slot in slots for part in parts]
-    fit = fit_by_inner_folds(blocks, labels, network.spec.n_classes, _mixes(network), seed)
+    fit = fit_by_inner_folds(blocks, labels, network.spec.n_classes, *_candidates(network), seed)
 
     sizes = network.sizes * len(slots)
     shaped = [w.T.reshape(w.shape[1], -1, size) for w, size in zip(fit.weights, sizes, strict=True)]
@@ -140,7 +154,7 @@ def fit_subjects(
     weight = torch.tensor(np.concatenate(by_slot, 1)).to(network.weight)
     network.weight.lerp_(weight, len(x) / network.n_subjects)
     network.centre.copy_(torch.tensor(centre))
-    names = [name.rpartition("_")[0] for name in network.branches]
+    names = _part_names(network)
     names += [f"{name}, between conditions" for name in names] * (len(slots) - 1)
     return {"shares": dict(zip(names, fit.shares.tolist(), strict=True)), "penalty": fit.penalty}
 

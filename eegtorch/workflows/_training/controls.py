@@ -23,7 +23,7 @@ from eegtorch.workflows._training.learner import HeldOut
 
 # In standard errors. Five controls are tried, and a false alarm costs trust in the true ones.
 _CLEARLY_ABOVE_CHANCE = 2.75
-_MUCH_OF_THE_SCORE = 0.5
+_MUCH_OF_THE_SCORE = 0.4  # of its lead over chance
 _PENALTY = 0.1  # beside the mean loss
 _CLIP = 2.5  # standard deviations
 # A line stands out if it has twice the power beside it, in some channel of a tenth of the subjects.

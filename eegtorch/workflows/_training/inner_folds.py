@@ -81,11 +81,17 @@ def _spread(scores: np.ndarray) -> np.ndarray:
 
 
 def fit_by_inner_folds(
-    blocks: Sequence[np.ndarray], labels: np.ndarray, n_classes: int, mixes: np.ndarray, seed: int
+    blocks: Sequence[np.ndarray],
+    labels: np.ndarray,
+    n_classes: int,
+    mixes: np.ndarray,
+    priors: np.ndarray,
+    seed: int,
 ) -> Fit:
     """``blocks`` are (subjects, features), centred under :func:`class_balance`.
 
-    Each row of ``mixes`` holds a share for each block.
+    Each row of ``mixes`` holds a share for each block. ``priors`` is the trust in each mix before
+    any label is seen, as (2, mixes): without and with screening.
     """
     mixes, everyone = mixes / mixes.sum(1, keepdims=True), np.arange(len(labels))
     candidates = list(itertools.product((0, 1), range(len(mixes))))
@@ -97,7 +103,8 @@ def fit_by_inner_folds(
             duals = _duals(kernel[train], labels[train], n_classes)
             held_out[screen, k][:, test] = kernel[test] @ duals
     spreads = _spread(held_out)
-    trust = softmax(_likelihoods(held_out / spreads[..., None, None], labels).max(0))
+    evidence = _likelihoods(held_out / spreads[..., None, None], labels).max(0)
+    trust = softmax(evidence + np.log(priors)[..., None])
     mixed = np.tensordot(trust / spreads, held_out, 3)
     temperature = softmax(_likelihoods(mixed / _spread(mixed), labels)) @ _TEMPERATURES
     factors = trust / spreads * temperature / _spread(mixed)
