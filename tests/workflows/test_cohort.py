@@ -199,3 +199,12 @@ def test_a_run_that_was_begun_with_the_released_cohort_model_resumes(tmp_path):
     del settings["cv"]["repeats"]
     stamp.write_text(json.dumps(settings))
     assert run(tiny.cohort(), tmp_path, model="cohort", cv={"repeats": 5}, resume=True) == expected
+
+
+@pytest.mark.usefixtures("no_report")
+@pytest.mark.parametrize("protocol", ["within_subject", "random_windows"])
+def test_protocols_that_split_a_subject_still_run(protocol, tmp_path):
+    corpus, cv = Corpus(in_two_conditions(False)[:8]), {"protocol": protocol}
+    metrics = run(corpus, tmp_path, cv=cv, controls=True, ablations=40)
+    assert metrics["count"] == 4
+    assert metrics["controls"]["amplitude"]["possible"]

@@ -122,8 +122,8 @@ def _candidates(network: CohortNetwork) -> tuple[np.ndarray, np.ndarray]:
     priors[0, 0] = priors.size - 1
     if len(network.centre) == 1:
         return mixes, priors
-    priors = np.kron([1, _DIFFERENCES_PRIOR, _DIFFERENCES_PRIOR], priors)
-    return np.kron([[1, 0], [1, 1], [0, 1]], mixes), priors
+    ways = [1, _DIFFERENCES_PRIOR, _DIFFERENCES_PRIOR]
+    return np.kron([[1, 0], [1, 1], [0, 1]], mixes), np.kron(ways, priors)
 
 
 @torch.no_grad()

@@ -123,6 +123,8 @@ def _predicted(
 
     (x, owner), (test, place) = (_examples(values, rows, store, calibrate) for rows in fold)
     truth = labels[fold.train][np.unique(owner, return_index=True)[1]]
+    if (truth == truth[0]).all():  # within a subject who has one label
+        return truth[:1], np.ones((len(place), 1))
     model = LogisticRegression(
         C=1 / (_PENALTY * len(x)), class_weight="balanced", max_iter=1000, tol=1e-3
     )
