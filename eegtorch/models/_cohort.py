@@ -24,6 +24,7 @@ class CohortNetwork(Network):
 
     centre: Tensor
     weight: Tensor
+    bias: Tensor
     n_subjects: Tensor
 
     def __init__(
@@ -35,6 +36,7 @@ class CohortNetwork(Network):
         slots = 1 + len(self.conditions) * (len(self.conditions) > 1)
         self.register_buffer("centre", torch.zeros(slots, sum(self.sizes)))
         self.register_buffer("weight", torch.zeros(spec.n_classes, *self.centre.shape))
+        self.register_buffer("bias", torch.zeros(spec.n_classes))
         self.register_buffer("n_subjects", torch.zeros(()))
 
     def linear_parts(self) -> list[tuple[Branch, LinearHead]]:
@@ -60,7 +62,7 @@ class CohortNetwork(Network):
 
     def subject_logits(self, subject: ByCondition) -> Tensor:
         vector, present = self.vector(subject)
-        return (self.weight * ((vector - self.centre) * present)).sum((1, 2))
+        return (self.weight * ((vector - self.centre) * present)).sum((1, 2)) + self.bias
 
 
 def stacked(parts: list[Tensors]) -> Tensors:

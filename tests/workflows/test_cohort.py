@@ -72,9 +72,19 @@ def test_inner_folds_find_the_telling_block_and_stay_unsure_on_noise():
             [b - b.mean(0) for b in blocks], labels, 2, mixes, np.ones((2, 3)), 0
         )
         assert not effect or fit.shares[1] > 0.6
-        logits = rng.normal(size=(500, 60)) @ np.vstack(fit.weights)
+        logits = rng.normal(size=(500, 60)) @ np.vstack(fit.weights) + fit.bias
         confidence.append(np.mean(1 / (1 + np.exp(-abs(logits[:, 0] - logits[:, 1])))))
     assert np.mean(confidence[1:]) < 0.62
+
+
+def test_a_small_group_is_predicted_as_often_as_a_large_one():
+    rng, labels, shares = np.random.default_rng(0), np.repeat([0, 1], [30, 8]), []
+    for _ in range(10):
+        x = rng.normal(size=(338, 2000))
+        x -= inner_folds.class_balance(labels) @ x[:38]
+        fit = inner_folds.fit_by_inner_folds([x[:38]], labels, 2, np.eye(1), np.ones((2, 1)), 0)
+        shares.append((x[38:] @ fit.weights[0] + fit.bias).argmax(1).mean())
+    assert 0.35 < np.mean(shares) < 0.75
 
 
 def test_repeats_are_shuffled_stratified_and_whole():

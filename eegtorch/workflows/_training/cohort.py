@@ -153,6 +153,7 @@ def fit_subjects(
     network.n_subjects += len(x)
     weight = torch.tensor(np.concatenate(by_slot, 1)).to(network.weight)
     network.weight.lerp_(weight, len(x) / network.n_subjects)
+    network.bias.lerp_(torch.tensor(fit.bias).to(network.bias), len(x) / network.n_subjects)
     network.centre.copy_(torch.tensor(centre))
     names = _part_names(network)
     names += [f"{name}, between conditions" for name in names] * (len(slots) - 1)

@@ -17,9 +17,10 @@ _TEMPERATURES = np.geomspace(0.03, 6, 24)  # for scores with a spread of 1
 
 
 class Fit(NamedTuple):
-    """Logits are the sum of ``block @ weight``. ``shares`` are the blocks' in the mean mix."""
+    """Logits are ``bias`` and each ``block @ weight``. ``shares`` are the blocks' in the mix."""
 
     weights: list[np.ndarray]
+    bias: np.ndarray
     shares: np.ndarray
     penalty: float
 
@@ -102,6 +103,9 @@ def fit_by_inner_folds(
             kernel = np.tensordot(mixes[k], kernels[screen], 1)
             duals = _duals(kernel[train], labels[train], n_classes)
             held_out[screen, k][:, test] = kernel[test] @ duals
+    # A small class's mean is noisier, so new subjects lie further from it than its own did.
+    offsets = class_balance(labels) @ held_out
+    held_out -= offsets[..., None, :]
     spreads = _spread(held_out)
     evidence = _likelihoods(held_out / spreads[..., None, None], labels).max(0)
     trust = softmax(evidence + np.log(priors)[..., None])
@@ -119,4 +123,4 @@ def fit_by_inner_folds(
         plain, screened = ((x * _gains(x, labels, bool(s))).T @ sums[s, k] for s in (0, 1))
         weights.append(plain + screened)
     penalty = float(np.exp(trust.sum((0, 1)) @ np.log(PENALTIES)))
-    return Fit(weights, trust.sum((0, 2)) @ mixes, penalty)
+    return Fit(weights, -np.tensordot(factors, offsets, 3), trust.sum((0, 2)) @ mixes, penalty)
