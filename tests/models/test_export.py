@@ -61,6 +61,8 @@ def test_the_programs_run_without_eegtorch(cli, tmp_path):
 def options_of(architecture):
     if architecture == "ensemble":
         return {"parts": {"band_power": ALPHA, "published": {"measure": "plv"}}}
+    if architecture == "spectrum":
+        return {}
     return ALPHA | ({"max_window": 1.1} if architecture == "dynamic" else {})
 
 

@@ -36,7 +36,7 @@ def confounded(confound):
     rng, entries = np.random.default_rng(0), []
     for k in range(24):
         ill = k % 2
-        x = tiny.patient(rng, 16, RATE, 10 - 1.5 * ill)
+        x = tiny.patient(rng, 16, RATE, 11 - 2.5 * ill)
         x += 5 * (1 + 2 * ill * (confound == "mains")) * np.sin(2 * np.pi * 50 * TIME)
         if ill and confound == "eyes":
             x[:2] += 100 * band_noise(rng, 1, 0.3, 2)

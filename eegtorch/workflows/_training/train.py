@@ -190,7 +190,7 @@ def train(
         curves = metrics.pop("learning_curves")
         trained = _final_model(learners, table, pipeline, curves)
 
-        urgent = [*control_notes(metrics), *loading_notes(model, spec)]
+        alarms, loading = control_notes(metrics), loading_notes(model, spec)
         remarks = [*as_list(notes or []), *data_notes(corpus, windows)]
         remarks += [_NOT_CALIBRATED] * (calibrate and trained.calibrated is None)
         remarks += [*condition_notes(corpus, trained), *score_notes(metrics, cv, best, folds)]
@@ -198,13 +198,13 @@ def train(
             "model": spec.architecture,
             "inner_folds": best.chosen if isinstance(best, CohortLearner) else None,
             "data": describe_data(corpus, windows),
-            "notes": list(dict.fromkeys([*urgent, *remarks])),
+            "notes": list(dict.fromkeys([*alarms, *remarks, *loading])),
             "settings": settings,
             "learning_curves": curves,  # the bulk goes last
         }
         if staging:
             _write_results(staging, trained, metrics, predictions, windows)
     if main and not LOG.isEnabledFor(logging.INFO):  # A command prints the notes itself.
-        for note in urgent:
+        for note in (*alarms, *loading):
             LOG.warning("%s", note)
     return metrics
