@@ -54,9 +54,13 @@ def as_list(value: Any) -> list[Any]:
     return list(value) if isinstance(value, list | tuple) else [value]
 
 
+def takes_any_option(function: Callable[..., Any]) -> bool:
+    return any(p.kind is p.VAR_KEYWORD for p in inspect.signature(function).parameters.values())
+
+
 def check_keywords(prefix: str, given: Iterable[str], function: Callable[..., Any]) -> None:
     """Refuse settings that ``function`` does not take. ``prefix`` is their group in a config."""
     parameters = inspect.signature(function).parameters.values()
-    if all(p.kind is not p.VAR_KEYWORD for p in parameters):
+    if not takes_any_option(function):
         for key in given:
             check_choice("setting", f"{prefix}{key}", [prefix + p.name for p in parameters])

@@ -74,10 +74,6 @@ def options_of(function: Callable[..., Any], skipped: int) -> dict[str, Any]:
     return {parameter.name: parameter.default for parameter in named}
 
 
-def takes_any_option(function: Callable[..., Any]) -> bool:
-    return any(p.kind is p.VAR_KEYWORD for p in inspect.signature(function).parameters.values())
-
-
 def _on_path(folder: Path) -> None:
     # At the end, so that a user's file never hides an installed module.
     if str(folder) not in sys.path:

@@ -6,7 +6,8 @@ from typing import Any
 from hydra.core.config_store import ConfigStore
 from hydra.core.override_parser.overrides_parser import OverridesParser
 
-from eegtorch._plugins import REQUIRED, import_plugins, is_plain, options_of, takes_any_option
+from eegtorch._checks import takes_any_option
+from eegtorch._plugins import REQUIRED, import_plugins, is_plain, options_of
 
 
 def _registered() -> Iterator[tuple[str, str, Callable[..., Any], int]]:

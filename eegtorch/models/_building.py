@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from eegtorch._checks import check_choice
+from eegtorch._checks import check_choice, takes_any_option
 from eegtorch._errors import InputError
-from eegtorch._plugins import REQUIRED, is_plain, options_of, takes_any_option
+from eegtorch._plugins import REQUIRED, is_plain, options_of
 from eegtorch.models._architectures import ARCHITECTURES
 from eegtorch.models._cohort import CohortNetwork
 from eegtorch.models._network import Network

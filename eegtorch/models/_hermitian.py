@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from eegtorch import nn as layers
-from eegtorch._checks import check_count, check_number, check_switch
+from eegtorch._checks import as_list, check_count, check_number, check_switch
 from eegtorch.functional import Bands, resolve_bands
 from eegtorch.models._heads import LinearHead
 from eegtorch.models._network import Branch
@@ -16,7 +16,7 @@ from eegtorch.models._spec import NetworkSpec
 
 # How far a band's slopes reach past its edges.
 _SLOPE_HZ = 1.0
-# The filters have to turn far from their random start within a few hundred steps.
+# The filters have to turn far from their start within a few hundred steps.
 _PACE = 4.0
 
 
@@ -87,7 +87,7 @@ def hermitian(
             layers.HermitianProjection(
                 size, min(n_filters, size), len(resolved), phases=phases
             ).requires_grad_(learn),
-            [measures] if isinstance(measures, str) else measures,
+            as_list(measures),
             measure_weight,
             len(spec.classes),
             penalty,

@@ -16,10 +16,10 @@ Tensors = dict[str, Tensor]
 MAX_CALIBRATION_WINDOWS = 512
 
 
-def calibration_sample(rows: np.ndarray) -> np.ndarray:
-    if len(rows) <= MAX_CALIBRATION_WINDOWS:
+def calibration_sample(rows: np.ndarray, most: int = MAX_CALIBRATION_WINDOWS) -> np.ndarray:
+    if len(rows) <= most:
         return rows
-    return rows[np.linspace(0, len(rows) - 1, MAX_CALIBRATION_WINDOWS).astype(int)]
+    return rows[np.linspace(0, len(rows) - 1, most).astype(int)]
 
 
 class Branch(nn.Module):

@@ -64,7 +64,7 @@ class SpectrumFront(FrontEnd):
             )
         sizes = stop - first, (stop - first) * spec.n_channels, 4
         super().__init__((sum(sizes),))
-        self.sfreq, self.bins = spec.sfreq, slice(first, stop)
+        self.sfreq, self.segment, self.bins = spec.sfreq, segment, slice(first, stop)
         parts = zip(sizes, _SHARES, strict=True)
         shares = [torch.full((size,), share * sum(sizes) / size) for size, share in parts]
         self.register_buffer("hz", step * torch.arange(first, stop), False)
@@ -72,7 +72,8 @@ class SpectrumFront(FrontEnd):
 
     def summarize(self, x: Tensor) -> Tensor:
         x = rereferenced(x) if self.average_reference else x
-        power = F.spectrogram(x, self.sfreq, window="hann")[..., self.bins, :].mean(-1)
+        segments = F.spectrogram(x, self.sfreq, n_per_seg=self.segment, window="hann")
+        power = segments[..., self.bins, :].mean(-1)
         return log_power(power.flatten(1)).reshape(power.shape)
 
     def embed(self, summaries: Tensor, whitener: Tensor) -> Tensor:

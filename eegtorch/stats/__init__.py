@@ -22,6 +22,7 @@ from eegtorch.stats._ranks import (
 from eegtorch.stats._roc import cross_validated_roc, roc
 from eegtorch.stats._scores import (
     balanced_accuracy,
+    class_balance,
     classification_scores,
     confusion,
     errors_above_chance,

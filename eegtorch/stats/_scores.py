@@ -21,6 +21,12 @@ def balanced_accuracy(counts: np.ndarray) -> float:
     return float((counts.diagonal()[totals > 0] / totals[totals > 0]).mean())
 
 
+def class_balance(labels: np.ndarray) -> np.ndarray:
+    """Weights that sum to 1, and to the same in each class."""
+    sizes = np.bincount(labels)
+    return 1 / sizes[labels] / np.count_nonzero(sizes)
+
+
 def subject_confusions(
     truth: np.ndarray, predicted: np.ndarray, subjects: np.ndarray, n_classes: int
 ) -> np.ndarray:
@@ -111,8 +117,7 @@ def probability_scores(truth: np.ndarray, probabilities: np.ndarray) -> dict[str
     ``calibration_error`` is the mean gap between the confidence in the predicted class and how
     often that is right, over the bins of ``reliability``.
     """
-    n_classes, sizes = probabilities.shape[1], np.bincount(truth)
-    weights = 1 / sizes[truth] / np.count_nonzero(sizes)
+    n_classes, weights = probabilities.shape[1], class_balance(truth)
     confidence, right = probabilities.max(1), probabilities.argmax(1) == truth
     place = np.digitize(confidence, np.linspace(1 / n_classes, 1, _BINS + 1)[1:-1])
     bins = [

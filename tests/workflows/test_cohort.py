@@ -15,6 +15,7 @@ import eegtorch
 from eegtorch import InputError
 from eegtorch.data import Corpus, load_windows, make_folds
 from eegtorch.models._spectrum import spectrum_shape
+from eegtorch.stats import class_balance
 from eegtorch.workflows._training import inner_folds, train as training
 
 MODEL = {"name": "cohort", "bands": ["theta", "alpha"]}
@@ -81,7 +82,7 @@ def test_a_small_group_is_predicted_as_often_as_a_large_one():
     rng, labels, shares = np.random.default_rng(0), np.repeat([0, 1], [30, 8]), []
     for _ in range(10):
         x = rng.normal(size=(338, 2000))
-        x -= inner_folds.class_balance(labels) @ x[:38]
+        x -= class_balance(labels) @ x[:38]
         fit = inner_folds.fit_by_inner_folds([x[:38]], labels, 2, np.eye(1), np.ones((2, 1)), 0)
         shares.append((x[38:] @ fit.weights[0] + fit.bias).argmax(1).mean())
     assert 0.35 < np.mean(shares) < 0.75

@@ -25,9 +25,10 @@ from eegtorch.models import (
     stacked,
     summarize_rows,
 )
+from eegtorch.stats import class_balance
 from eegtorch.workflows._training.feature_store import FeatureStore, Judge, Summaries, class_numbers
 from eegtorch.workflows._training.fit import History
-from eegtorch.workflows._training.inner_folds import class_balance, fit_by_inner_folds
+from eegtorch.workflows._training.inner_folds import fit_by_inner_folds
 from eegtorch.workflows._training.learner import Learner
 
 # A condition that fewer have may be one group's alone, and so give the label away.
@@ -81,9 +82,7 @@ class SubjectStore(FeatureStore):
         pass
 
     @torch.no_grad()
-    def probabilities(
-        self, network: Network, rows: np.ndarray, calibration: Tensors | None = None
-    ) -> np.ndarray:
+    def probabilities(self, network: Network, rows: np.ndarray) -> np.ndarray:
         cohort = cast(CohortNetwork, network.to(self.summaries.device))
         result = np.empty((len(rows), network.spec.n_classes))
         for own in self.summaries.by_subject(rows):

@@ -145,9 +145,12 @@ class FeatureStore:
         rows = self.summaries.with_mirrors(train)
         network.keep_statistics(self._head_statistics(network.eval(), rows))
 
+    def probabilities(self, network: Network, rows: np.ndarray) -> np.ndarray:
+        return self._classified(network, rows, None)
+
     @torch.no_grad()
-    def probabilities(
-        self, network: Network, rows: np.ndarray, calibration: Tensors | None = None
+    def _classified(
+        self, network: Network, rows: np.ndarray, calibration: Tensors | None
     ) -> np.ndarray:
         network.to(self.summaries.device).eval()
         parts = (self.table.get(batch, self.summaries.device) for batch in batches(rows))
@@ -204,14 +207,12 @@ class CalibratedStore(FeatureStore):
         return both if network.subject_layers else None
 
     @torch.no_grad()
-    def probabilities(
-        self, network: Network, rows: np.ndarray, calibration: Tensors | None = None
-    ) -> np.ndarray:
+    def probabilities(self, network: Network, rows: np.ndarray) -> np.ndarray:
         """``rows`` are in rising order."""
         result = np.empty((len(rows), network.spec.n_classes))
         for own in self._by_subject(rows):
             statistics = self._head_statistics(network.eval(), own)
-            result[np.searchsorted(rows, own)] = super().probabilities(network, own, statistics)
+            result[np.searchsorted(rows, own)] = self._classified(network, own, statistics)
         return result
 
     @torch.no_grad()

@@ -11,6 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import log_softmax, softmax
 
+from eegtorch.stats import class_balance
+
 PENALTIES = np.array([0.03, 0.3, 3.0, 30.0])  # beside a subject's mean squared norm of 1
 _FOLDS = 5
 _TEMPERATURES = np.geomspace(0.03, 6, 24)  # for scores with a spread of 1
@@ -23,12 +25,6 @@ class Fit(NamedTuple):
     bias: np.ndarray
     shares: np.ndarray
     penalty: float
-
-
-def class_balance(labels: np.ndarray) -> np.ndarray:
-    """Weights that sum to 1, and to the same in each class."""
-    sizes = np.bincount(labels)
-    return 1 / sizes[labels] / np.count_nonzero(sizes)
 
 
 def _gains(x: np.ndarray, labels: np.ndarray, screen: bool) -> np.ndarray:

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from eegtorch import functional as F
 from eegtorch.data import WindowSet
-from eegtorch.models import HermitianHead, Network
+from eegtorch.models import HermitianHead, Network, calibration_sample
 from eegtorch.nn import ShapedBands
 from eegtorch.report import BandShape, Patterns
 
@@ -27,10 +27,6 @@ def band_shapes(network: Network) -> list[BandShape]:
                 gain = layer.gain(k, hz).numpy()
                 shapes.append(BandShape(band.name, hz.numpy(), gain, seconds, weight.numpy()))
     return shapes
-
-
-def _evenly(count: int, most: int) -> np.ndarray:
-    return np.linspace(0, count - 1, min(count, most)).astype(int)
 
 
 def _on_the_scalp(covariances: Tensor) -> Tensor:
@@ -56,8 +52,8 @@ def spatial_patterns(network: Network, windows: WindowSet) -> Patterns | None:
         list(windows.table.groupby("subject").indices.values()),
     )
     logs, labels, covariances = [], [], []
-    for k in _evenly(len(subjects), _MOST_SUBJECTS):
-        x, own = windows[subjects[k][_evenly(len(subjects[k]), _MOST_WINDOWS)]]
+    for k in calibration_sample(np.arange(len(subjects)), _MOST_SUBJECTS):
+        x, own = windows[calibration_sample(subjects[k], _MOST_WINDOWS)]
         plain = front.summarize(x)
         features = front.calibrate(plain)[1] if front.by_subject else front.features(plain)
         sources = head.projection.signals(head.bands(features))
