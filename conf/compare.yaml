@@ -14,6 +14,8 @@ title: null
 measure: wpli         # one or a list: any pairwise measure, gfs, power, relative_power, power_ratio
 bands: default        # names, a set's name or ranges, such as [alpha,[18,22]]
 ratios: [beta/alpha]  # for power_ratio
+graphs: false         # true, or some of global_efficiency, strength, clustering, path_length
+equal_lengths: true   # measure segments of one length, and as many on each side
 samples: null         # measure just this many samples from each start, flaws and all
 
 windows:
@@ -31,12 +33,15 @@ options:           # for the measures that take them; null: the measure's defaul
   order: null
 
 by: null        # label or condition; null: the labels, unless there is only one
-contrast: null  # [first,second]; null: the two that there are
+contrast: null  # [first,second,...]; null: all that there are
 paired: null    # null: yes, if subjects have both
+covariates: []  # columns of the manifest to allow for, such as [age,sex]
+score: null     # a column of numbers to correlate with, in the place of groups
 
 test: null            # sign, signed_rank, rank_sum; null: signed_rank if paired, else rank_sum
 method: auto          # exact or normal; auto: exact up to 50 subjects
-correction: fdr       # fdr, max or none: which p-value decides what is significant
+correction: fdr       # fdr, max, network or none: which p-value decides what is significant
+network_edge_p: 0.01  # pairs with about this p or less make up the networks
 family: all           # correct over all tests, or each measure, band and condition alone (panel)
 alpha: 0.05
 permutations: 5000

@@ -22,6 +22,7 @@ options:          # for the measures that take them; null: the measure's default
   order: null
 
 surrogates: 0     # how many, for p-values; 0: none
+surrogate_method: shift  # in time; or phase, which finds too much in real EEG
 alpha: 0.05
 seed: 0
 threshold: 0.75   # graphs keep the edges above this share of the maximum

@@ -11,6 +11,7 @@ overwrite: false
 seed: 0
 trials: [6, 12, 24, 48]
 fill_missing: false
+skew: null  # for another amplifier: false, auto or its delays; null: the model's
 
 fit:
   epochs: 20

@@ -13,6 +13,7 @@ calibrate: true     # each subject on their own unlabelled windows
 calibrate_on: null  # a file, folder or manifest to calibrate on instead
 step: null          # seconds between windows; null: as in training, at the cues if there are any
 fill_missing: null  # interpolate the channels that a recording lacks; null: as in training
+skew: null          # for another amplifier: false, auto or its delays; null: as in training
 features: false     # also write features.npy
 batch_size: null    # null: by the device and the size of a window
 workers: null       # reading processes for each device; null: by the number of cores

@@ -17,6 +17,7 @@ calibrate: true           # on the recent windows, as they arrive
 calibration_windows: 128  # how many of them
 calibrate_on: null        # a file, folder or manifest that gives a fixed calibration instead
 fill_missing: null        # interpolate the channels that the source lacks; null: as in training
+skew: null                # false, auto or the amplifier's delays; null: as in training
 
 # Without a model
 measure: null   # null: wpli

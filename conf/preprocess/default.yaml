@@ -1,5 +1,6 @@
 # The steps, in order. null or false switches one off.
 channels: null       # 10-20, all or [C3,Cz,C4]; null: the data set's, or those all files share
+skew: null           # auto, false, or delays in seconds as {C3:0.001,...}; null: the data set's
 sfreq: null          # resample to this rate; null: the files' own
 notch: null          # the mains frequency, 50 or 60; its harmonics go too
 fmin: null           # high-pass edge, Hz
@@ -8,6 +9,6 @@ causal: false        # use only past samples, as a live stream must
 ica: null            # eog or iclabel
 interpolate: false   # find bad channels and interpolate them
 fill_missing: false  # interpolate the channels that a recording lacks
-reference: null      # average or local
+reference: null      # average, local or laplacian
 reject: null         # drop windows above this peak-to-peak amplitude in volts, such as 150e-6
 baseline: false      # true: subtract each window's mean; [0,0.5]: that of these seconds of it

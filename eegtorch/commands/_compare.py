@@ -1,4 +1,4 @@
-"""Test what differs between two conditions or two groups, and write tests.csv and a report.
+"""Test what differs between conditions or groups, and write tests.csv and a report.
 
 usage: eegtorch compare [study=NAME] [data=NAME] [data.root=DIR] out=DIR [key=value ...]
 
@@ -7,9 +7,12 @@ usage: eegtorch compare [study=NAME] [data=NAME] [data.root=DIR] out=DIR [key=va
   measure=        wpli (default), any other pairwise measure, gfs, power, relative_power,
                   power_ratio, or a list of them
   bands=          default, cpcc, tremor, arithmetic, or a list such as [alpha,[18,22]]
-  contrast=[A,B]  the two labels or conditions, if there are more
+  graphs=true     also test graph measures of each subject's matrices
+  contrast=[A,B]  the labels or conditions to compare; by default all
+  covariates=     columns of the manifest to allow for, such as [age,sex]
+  score=          a column of numbers to correlate with, in the place of groups
   test=           sign, signed_rank, rank_sum; by default it follows the design
-  correction=     fdr (default), max, none
+  correction=     fdr (default), max, network, none
   overwrite=true  replaces an earlier result
 
 examples:

@@ -2,8 +2,8 @@
 
 usage: eegtorch connectivity input=FILE_OR_FOLDER_OR_MANIFEST out=DIR [key=value ...]
 
-  measure=            wpli (default), plv, pli, cpcc, abs_cpcc, im_cpcc, coherence, granger
-                      and others, or a list of them
+  measure=            wpli (default), plv, pli, cpcc, abs_cpcc, im_cpcc, coherence,
+                      spectral_granger and others, or a list of them
   bands=              default, cpcc, tremor, arithmetic, or a list such as [alpha,[18,22]]
   windows.duration=S  windows of S seconds instead of whole recordings
   surrogates=N        p-values from N surrogates

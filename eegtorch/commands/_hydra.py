@@ -44,8 +44,9 @@ def _for_hydra(command: str, argument: str, sweep: bool) -> str:
     if key == "model" and command != "train":
         key = "saved_model"
     # Messages name the training key, but a saved model brings its own preprocess group.
-    if key == "preprocess.fill_missing" and command in ("predict", "finetune", "export", "stream"):
-        key = "fill_missing"
+    has_model = command in ("predict", "finetune", "export", "stream")
+    if has_model and key in ("preprocess.fill_missing", "preprocess.skew"):
+        key = key.removeprefix("preprocess.")
     if (
         key == "plugins"
         and value not in ("", "null", "[]")

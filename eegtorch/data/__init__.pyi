@@ -1,6 +1,6 @@
 from ._corpus import Corpus as Corpus, Entry as Entry, natural_key as natural_key
 from ._datasets.bids import bids as bids
-from ._datasets.covariates import covariate_values as covariate_values
+from ._datasets.covariates import covariate_values as covariate_values, score_values as score_values
 from ._datasets.eegmat import eegmat as eegmat
 from ._datasets.eegmmidb import eegmmidb as eegmmidb
 from ._datasets.inputs import as_corpus as as_corpus
@@ -26,9 +26,11 @@ from ._preprocessing.flaws import (
     FLAT as FLAT,
     Flaw as Flaw,
     find_flaws as find_flaws,
+    keep_flat as keep_flat,
     shortest_flat as shortest_flat,
 )
 from ._preprocessing.offline import finish_windows as finish_windows, preprocess as preprocess
+from ._preprocessing.quality import Quality as Quality
 from ._preprocessing.settings import Preprocessing as Preprocessing
 from ._preprocessing.spatial import ChannelMap as ChannelMap
 from ._recording import (
@@ -53,6 +55,7 @@ from ._windowing.excerpts import (
     Excerpts as Excerpts,
     prepare_in_parts as prepare_in_parts,
 )
+from ._windowing.harmonise import with_known_skew as with_known_skew
 from ._windowing.splits import (
     PROTOCOLS as PROTOCOLS,
     Fold as Fold,
@@ -71,9 +74,11 @@ from ._windowing.window_set import (
     load_with_signs as load_with_signs,
 )
 from ._windowing.windows import (
+    PAST_THE_END as PAST_THE_END,
     Pipeline as Pipeline,
     Windowing as Windowing,
     Windows as Windows,
     clean_spans as clean_spans,
     prepare as prepare,
+    quality_of as quality_of,
 )

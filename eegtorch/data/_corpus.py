@@ -67,6 +67,7 @@ class Corpus:
     ``mirror_classes`` says what each class becomes when the hemispheres are swapped, and so allows
     that augmentation. ``credit`` is printed in reports. ``channels`` are used unless the
     preprocessing names others, and ``covariates`` are the entries' columns that a control sees.
+    ``skew`` holds the amplifier's known delays, as ``Preprocessing`` takes them.
     """
 
     entries: tuple[Entry, ...]
@@ -77,6 +78,7 @@ class Corpus:
     credit: str = ""
     channels: tuple[str, ...] | None = None
     covariates: tuple[str, ...] = ()
+    skew: Mapping[str, float] | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "entries", tuple(self.entries))

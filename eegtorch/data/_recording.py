@@ -33,7 +33,8 @@ class Recording:
     """EEG channels as ``data``, ``(channels, times)`` in volts.
 
     ``eog`` holds the eye channels at the same times, ``bads`` names the channels that the file
-    marks as bad, and ``locations`` has the file's own electrode positions.
+    marks as bad, and ``locations`` has the file's own electrode positions. Epochs from MNE
+    keep their ``events`` array as ``epoch_events``.
     """
 
     data: np.ndarray = field(repr=False)
@@ -44,6 +45,7 @@ class Recording:
     eog: np.ndarray | None = field(default=None, repr=False, kw_only=True)
     bads: tuple[str, ...] = field(default=(), kw_only=True)
     locations: Mapping[str, np.ndarray] = field(default_factory=dict, repr=False, kw_only=True)
+    epoch_events: np.ndarray | None = field(default=None, repr=False, kw_only=True)
 
     @property
     def duration(self) -> float:

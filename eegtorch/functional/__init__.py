@@ -23,8 +23,9 @@ from eegtorch.functional._geometry import (
     upper_triangle,
 )
 from eegtorch.functional._gfs import band_gfs, gfs
-from eegtorch.functional._granger import granger, granger_order
+from eegtorch.functional._granger import granger, granger_order, spectral_granger
 from eegtorch.functional._graphs import (
+    GRAPH_MEASURES,
     clustering,
     global_efficiency,
     path_length,
@@ -42,7 +43,7 @@ from eegtorch.functional._power import (
 )
 from eegtorch.functional._registry import KINDS, MEASURES, connectivity, find_measure
 from eegtorch.functional._resample import rate_ratio, resample, resample_by
-from eegtorch.functional._surrogates import surrogate
+from eegtorch.functional._surrogates import SURROGATES, surrogate
 from eegtorch.functional._welch import Detrend, Window, bin_overlap, segment_length
 
 __all__ = [
@@ -82,6 +83,7 @@ __all__ = [
     "shared_threshold",
     "sliding",
     "soft_pli",
+    "spectral_granger",
     "spectrogram",
     "sstd",
     "sstd_widths",

@@ -1,9 +1,10 @@
-"""Pairwise time-domain Granger causality.
+"""Pairwise Granger causality, in time and by frequency.
 
 The lags of a band-passed channel are nearly collinear, so normal equations would lose every digit.
 Each channel's lags are made orthonormal first; one Gram matrix of those then serves all pairs.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from numbers import Integral
@@ -14,6 +15,7 @@ from torch import Tensor
 from eegtorch._checks import check_choice
 from eegtorch._errors import InputError
 from eegtorch.functional._analytic import BandSignals
+from eegtorch.functional._bands import Bands
 from eegtorch.functional._checks import end_rounding, identity, real_signal, rounding_level
 from eegtorch.functional._chunks import in_chunks
 from eegtorch.kernels import transformed
@@ -22,6 +24,7 @@ CRITERIA = ("aic", "bic")
 # Relative to a unit diagonal: keeps a float64 Gram matrix positive definite despite rounding.
 _SHIFT = 1e-12
 _MIN_RIDGE = 1e-22
+_POINTS = 32  # frequencies in a band
 
 
 def _check_order(name: str, order: int, times: int) -> None:
@@ -53,7 +56,7 @@ def _standardized(x: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _orthonormal_lags(unit: Tensor, order: int, ridge: float) -> tuple[Tensor, Tensor]:
-    """Rows for the past and then the innovation, (..., order + 1, times), and the latter's size.
+    """Rows for the past and then the innovation, (..., order + 1, times), and their mixing.
 
     This is a Cholesky QR, done twice: the first pass only has to tame the condition number.
     """
@@ -64,7 +67,7 @@ def _orthonormal_lags(unit: Tensor, order: int, ridge: float) -> tuple[Tensor, T
         lower = torch.linalg.cholesky_ex(gram).L
         inverse = torch.linalg.solve_triangular(lower, eye, upper=False)
         rows, mixing = inverse @ rows, inverse @ mixing
-    return rows, mixing[..., -1, -1].reciprocal()
+    return rows, mixing
 
 
 def _overlaps(rows: Tensor, skipped: Tensor) -> Tensor:
@@ -79,15 +82,44 @@ def _unshared(overlap: Tensor) -> Tensor:
     return (1 + _SHIFT) * identity(overlap) - overlap @ overlap.mT
 
 
-def _index(unit: Tensor, skipped: Tensor, order: int, ridge: float) -> Tensor:
-    overlap = _overlaps(_orthonormal_lags(unit, order, ridge)[0], skipped)
+def _weights(overlap: Tensor) -> tuple[Tensor, Tensor]:
+    """The weights of the source's past, and the share of the target's innovation they explain."""
     past, innovation = overlap[..., :-1, :-1], overlap[..., :-1, -1:]
     if transformed():  # torch's solve has a wrong second derivative in forward mode
         weights = torch.linalg.inv_ex(_unshared(past)).inverse @ innovation
     else:
         weights = torch.linalg.solve_ex(_unshared(past), innovation).result
-    explained = (weights * innovation).sum((-2, -1))
-    return -torch.log1p(-explained.clamp(0, 1 - _SHIFT))
+    return weights, (weights * innovation).sum((-2, -1)).clamp(0, 1 - _SHIFT)
+
+
+def _index(unit: Tensor, skipped: Tensor, order: int, ridge: float) -> Tensor:
+    overlap = _overlaps(_orthonormal_lags(unit, order, ridge)[0], skipped)
+    return -torch.log1p(-_weights(overlap)[1])[:, None]
+
+
+def _spectral_index(
+    unit: Tensor, skipped: Tensor, order: int, ridge: float, radians: Tensor
+) -> Tensor:
+    """Geweke's index as (batch, bands, source, target), for (bands, points) of ``radians``."""
+    rows, mixing = _orthonormal_lags(unit, order, ridge)
+    overlap = _overlaps(rows, skipped)
+    weights, explained = _weights(overlap)
+    # The target's residual is its innovation, plus `own` times its past, minus the source's part.
+    own, variance = weights.mT @ overlap[..., :-1, :-1], 1 - explained
+    shared = overlap[..., -1, -1] + (own * overlap[..., -1:, :-1].transpose(1, 2)).sum((-2, -1))
+    slope, partial = shared / variance, (variance.mT - shared.square() / variance).clamp(min=0)
+    lags, means = torch.arange(order, -1, -1, dtype=unit.dtype, device=unit.device), []
+    for points in radians:
+        # Real and imaginary parts lie side by side, so that nothing here is complex.
+        angles = lags[:, None] * points
+        response = mixing @ torch.cat([angles.cos(), angles.sin()], -1)
+        past, innovation = response[..., :-1, :], response[..., -1, :]
+        driven = weights[..., 0] @ past
+        itself = own[..., 0, :].transpose(1, 2) @ past + innovation[:, :, None]
+        intrinsic = itself + slope[..., None] * driven
+        sizes = (part.square().unflatten(-1, (2, -1)).sum(-2) for part in (driven, intrinsic))
+        means.append(torch.log1p((partial / variance)[..., None] * torch.div(*sizes)).mean(-1))
+    return torch.stack(means, 1)
 
 
 def _best_order(
@@ -98,8 +130,8 @@ def _best_order(
     scores = []
     for order in range(1, max_order + 1):
         # Every order is scored on the same samples.
-        rows, size = _orthonormal_lags(unit.detach()[..., max_order - order :], order, ridge)
-        overlap, own = _overlaps(rows, skipped), 2 * size.log()
+        rows, mixing = _orthonormal_lags(unit.detach()[..., max_order - order :], order, ridge)
+        overlap, own = _overlaps(rows, skipped), -2 * mixing[..., -1, -1].log()
         whole = torch.linalg.slogdet(_unshared(overlap)).logabsdet
         past = torch.linalg.slogdet(_unshared(overlap[..., :-1, :-1])).logabsdet
         scores.append(own[..., :, None] + own[..., None, :] + whole - past + price * order)
@@ -113,7 +145,7 @@ def _for_each_window(
     rows = channels * (order + 1)
     windows = x.reshape(batch, channels, times), noise.reshape(batch, channels)
     result = in_chunks(function, *windows, item_elements=rows * max(rows, times), recompute=True)
-    return result.reshape(*x.shape[:-1], channels)
+    return result.reshape(*x.shape[:-2], *result.shape[1:])
 
 
 def _usable_ridge(ridge: float) -> float:
@@ -122,7 +154,15 @@ def _usable_ridge(ridge: float) -> float:
     return max(ridge, _MIN_RIDGE)
 
 
-def _granger(x: Tensor, noise: Tensor, order: int | str, max_order: int, ridge: float) -> Tensor:
+def _granger(
+    x: Tensor,
+    noise: Tensor,
+    order: int | str,
+    max_order: int,
+    ridge: float,
+    index_of: Callable[[Tensor, Tensor, int, float], Tensor] = _index,
+) -> Tensor:
+    """(..., bands, source, target), where the index in time is one band."""
     if isinstance(order, str):
         check_choice("order (or give a number of samples)", order, CRITERIA)
         _check_order("max_order", max_order, x.shape[-1])
@@ -135,11 +175,11 @@ def _granger(x: Tensor, noise: Tensor, order: int | str, max_order: int, ridge: 
         unit, skipped = _standardized(x, noise)
         if isinstance(order, str):
             best = _best_order(unit, skipped, order, max_order, ridge)
-            each = torch.stack([_index(unit, skipped, k + 1, ridge) for k in range(max_order)])
-            index = each.gather(0, best[None] - 1)[0]
+            each = torch.stack([index_of(unit, skipped, k + 1, ridge) for k in range(max_order)])
+            index = each.gather(0, best[None, :, None].expand_as(each[:1]) - 1)[0]
         else:
-            index = _index(unit, skipped, order, ridge)
-        broken = 0 * unit.detach()[..., :1]
+            index = index_of(unit, skipped, order, ridge)
+        broken = 0 * unit.detach()[:, None, :, :1]
         return (index + broken + broken.mT).to(x.dtype)
 
     return _for_each_window(of_windows, x, noise, max_order)
@@ -160,7 +200,57 @@ def granger(x: Tensor, order: int | str, *, max_order: int = 10, ridge: float = 
             [False, False]])
     """
     x = real_signal(x)
-    return _granger(x, end_rounding(x), order, max_order, ridge)
+    return _granger(x, end_rounding(x), order, max_order, ridge)[..., 0, :, :]
+
+
+def _usual_order(order: int | str | None, sfreq: float) -> int | str:
+    """By default the model looks back a sixteenth of a second, within 5 to 20 samples."""
+    return min(max(round(sfreq / 16), 5), 20) if order is None else order
+
+
+def spectral_granger(
+    x: Tensor,
+    sfreq: float,
+    bands: Bands,
+    *,
+    order: int | str | None = None,
+    max_order: int = 10,
+    ridge: float = 0.0,
+) -> Tensor:
+    """Granger causality by frequency (Geweke 1982), as ``(..., bands, source, target)``.
+
+    Each pair's autoregression is fitted to the unfiltered ``x``, and the index is averaged over
+    each band. The options are those of :func:`granger`; the default ``order`` spans a sixteenth of
+    a second, within 5 to 20 samples.
+
+    >>> noise = torch.randn(2, 2000)
+    >>> x = torch.stack([noise[0], noise[0].roll(2) + noise[1]])
+    >>> spectral_granger(x, 160, "beta")[0] > 0.3
+    tensor([[False,  True],
+            [False, False]])
+    """
+    signals = BandSignals(x, sfreq, bands)
+    return band_spectral_granger(signals, order=order, max_order=max_order, ridge=ridge)
+
+
+def band_spectral_granger(
+    signals: BandSignals, *, order: int | str | None = None, max_order: int = 10, ridge: float = 0.0
+) -> Tensor:
+    x, sfreq, edges = signals.x, signals.sfreq, signals.edges
+    if edges is None:
+        edges = torch.tensor([b[1:] for b in signals.bands], dtype=torch.float64, device=x.device)
+    steps = (torch.arange(_POINTS, dtype=torch.float64, device=x.device) + 0.5) / _POINTS
+    hz = torch.lerp(edges[:, :1].double(), edges[:, 1:].double(), steps)
+    index_of = functools.partial(_spectral_index, radians=2 * math.pi * hz / sfreq)
+    return _granger(x, end_rounding(x), _usual_order(order, sfreq), max_order, ridge, index_of)
+
+
+def broadband_granger(
+    signals: BandSignals, *, order: int | str | None = None, max_order: int = 10, ridge: float = 0.0
+) -> Tensor:
+    """Granger causality of the unfiltered signal, which is the same in the place of each band."""
+    index = granger(signals.x, _usual_order(order, signals.sfreq), max_order=max_order, ridge=ridge)
+    return torch.stack([index] * len(signals.bands), -3)
 
 
 def granger_order(
@@ -188,8 +278,9 @@ def granger_order(
 def band_granger(
     signals: BandSignals, *, order: int | str = 5, max_order: int = 10, ridge: float = 1e-8
 ) -> Tensor:
-    """Granger causality of the band-passed signals.
+    """Granger causality of the band-passed signals: a feature, whose direction is often wrong.
 
     Those are all but perfectly predictable, so without a ridge rounding would set the residuals.
     """
-    return _granger(signals.analytic().real, signals.rounding(), order, max_order, ridge)
+    index = _granger(signals.analytic().real, signals.rounding(), order, max_order, ridge)
+    return index[..., 0, :, :]

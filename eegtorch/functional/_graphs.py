@@ -4,6 +4,8 @@ Entry (i, j) is the edge from i to j, 0 is no edge, and the diagonal is ignored.
 is 1 / weight, so a boolean matrix gives the measures of the unweighted graph.
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -90,3 +92,12 @@ def path_length(weights: Tensor) -> Tensor:
     distance = _distances(weights)
     apart = distance.isinf()
     return distance.masked_fill(apart, 0).sum((-2, -1)) / (~apart).sum((-2, -1))
+
+
+# Each as one number a graph.
+GRAPH_MEASURES: dict[str, Callable[[Tensor], Tensor]] = {
+    "global_efficiency": global_efficiency,
+    "strength": lambda weights: strength(weights).mean(-1),
+    "clustering": lambda weights: clustering(weights).mean(-1),
+    "path_length": path_length,
+}

@@ -18,13 +18,14 @@ from eegtorch.functional._coherence import band_coherence, band_imcoh, band_psi
 from eegtorch.functional._correlation import abs_cpcc, ciplv, cpcc, im_cpcc, plv, ppc
 from eegtorch.functional._envelope import envelope_correlation, orthogonal_envelope_correlation
 from eegtorch.functional._gfs import gfs
-from eegtorch.functional._granger import band_granger
+from eegtorch.functional._granger import band_granger, band_spectral_granger, broadband_granger
 from eegtorch.functional._phase_lag import dpli, pli, soft_pli, wpli, wpli2_debiased
 from eegtorch.functional._power import band_power, power_ratio, spectrogram
 
 Compute = Callable[..., Tensor]
 _WELCH = ("n_per_seg", "window", "detrend")
 _POWER = (*_WELCH, "edges")
+_GRANGER = ("order", "max_order", "ridge")
 KINDS = ("pair", "channel", "head")
 
 
@@ -48,11 +49,22 @@ class Measure:
     signed: bool = False  # values fall on both sides of `neutral`
     neutral: float = 0  # the value for a flat channel
     is_power: bool = False  # analyses give it in µV², and models take its logarithm
+    by_band: bool = True  # if not, the same matrix stands in the place of each band
+    caution: str = ""  # why the direction of a directed measure must not be read
     # What stands in the place of the bands, from (bands, options); None if that has no names.
     rows: Callable[..., list[str]] | None = lambda bands, _: [band.name for band in bands]
 
+    @property
+    def has_arrows(self) -> bool:
+        """Whether entry (i, j) may be shown as running from i to j."""
+        return self.directed and not (self.is_complex or self.caution)
+
     def taken(self, options: Mapping[str, Any]) -> dict[str, Any]:
         return {key: value for key, value in options.items() if key in self.options}
+
+    def band_names(self, bands: Sequence[Band]) -> list[str]:
+        """Of the first matrices, which are those that say something new."""
+        return [band.name for band in bands] if self.by_band else ["all"]
 
     def places(self, channels: int) -> tuple[np.ndarray, ...]:
         """The entries of a matrix that say something new; other kinds need no choosing."""
@@ -153,7 +165,23 @@ _BUILT_IN = {
         "orthogonalised envelope correlation", _of_lags(orthogonal_envelope_correlation)
     ),
     "granger": _lagged(
-        "Granger causality", band_granger, ("order", "max_order", "ridge"), directed=True
+        "band-passed Granger",
+        band_granger,
+        _GRANGER,
+        directed=True,
+        caution="Band-passed Granger causality is a feature only: the filter often reverses its "
+        "direction. To read a direction, use measure=spectral_granger or broadband_granger.",
+    ),
+    "broadband_granger": _lagged(
+        "broadband Granger causality",
+        broadband_granger,
+        _GRANGER,
+        directed=True,
+        by_band=False,
+        rows=lambda *_: ["all"],
+    ),
+    "spectral_granger": _lagged(
+        "spectral Granger causality", band_spectral_granger, _GRANGER, directed=True
     ),
     **dict.fromkeys(("band_power", "power"), _power("power (µV²)", _of_raw(band_power), _POWER)),
     "relative_power": _power("relative power", _of_raw(band_power, relative=True), _POWER),

@@ -39,7 +39,8 @@ class Connectivity(BandLayer):
         super().__init__(
             sfreq, bands, learn_bands=learn_bands, n_channels=n_channels, n_filters=n_filters
         )
-        find_measure(measure, options)
+        if not find_measure(measure, options).by_band and learn_bands:
+            raise InputError(f"{measure} is not taken by band, so it has no bands to learn.")
         check_choice("ends", ends, ENDS)
         self.measure, self.ends, self.options = measure, ends, options
 

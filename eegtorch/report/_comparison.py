@@ -6,33 +6,76 @@ from typing import Any
 
 import pandas as pd
 
-from eegtorch.functional import MEASURES
 from eegtorch.report._differences import add_tests
-from eegtorch.report._findings import MOST_ROWS, Findings, add_boxes, for_reading, named
+from eegtorch.report._findings import MOST_ROWS, Findings, add_boxes, for_reading, label_of, named
 from eegtorch.report._groups import plot_auc_table, plot_roc
 from eegtorch.report._page import Page
 from eegtorch.report._panels import add_settings, panels, readable
+from eegtorch.report._quality import add_quality
+
+_FEWEST_NETWORKS = 5
 
 
 def _add_markers(page: Page, found: Findings) -> None:
     page.heading("Whole-head markers")
     page.text(
-        "A marker is each subject's median over all pairs or channels (for GFS, its value). "
-        "Titles give the uncorrected p; a star marks what is significant as stated above."
+        "A marker is each subject's median over all pairs or channels (for GFS and graph "
+        "measures, its value). Titles give the uncorrected p; a star marks what is significant as "
+        "stated above."
     )
-    for measure, rows in found.markers.dropna(subset="auc").groupby("measure", sort=False):
-        condition = rows.loc[rows["auc"].idxmax(), "condition"]
-        choice = f" in {condition}, the condition with its best AUC" * (
+    for measure, rows in found.markers.dropna(subset="p").groupby("measure", sort=False):
+        condition = rows.loc[rows["p"].idxmin(), "condition"]
+        choice = f" in {condition}, the condition with its smallest p" * (
             rows["condition"].nunique() > 1
         )
-        caption = f"Each subject's {MEASURES[str(measure)].label}{choice}."
+        caption = f"Each subject's {label_of(str(measure))}{choice}."
+        caption += " The values are as measured, and the p allows for the covariates." * bool(
+            found.covariates
+        )
         add_boxes(page, found, rows[rows["condition"] == condition], caption)
+    columns = ["feature", "condition", "higher", "effect", "p", "p_fdr", "p_max"]
+    page.table(
+        for_reading(found.markers.sort_values("p").head(MOST_ROWS), columns, found.groups),
+        f"The markers by their p. Effect size: {found.effect_name}.",
+    )
+
+
+def _add_post_hoc(page: Page, found: Findings, table: pd.DataFrame) -> None:
+    page.heading("Which groups differ")
+    shown = table[table["significant"] & (table["channel"] == "")].head(MOST_ROWS)
+    if not len(shown):
+        page.text("No two differ in a whole-head marker; post_hoc.csv has every test.")
+        return
+    lower = shown["group_a"].where(shown["group_a"] != shown["higher"], shown["group_b"])
+    columns = ["feature", "condition", "higher", "lower", "effect", "p", "p_holm"]
+    page.table(
+        for_reading(shown.assign(lower=lower, effect=shown["effect"].abs()), columns, found.groups),
+        "The two groups that differ, after Holm's correction, within each significant marker. "
+        "post_hoc.csv also has the significant pairs and channels.",
+    )
+
+
+def _add_networks(page: Page, found: Findings, table: pd.DataFrame) -> None:
+    page.heading("Networks")
+    if not len(table):
+        page.text("No pair passes network_edge_p, so there is no network to test.")
+        return
+    shown = table.head(max(table["significant"].sum(), _FEWEST_NETWORKS))
+    page.table(
+        for_reading(
+            shown, ["feature", "condition", "higher", "pairs", "p", "channels"], found.groups
+        ),
+        f"The {len(shown)} largest of {len(table)} connected sets of pairs. A p is corrected, and "
+        "holds for its network as a whole, not for any one pair in it.",
+    )
 
 
 def _add_roc(page: Page, found: Findings) -> None:
     page.heading("ROC")
+    if found.covariates:
+        page.warning(f"The ROC does not allow for {', '.join(found.covariates)}.")
     by_measure = dict(list(found.markers.dropna(subset="auc").groupby("measure", sort=False)))
-    names = [MEASURES[measure].label.removesuffix(" (µV²)") for measure in by_measure]
+    names = [label_of(measure).removesuffix(" (µV²)") for measure in by_measure]
     caption = (
         "AUC on the subjects that chose its direction, and in brackets cross-validated. The first "
         "cannot fall below 0.5; the second does when leaving subjects out flips the direction, "
@@ -97,21 +140,35 @@ def write_comparison_report(
     if found.correction == "none":
         page.warning("These tests are not corrected for their number; some pass by chance alone.")
     tests, markers = found.tests, found.markers
-    page.headline(
+    cards = [
         ("Significant tests", f"{tests['significant'].sum():,}", f"of {tests['p'].count():,}"),
         ("Significant markers", f"{markers['significant'].sum()}", f"of {markers['p'].count()}"),
-        ("Best AUC, in sample", f"{best['auc']:.2f}", named(best["feature"], best["condition"])),
-        (
-            "Choosing the best, cross-validated",
-            f"{best['auc_cv']:.2f}",
-            f"sensitivity {best['sensitivity_cv']:.2f}, specificity {best['specificity_cv']:.2f}",
-        ),
-    )
+    ]
+    if best:
+        rates = (
+            f"sensitivity {best['sensitivity_cv']:.2f}, specificity {best['specificity_cv']:.2f}"
+        )
+        cards += [
+            (
+                "Best AUC, in sample",
+                f"{best['auc']:.2f}",
+                named(best["feature"], best["condition"]),
+            ),
+            ("Choosing the best, cross-validated", f"{best['auc_cv']:.2f}", rates),
+        ]
+    add_quality(page, found.quality, found.noise_floor)
+    page.heading("Overview")
+    page.headline(*cards)
+    if found.networks is not None:
+        _add_networks(page, found, found.networks)
     if found.repeats is not None:
         _add_repeats(page, found.repeats)
     _add_markers(page, found)
-    _add_roc(page, found)
-    if len(found.regions):
+    if found.post_hoc is not None:
+        _add_post_hoc(page, found, found.post_hoc)
+    if best:
+        _add_roc(page, found)
+    if tests["p"][tests["channel"] != ""].notna().any():
         add_tests(page, found)
     add_settings(page, settings)
     if found.credit:

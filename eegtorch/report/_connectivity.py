@@ -14,6 +14,7 @@ from eegtorch.report._matrices import plot_connections, plot_matrix
 from eegtorch.report._page import Page
 from eegtorch.report._panels import add_settings, band_title, panels, placed_count, readable
 from eegtorch.report._phase import add_phase
+from eegtorch.report._quality import add_quality
 from eegtorch.report._signals import plot_spectrogram, plot_topography
 
 _STRONGEST = 20
@@ -39,6 +40,11 @@ class Overview:
     contrast: pd.DataFrame | None
     values: pd.DataFrame | None
     notes: Sequence[str]
+    quality: pd.DataFrame
+    noise_floor: pd.DataFrame
+
+    def titles_of(self, name: str) -> list[str]:
+        return self.titles if MEASURES[name].by_band else ["all frequencies"]
 
     @property
     def titles(self) -> list[str]:
@@ -63,8 +69,22 @@ def _centred_label(name: str) -> str:
     return f"{_label(name)} - {neutral:g}" if neutral else _label(name)
 
 
-def _is_directed(name: str) -> bool:
-    return MEASURES[name].directed and not MEASURES[name].is_complex
+def _reading(name: str) -> str:
+    measure = MEASURES[name]
+    if measure.caution:
+        return " The two halves differ, but do not show who drives whom."
+    if measure.has_arrows and measure.signed:
+        return (
+            " Positive means that the row leads the column. A lead is no proof of influence, and "
+            "in phase a lag of over half a period looks like one."
+        )
+    return " Rows are sources and columns targets." * measure.has_arrows
+
+
+def _drawn_edges(name: str, matrices: np.ndarray) -> np.ndarray:
+    """A line without an arrow stands for the stronger of its two directions."""
+    edges = MEASURES[name].edge_weights(matrices)
+    return edges if MEASURES[name].has_arrows else np.fmax(edges, edges.swapaxes(-1, -2))
 
 
 def _top(values: np.ndarray) -> float:
@@ -72,40 +92,47 @@ def _top(values: np.ndarray) -> float:
 
 
 def _add_heat_maps(
-    page: Page, shown: Overview, matrices: np.ndarray, caption: str, bar: str, low: float = 0
+    page: Page,
+    shown: Overview,
+    name: str,
+    matrices: np.ndarray,
+    caption: str,
+    bar: str,
+    low: float = 0,
 ) -> None:
     top = _top(matrices[:, shown.pairs])
-    with panels(page, caption, shown.titles, bar=bar) as axes:
-        for ax, matrix in zip(axes, matrices, strict=True):
+    with panels(page, caption, shown.titles_of(name), bar=bar) as axes:
+        for ax, matrix in zip(axes, matrices, strict=False):
             plot_matrix(matrix, shown.ch_names, ax=ax, limits=(low * top, top), label=None)
 
 
 def _add_measure(page: Page, shown: Overview, name: str) -> None:
-    label, means, directed = _label(name), shown.means[name], _is_directed(name)
+    label, means, directed = _label(name), shown.means[name], MEASURES[name].has_arrows
     page.heading(label)
     if not MEASURES[name].lagged_only:
         page.text(f"{label} also counts coupling without lag, so volume conduction raises it.")
     averaged = " Mean over windows and recordings." * (len(shown.segments) > 1)
-    reading = " Rows are sources and columns targets." * directed
-    caption, traits = f"{label} of each pair (no unit).{averaged}{reading}", MEASURES[name]
+    caption, traits = f"{label} of each pair (no unit).{averaged}{_reading(name)}", MEASURES[name]
     _add_heat_maps(
-        page, shown, means - traits.neutral, caption, _centred_label(name), low=-traits.signed
+        page, shown, name, means - traits.neutral, caption, _centred_label(name), low=-traits.signed
     )
     if placed_count(shown.positions) > 1:
         caption = f"The {_STRONGEST} strongest connections in each band, seen from above."
         style: dict[str, Any] = {"top": _STRONGEST, "directed": directed, "label": None}
-        edges = MEASURES[name].edge_weights(means)
+        edges = _drawn_edges(name, means)
         style |= {"limits": (0, _top(edges[:, shown.pairs])), "positions": shown.positions}
-        with panels(page, caption, shown.titles, bar=_size_label(name)) as axes:
-            for ax, matrix in zip(axes, np.where(edges > 0, edges, np.nan), strict=True):
+        with panels(page, caption, shown.titles_of(name), bar=_size_label(name)) as axes:
+            for ax, matrix in zip(axes, np.where(edges > 0, edges, np.nan), strict=False):
                 plot_connections(matrix, shown.ch_names, ax=ax, **style)
     if name in shown.significance:
-        _add_significance(page, shown, shown.significance[name])
+        _add_significance(page, shown, name)
     if shown.segments["file"].duplicated().any():
         _add_course(page, shown, name)
 
 
-def _add_significance(page: Page, shown: Overview, found: Mapping[str, np.ndarray]) -> None:
+def _add_significance(page: Page, shown: Overview, name: str) -> None:
+    titles = shown.titles_of(name)
+    found = {key: p[:, : len(titles)] for key, p in shown.significance[name].items()}
     tested = ~np.isnan(found["p"])
     rules = {"p": "uncorrected", "p_fdr": "FDR", "p_max": "max-statistic"}
     shares = {
@@ -113,13 +140,13 @@ def _add_significance(page: Page, shown: Overview, found: Mapping[str, np.ndarra
         for key, rule in rules.items()
     }
     page.table(
-        pd.DataFrame(shares, shown.titles).map("{:.1%}".format).reset_index(names="band"),
-        f"Pairs above their phase-randomised surrogates at p ≤ {shown.alpha:g}. Corrections cover "
+        pd.DataFrame(shares, titles).map("{:.1%}".format).reset_index(names="band"),
+        f"Pairs above their surrogates at p ≤ {shown.alpha:g}. Corrections cover "
         "all pairs and bands of one window or recording.",
     )
     often = (found["p_max"] <= shown.alpha).sum(0) / tested.sum(0).clip(1)
     caption = "How often each pair is significant after the max-statistic correction."
-    _add_heat_maps(page, shown, 100 * often, caption, "windows or recordings (%)")
+    _add_heat_maps(page, shown, name, 100 * often, caption, "windows or recordings (%)")
 
 
 def _add_course(page: Page, shown: Overview, name: str) -> None:
@@ -131,7 +158,8 @@ def _add_course(page: Page, shown: Overview, name: str) -> None:
     )
     with page.figure(f"The mean over pairs in each window of {Path(first).name}.", 10, 2.6) as fig:
         ax = fig.add_subplot(xlabel="window onset (s)", ylabel=_size_label(name))
-        ax.plot(onsets, values, ".-", linewidth=1, label=shown.titles)
+        for title, course in zip(shown.titles_of(name), values.T, strict=False):
+            ax.plot(onsets, course, ".-", linewidth=1, label=title)
         ax.legend(loc="upper left", bbox_to_anchor=(1, 1))
 
 
@@ -150,17 +178,22 @@ def _add_contrast(page: Page, shown: Overview, table: pd.DataFrame) -> None:
     for name in shown.means:
         label, levels = _label(name), cut["threshold"][cut["measure"] == name].to_numpy()
         both = np.stack([side[name] for side in shown.sides.values()])
-        edges = MEASURES[name].edge_weights(both)
+        edges = _drawn_edges(name, both[:, : len(levels)])
+        names = MEASURES[name].band_names(shown.bands)
         kept = np.where(edges > levels[:, None, None], edges, np.nan)
         style: dict[str, Any] = {"limits": (0, _top(edges[..., shown.pairs])), "label": None}
         draw: Any = plot_matrix
         if placed_count(shown.positions) > 1:
             draw = plot_connections
-            style |= {"top": None, "directed": _is_directed(name), "positions": shown.positions}
+            style |= {
+                "top": None,
+                "directed": MEASURES[name].has_arrows,
+                "positions": shown.positions,
+            }
         for start in range(0, len(levels), 3):
             chosen = range(len(levels))[start : start + 3]
             cells = [(k, side, band) for k, side in enumerate(shown.sides) for band in chosen]
-            titles = [f"{side}\n{shown.bands[b].name}, > {levels[b]:.2g}" for _, side, b in cells]
+            titles = [f"{side}\n{names[b]}, > {levels[b]:.2g}" for _, side, b in cells]
             caption = f"{label}: the edges above the shared threshold."
             columns = max(2, len(chosen))
             with panels(
@@ -169,7 +202,7 @@ def _add_contrast(page: Page, shown: Overview, table: pd.DataFrame) -> None:
                 for ax, (k, _, band) in zip(axes, cells, strict=True):
                     draw(kept[k, band], shown.ch_names, ax=ax, **style)
         caption = f"{label}: {after} minus {before}."
-        _add_heat_maps(page, shown, both[1] - both[0], caption, f"{label} difference", low=-1)
+        _add_heat_maps(page, shown, name, both[1] - both[0], caption, f"{label} difference", low=-1)
     order = table.groupby(["measure", "graph", "band"], sort=False).ngroup()
     page.table(_labelled(table.iloc[order.argsort(kind="stable")]), "Graphs of the two sides.")
 
@@ -194,10 +227,18 @@ def _add_power(page: Page, shown: Overview, spectrograms: Sequence[tuple[Any, ..
 
 def _add_pairs(page: Page, shown: Overview) -> None:
     means = {
-        _size_label(name): np.nanmean(MEASURES[name].coupling(matrices)[:, shown.pairs], 1)
+        _size_label(name): pd.Series(
+            dict(
+                zip(
+                    shown.titles_of(name),
+                    np.nanmean(MEASURES[name].coupling(matrices)[:, shown.pairs], 1),
+                    strict=False,
+                )
+            )
+        )
         for name, matrices in shown.means.items()
     }
-    page.table(pd.DataFrame({"band": shown.titles, **means}), "Mean over all pairs.")
+    page.table(pd.concat(means, axis=1).reset_index(names="band"), "Mean over all pairs.")
     for name in shown.means:
         _add_measure(page, shown, name)
     page.heading("Graph measures")
@@ -223,6 +264,8 @@ def write_connectivity_report(
     page = Page(f"Connectivity: {subject}", ", ".join(sizes))
     for note in shown.notes:
         page.warning(note)
+    add_quality(page, shown.quality, shown.noise_floor)
+    page.heading("Overview")
     if shown.values is not None:
         means = shown.values.groupby(["measure", "band"], sort=False)["value"].mean().reset_index()
         page.table(_labelled(means), "Mean over channels and segments; values.csv has each.")

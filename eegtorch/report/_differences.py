@@ -23,17 +23,20 @@ def _add_heads(page: Page, found: Findings, tests: pd.DataFrame, passed: str) ->
     pairs, names = (tests["channel_2"] != "").any(), found.ch_names
     if not shown or not (pairs or placed_count(found.positions)):
         return
-    (a, b), index = found.groups, pd.Index(names)
+    (a, b, *more), index = found.groups, pd.Index(names)
     titles = [
         f"{rows['feature'].iloc[0]}\n"
         + named(rows["condition"].iloc[0], f"{rows['significant'].sum()} of {len(rows)}")
         for rows in shown
     ]
     caption = f"Pairs {passed}." if pairs else f"Effects, with stars on channels {passed}."
-    caption += f" Red: higher in {b}. Blue: higher in {a}."
+    word = "with" if found.score else "in"
+    caption += f" Red: higher {word} {b}. Blue: higher {word} {a}." * (not more)
     caption += f" The {len(shown)} fullest of {len(every)} maps." * (len(every) > len(shown))
-    style: dict[str, Any] = {"limits": (-1, 1), "label": None}
-    with panels(page, caption, titles, bar="effect size (rank-biserial)", aspect=1.15) as axes:
+    style: dict[str, Any] = {"limits": (0 if more else -1, 1), "label": None}
+    with panels(
+        page, caption, titles, bar=f"effect size ({found.effect_name})", aspect=1.15
+    ) as axes:
         for ax, rows in zip(axes, shown, strict=True):
             if not pairs:
                 plot_topography(
@@ -45,9 +48,11 @@ def _add_heads(page: Page, found: Findings, tests: pd.DataFrame, passed: str) ->
                     **style,
                 )
                 continue
-            hits, directed = rows[rows["significant"]], MEASURES[rows["measure"].iloc[0]].directed
+            hits, directed = rows[rows["significant"]], MEASURES[rows["measure"].iloc[0]].has_arrows
             matrix = np.full((len(names), len(names)), np.nan)
             ends = tuple(index.get_indexer(hits[key]) for key in ("channel", "channel_2"))
+            if not directed:
+                matrix[ends[::-1]] = hits["effect"]
             matrix[ends] = hits["effect"]
             if placed_count(found.positions) > 1:
                 plot_connections(
@@ -64,6 +69,8 @@ def _add_heads(page: Page, found: Findings, tests: pd.DataFrame, passed: str) ->
 
 
 def _add_regions(page: Page, found: Findings, rule: str, caption: str) -> None:
+    if not len(found.regions):
+        return
     table = found.regions[found.regions["rule"] == rule]
     cells = [f"{a:.0%} / {b:.0%}" for a, b in table[["share_a_higher", "share_b_higher"]].values]
     wide = table.assign(cell=cells).pivot(index=_PANEL, columns="region", values="cell")
@@ -92,7 +99,8 @@ def add_tests(page: Page, found: Findings) -> None:
         for kind in (local[is_pair], local[~is_pair]):
             _add_heads(page, found, kind, "that are significant after correction")
         _add_regions(page, found, found.correction, f"Significant after correction: {reading}")
-    raw, end = found.regions["rule"].iloc[0], "_without_outliers" * ("outliers" in local)
+    end = "_without_outliers" * ("outliers" in local)
+    raw = "uncorrected" + end.replace("_", " ")
     passed = f"with p ≤ {found.alpha:g}, {raw}"
     if end or found.correction == "none" or not tests["significant"].any():
         lax = local.assign(
@@ -104,13 +112,18 @@ def add_tests(page: Page, found: Findings) -> None:
     ranked = tests.sort_values("p", kind="stable")
     caption = "The smallest p-values. Being chosen for that, they overstate the differences."
     add_boxes(page, found, ranked.head(_MOST_BOXES), caption)
-    columns = ["feature", "condition", "where", "median_a", "median_b", "effect", "cohens_d", "p"]
+    medians = [name for name in tests if name.startswith("median")]
+    columns = ["feature", "condition", "where", *medians, "effect", "cohens_d", "p"]
     top = ranked.head(MOST_ROWS)
     top = top.assign(where=top.apply(place_of, axis=1))
     page.table(
-        for_reading(top, [*columns, "p_fdr", "p_max", "p_without_outliers"], found.groups),
+        for_reading(
+            top, [*columns, "p_fdr", "p_max", "p_network", "p_without_outliers"], found.groups
+        ),
         f"The {len(top)} smallest p-values of tests.csv.",
     )
+    if "shapiro_p_a" not in tests:
+        return
     skewed = (tests[["shapiro_p_a", "shapiro_p_b"]].min(axis=1) <= found.alpha).mean()
     page.text(
         f"Shapiro-Wilk rejects normality on one side or both in {skewed:.0%} of these tests. The "

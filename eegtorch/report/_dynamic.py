@@ -15,6 +15,7 @@ from eegtorch.report._dynamic_figures import plot_courses, plot_event_locked
 from eegtorch.report._matrices import plot_connections
 from eegtorch.report._page import COLOURS, Page
 from eegtorch.report._panels import add_settings, band_title, placed_count, readable
+from eegtorch.report._quality import add_quality
 
 _METHODS = {"rici": "RICI windows", "sliding": "sliding windows", "sstd": "SSTD windows"}
 _SHOWN_SECONDS = 60
@@ -39,6 +40,8 @@ class DynamicResult:
     lags: np.ndarray
     locked: Mapping[str, Any]  # each condition's event-locked averages
     notes: Sequence[str]
+    quality: pd.DataFrame
+    noise_floor: pd.DataFrame
     settings: Mapping[str, Mapping[str, Any]]
 
     @property
@@ -49,6 +52,11 @@ class DynamicResult:
     @property
     def pair_names(self) -> list[str]:
         return [f"{self.ch_names[i]}-{self.ch_names[j]}" for i, j in self.pairs]
+
+
+def _over_pairs(values: np.ndarray) -> np.ndarray:
+    """Those with a channel marked bad are NaN, and left out."""
+    return pd.DataFrame(values).mean().to_numpy()
 
 
 def _add_courses(page: Page, result: DynamicResult) -> None:
@@ -66,7 +74,7 @@ def _add_courses(page: Page, result: DynamicResult) -> None:
         for band, part, top, bottom in zip(result.bands, value, axes[::2], axes[1::2], strict=True):
             plot_courses(part, times, result.pair_names, ax=top, label=result.label)
             top.set_title(band_title(band), loc="left")
-            bottom.plot(times, part.mean(0), color="0.15", linewidth=0.8)
+            bottom.plot(times, _over_pairs(part), color="0.15", linewidth=0.8)
             bottom.set_ylabel(result.label)
             for onset, duration, event in events:
                 colour = colours.get(event, "0.6")
@@ -120,7 +128,7 @@ def _add_locked_curves(page: Page, result: DynamicResult, locked: Mapping[str, A
         for k, (band, row) in enumerate(zip(result.bands, axes, strict=True)):
             for ax, (key, label) in zip(row, panels, strict=True):
                 curves = {
-                    name: (getattr(one, key)[k].mean(0), getattr(one, f"{key}_error")[k])
+                    name: (_over_pairs(getattr(one, key)[k]), getattr(one, f"{key}_error")[k])
                     for name, one in locked.items()
                 }
                 plot_event_locked(curves, result.lags, ax=ax, label=label)
@@ -130,7 +138,7 @@ def _add_locked_curves(page: Page, result: DynamicResult, locked: Mapping[str, A
 
 
 def _mean_over(value: np.ndarray, lags: np.ndarray) -> np.ndarray:
-    lags = lags & np.isfinite(value[0, 0])
+    lags = lags & np.isfinite(value[0]).any(0)
     return value[..., lags].mean(-1) if lags.any() else np.full(value.shape[:-1], np.nan)
 
 
@@ -205,6 +213,7 @@ def write_dynamic_report(result: DynamicResult, path: Path) -> None:
         page.warning("The data are simulated. These figures say nothing about real people.")
     for note in result.notes:
         page.warning(note)
+    add_quality(page, result.quality, result.noise_floor)
     page.text(
         "A short window holds few independent cycles, so even unrelated channels score well "
         "above 0 in it. Compare times and conditions within a band, and check that their widths "

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from string import ascii_lowercase
 from typing import Any
 
 import numpy as np
@@ -13,17 +14,22 @@ from eegtorch.report._page import Page
 from eegtorch.report._panels import panels, readable
 
 MOST_ROWS = 200
+_MOST_LETTERS_ABREAST = 18
 
 
 @dataclass(frozen=True, kw_only=True)
 class Findings:
-    """A comparison. ``values`` and ``medians`` hold both sides' (subjects, rows) of ``tests`` and
-    of ``markers``; ``curves`` has the ROC of the markers' rows.
+    """A comparison. ``values`` and ``medians`` hold each side's (subjects, rows) of ``tests`` and
+    of ``markers``; ``curves`` has the ROC of the markers' rows, and ``scores`` each condition's
+    values of the ``score``.
     """
 
     title: str
     credit: str
-    groups: tuple[str, str]
+    groups: tuple[str, ...]
+    score: str | None
+    scores: Mapping[str, np.ndarray]
+    covariates: Sequence[str]
     paired: bool
     summary: str
     ch_names: Sequence[str]
@@ -33,12 +39,32 @@ class Findings:
     regions: pd.DataFrame
     repeats: pd.DataFrame | None
     best: Mapping[str, Any]
-    values: tuple[np.ndarray, np.ndarray]
-    medians: tuple[np.ndarray, np.ndarray]
+    post_hoc: pd.DataFrame | None
+    networks: pd.DataFrame | None
+    quality: pd.DataFrame
+    noise_floor: pd.DataFrame
+    values: tuple[np.ndarray, ...]
+    medians: tuple[np.ndarray, ...]
     curves: Mapping[int, Any]
     alpha: float
     correction: str
     notes: Sequence[str]
+
+    @property
+    def effect_name(self) -> str:
+        if len(self.groups) > 2:
+            return "Kendall's W" if self.paired else "share of the ranks' variance"
+        if self.score or self.covariates:
+            return "partial " * bool(self.covariates) + "rank correlation"
+        return "rank-biserial"
+
+
+def label_of(measure: str) -> str:
+    """Also of a graph measure, which follows the name of its measure after a space."""
+    if measure in MEASURES:
+        return MEASURES[measure].label
+    name, _, graph = measure.rpartition(" ")
+    return f"{MEASURES[name].label} {graph.replace('_', ' ')}"
 
 
 def named(*parts: str) -> str:
@@ -46,13 +72,21 @@ def named(*parts: str) -> str:
 
 
 def place_of(row: pd.Series) -> str:
-    directed = MEASURES[row["measure"]].directed
+    directed = row["channel_2"] and MEASURES[row["measure"]].has_arrows
     return (" → " if directed else " - ").join(filter(None, row[["channel", "channel_2"]]))
 
 
-def for_reading(table: pd.DataFrame, columns: list[str], groups: tuple[str, str]) -> pd.DataFrame:
-    names = {f"median_{side}": f"median {group}" for side, group in zip("ab", groups, strict=True)}
-    names |= {"b_is": f"{groups[1]} is", "cohens_d": "Cohen's d", "p_fdr": "p FDR"}
+def for_reading(table: pd.DataFrame, columns: list[str], groups: tuple[str, ...]) -> pd.DataFrame:
+    names = {
+        f"median_{side}": f"median {group}"
+        for side, group in zip(ascii_lowercase, groups, strict=False)
+    }
+    names |= {
+        "b_is": f"{groups[1]} is",
+        "cohens_d": "Cohen's d",
+        "p_fdr": "p FDR",
+        "p_holm": "p Holm",
+    }
     chosen = table[[name for name in columns if name in table]].rename(columns=names)
     short = {"auc": "AUC", "cv": "CV", "sensitivity": "sens.", "specificity": "spec."}
     return readable(chosen).rename(columns=lambda c: " ".join(short.get(w, w) for w in c.split()))
@@ -60,7 +94,7 @@ def for_reading(table: pd.DataFrame, columns: list[str], groups: tuple[str, str]
 
 def add_boxes(page: Page, found: Findings, rows: pd.DataFrame, caption: str) -> None:
     single = "channel" in rows
-    a, b = found.values if single else found.medians
+    sides = found.values if single else found.medians
     titles = [
         f"{named(place_of(row) if single else '', row['band'])}\n"
         + named(row["condition"], f"p {row['p']:.2g}")
@@ -70,6 +104,13 @@ def add_boxes(page: Page, found: Findings, rows: pd.DataFrame, caption: str) -> 
     columns = 4 if single or len(rows) < 4 else len(rows) if len(rows) <= 6 else 5
     with panels(page, caption, titles, columns=columns, aspect=1 if single else 1.3) as axes:
         for n, (ax, (k, row)) in enumerate(zip(axes, rows.iterrows(), strict=True)):
-            sides = dict(zip(found.groups, (a[:, k], b[:, k]), strict=True))
-            plot_boxes(sides, paired=found.paired, ax=ax)
-            ax.set_ylabel(MEASURES[row["measure"]].label if single or n % columns == 0 else "")
+            own = [values[:, k] for values in sides]
+            if found.score:
+                ax.scatter(found.scores[row["condition"]], own[0], 9, linewidths=0)
+                ax.set_xlabel(found.score)
+            else:
+                plot_boxes(dict(zip(found.groups, own, strict=True)), paired=found.paired, ax=ax)
+                crowded = sum(map(len, found.groups)) > _MOST_LETTERS_ABREAST
+                for label in ax.get_xticklabels() if crowded else ():
+                    label.set(rotation=25, ha="right", rotation_mode="anchor")
+            ax.set_ylabel(label_of(row["measure"]) if single or n % columns == 0 else "")

@@ -55,10 +55,16 @@ def readable(table: pd.DataFrame) -> pd.DataFrame:
     return table[filled].rename(columns=lambda name: name.replace("_", " "))
 
 
+def _setting(key: str, value: Any) -> str:
+    if key == "skew" and isinstance(value, Mapping):
+        value = f"{len(value)} delays of up to {1e3 * max(map(abs, value.values())):.2g} ms"
+    return f"{key}={value}"
+
+
 def add_settings(page: Page, settings: Mapping[str, Mapping[str, Any]]) -> None:
     page.heading("Settings")
     rows = [
-        (group, ", ".join(f"{key}={value}" for key, value in values.items() if value is not None))
+        (group, ", ".join(_setting(*item) for item in values.items() if item[1] is not None))
         for group, values in settings.items()
     ]
     page.table(pd.DataFrame([row for row in rows if row[1]], columns=["group", "values"]))

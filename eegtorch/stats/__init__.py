@@ -6,16 +6,21 @@ from eegtorch.stats._circular import (
     rao_spacing_test,
     rayleigh_test,
 )
-from eegtorch.stats._corrections import fdr, max_statistic, surrogate_p
+from eegtorch.stats._corrections import fdr, holm, largest_p, max_statistic, network_p, surrogate_p
 from eegtorch.stats._describe import cohens_d, drop_outliers, quartiles, shapiro_wilk
 from eegtorch.stats._hemispheres import REGIONS, hemispheres
 from eegtorch.stats._phase import PhaseRules, phase_statistics
+from eegtorch.stats._rank_models import Friedman, RankRegression
 from eegtorch.stats._ranks import (
     METHODS,
     PAIRED_TESTS,
     TESTS,
+    RankTest,
+    Scores,
+    Shuffles,
     rank_sum_test,
     rank_test,
+    ranks,
     sign_test,
     signed_rank_test,
 )

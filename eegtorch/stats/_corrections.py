@@ -2,12 +2,11 @@
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import stats
+from scipy import sparse, special, stats
 
 from eegtorch._errors import InputError
-from eegtorch.stats._ranks import Scores
+from eegtorch.stats._ranks import Scores, Shuffles
 
-_VALUES_AT_ONCE = 2_000_000
 # Equal statistics must count as equal, whatever order their sums were taken in.
 _TIE = 1e-9
 
@@ -30,6 +29,60 @@ def _share_reaching(maxima: np.ndarray, observed: np.ndarray) -> np.ndarray:
     return (1 + len(maxima) - below) / (1 + len(maxima))
 
 
+def holm(p: np.ndarray) -> np.ndarray:
+    """Holm's adjusted p-values along the first axis."""
+    order = p.argsort(0)
+    scaled = np.take_along_axis(p, order, 0) * np.arange(len(p), 0, -1)[:, None]
+    return np.take_along_axis(np.maximum.accumulate(scaled).clip(max=1), order.argsort(0), 0)
+
+
+def largest_p(shuffles: Shuffles) -> np.ndarray:
+    """How often the largest ``|z|`` of a permutation reaches each feature's."""
+    maxima = np.concatenate([abs(z).max(1) for z in shuffles.batches()])
+    return np.where(np.isnan(shuffles.z), np.nan, _share_reaching(maxima, abs(shuffles.z)))
+
+
+def _components(z: np.ndarray, ends: np.ndarray, threshold: float) -> tuple[np.ndarray, np.ndarray]:
+    """For (graphs, edges), the size of each edge's component and its number; 0 for no edge."""
+    graph, edge = np.nonzero(abs(z) >= threshold)
+    nodes = int(ends.max(initial=0)) + 1
+    # All graphs, and their two signs, become parts of one.
+    a, b = ends[:, edge] + nodes * (2 * graph + (z[graph, edge] > 0))
+    links = sparse.coo_array((np.ones(len(a)), (a, b)), shape=(2 * len(z) * nodes,) * 2)
+    number = sparse.csgraph.connected_components(links, directed=False)[1][a]
+    sizes, numbers = np.zeros((2, *z.shape), int)
+    sizes[graph, edge], numbers[graph, edge] = np.bincount(number)[number], number + 1
+    return sizes, numbers
+
+
+def network_p(shuffles: Shuffles, ends: np.ndarray, edge_p: float) -> tuple[np.ndarray, np.ndarray]:
+    """The network-based statistic (Zalesky et al. 2010): each feature's p, and its component.
+
+    ``ends`` is (2, features) of node numbers. Edges with about ``edge_p`` or less and the same sign
+    form components, whose number of edges is compared with the largest of each permutation.
+    Features with the ends -1 count by their ``|z|``, and the two kinds share the error rate.
+    """
+    is_edge, threshold = ends[0] >= 0, np.sqrt(special.chdtri(shuffles.freedom, edge_p))
+
+    def largest(z: np.ndarray) -> np.ndarray:
+        sizes = _components(z[:, is_edge], ends[:, is_edge], threshold)[0]
+        return np.stack([x.max(1, initial=0) for x in (sizes, abs(z[:, ~is_edge]))])
+
+    z = np.nan_to_num(shuffles.z)[None]
+    sizes, numbers = np.zeros((2, z.size), int)
+    sizes[is_edge], numbers[is_edge] = np.vstack(
+        _components(z[:, is_edge], ends[:, is_edge], threshold)
+    )
+    null = np.hstack([largest(batch) for batch in shuffles.batches()])
+    p = np.where(is_edge, _share_reaching(null[0], sizes), _share_reaching(null[1], abs(z[0])))
+    if is_edge.any() and not is_edge.all():
+        # Each permutation's p of either kind, with the real arrangement among the others.
+        pooled = np.hstack([largest(z), null])
+        own = [(len(x) - np.searchsorted(np.sort(x), x[1:] - _TIE)) / len(x) for x in pooled]
+        p = np.maximum(p, _share_reaching(-np.minimum(*own), -p))
+    return np.where(np.isnan(shuffles.z), np.nan, p), numbers
+
+
 def max_statistic(
     a: ArrayLike, b: ArrayLike, *, test: str, permutations: int = 5000, seed: int = 0
 ) -> np.ndarray:
@@ -41,13 +94,8 @@ def max_statistic(
     """
     if not isinstance(permutations, int | np.integer) or permutations < 1:
         raise InputError(f"permutations must be a whole number above 0, not {permutations!r}.")
-    scores, rng = Scores.of(a, b, test), np.random.default_rng(seed)
-    drawn = np.tile(scores.observed, (permutations, 1))
-    drawn = rng.choice([-1.0, 1.0], drawn.shape) if scores.paired else rng.permuted(drawn, axis=1)
-    batch = max(1, _VALUES_AT_ONCE // scores.values.shape[1])
-    maxima = [abs(scores.z(drawn[k : k + batch])).max(1) for k in range(0, permutations, batch)]
-    p = _share_reaching(np.concatenate(maxima), abs(scores.z(scores.observed)))
-    return np.where(scores.testable, p, np.nan).reshape(np.shape(a)[1:])[()]
+    p = largest_p(Scores.of(a, b, test).shuffles(permutations, seed))
+    return p.reshape(np.shape(a)[1:])[()]
 
 
 def surrogate_p(observed: np.ndarray, null: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

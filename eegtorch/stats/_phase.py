@@ -94,7 +94,8 @@ def _shares(difference: np.ndarray) -> np.ndarray:
 
 
 def _thinned_tests(difference: np.ndarray, count: float) -> tuple[float, float]:
-    n = min(int(count), len(difference))
+    # Angles at Bartlett's spacing are still alike enough to fail these tests too often.
+    n = min(int(count / 2), len(difference))
     if n < 2:
         return 1.0, 1.0
     spaced = difference[np.arange(n) * len(difference) // n]
@@ -108,7 +109,7 @@ def phase_statistics(
 
     It holds the class, the circular statistics of the phase of a minus that of b, the three
     uniformity tests and the histogram's shares (``bin_0`` starts at -180 degrees). The tests count
-    only ``effective_n`` independent angles. ``delta`` chooses the delta band's threshold.
+    only ``effective_n`` independent angles, or half. ``delta`` chooses the delta band's threshold.
     """
     z = z.detach().cpu().resolve_conj().numpy() if isinstance(z, torch.Tensor) else np.asarray(z)
     if z.ndim != 2 or len(z) < 2 or not np.iscomplexobj(z) or not np.isfinite(z).all():

@@ -5,6 +5,7 @@ That shared form also makes a whole permutation distribution one matrix product.
 """
 
 import functools
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -19,6 +20,7 @@ PAIRED_TESTS = ("sign", "signed_rank")
 TESTS = (*PAIRED_TESTS, "rank_sum")
 METHODS = ("auto", "exact", "normal")
 _MOST_FOR_EXACT = 50
+_VALUES_AT_ONCE = 2_000_000
 
 
 class RankTest(NamedTuple):
@@ -31,6 +33,29 @@ class RankTest(NamedTuple):
     p: np.ndarray
     z: np.ndarray
     effect: np.ndarray
+
+
+class Shuffles(NamedTuple):
+    """Each feature's ``z`` (NaN if untestable), and a way to ``draw`` it for some permutations.
+
+    If nothing differs, the square of z is about chi-squared with ``freedom`` degrees.
+    """
+
+    z: np.ndarray
+    draw: Callable[[slice], np.ndarray]
+    permutations: int
+    freedom: int = 1
+
+    @classmethod
+    def joined(cls, parts: Sequence["Shuffles"]) -> "Shuffles":
+        return parts[0]._replace(
+            z=np.concatenate([part.z for part in parts]),
+            draw=lambda chosen: np.hstack([part.draw(chosen) for part in parts]),
+        )
+
+    def batches(self) -> Iterator[np.ndarray]:
+        size = max(1, _VALUES_AT_ONCE // len(self.z))
+        return (self.draw(slice(k, k + size)) for k in range(0, self.permutations, size))
 
 
 def samples(a: ArrayLike, b: ArrayLike, *, paired: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -67,11 +92,11 @@ class Scores:
             change = b - a
             values, present = np.sign(change), ~np.isnan(change)
             if test == "signed_rank":
-                values = values * _ranks(np.where(change == 0, np.nan, abs(change)))
+                values = values * ranks(np.where(change == 0, np.nan, abs(change)))
             return cls(np.nan_to_num(values), present, np.ones(len(a)), True)
-        ranks = _ranks(np.concatenate([a, b]))
-        present = ~np.isnan(ranks)
-        centred = np.nan_to_num(ranks - (present.sum(0) + 1) / 2)
+        pooled = ranks(np.concatenate([a, b]))
+        present = ~np.isnan(pooled)
+        centred = np.nan_to_num(pooled - (present.sum(0) + 1) / 2)
         return cls(centred, present, np.repeat([0.0, 1.0], [len(a), len(b)]), False)
 
     def deviation(self, assigned: np.ndarray) -> np.ndarray:
@@ -85,13 +110,20 @@ class Scores:
     def z(self, assigned: np.ndarray) -> np.ndarray:
         return assigned @ self.values / self.deviation(assigned)
 
+    def shuffles(self, permutations: int, seed: int) -> Shuffles:
+        """Whole subjects change groups, or swap their two conditions."""
+        rng, drawn = np.random.default_rng(seed), np.tile(self.observed, (permutations, 1))
+        drawn = rng.choice([-1.0, 1.0], drawn.shape) if self.paired else rng.permuted(drawn, axis=1)
+        z = np.where(self.testable, self.z(self.observed), np.nan)
+        return Shuffles(z, lambda chosen: self.z(drawn[chosen]), permutations)
+
     @property
     def testable(self) -> np.ndarray:
         second = self.observed @ self.present
         return (second > 0) & (self.paired | (second < self.present.sum(0)))
 
 
-def _ranks(values: np.ndarray) -> np.ndarray:
+def ranks(values: np.ndarray) -> np.ndarray:
     missing = np.isnan(values)
     return np.where(missing, np.nan, stats.rankdata(np.where(missing, np.inf, values), axis=0))
 

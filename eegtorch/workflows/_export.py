@@ -52,6 +52,7 @@ def export(
     calibrate_on: Any = None,
     calibration_windows: int = 60,
     fill_missing: bool | None = None,
+    skew: Any = None,
     reading: Reading | None = None,
     overwrite: bool = False,
 ) -> list[Path]:
@@ -65,7 +66,7 @@ def export(
     check_switch("calibrate", calibrate)
     check_count("calibration_windows", calibration_windows, MIN_CALIBRATION_WINDOWS)
     trained = model.eval() if isinstance(model, TrainedModel) else load(model)
-    model_input = ModelInput(trained, reading=reading, fill_missing=fill_missing)
+    model_input = ModelInput(trained, reading=reading, fill_missing=fill_missing, skew=skew)
     output = Output(out, _PRODUCTS, overwrite).guard()
     with output.staged() as staging:
         fixed = model_input.fixed_calibration(trained, calibrate_on, calibrate)

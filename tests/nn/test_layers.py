@@ -76,7 +76,12 @@ def test_a_gpu_agrees_with_the_cpu(name):
     torch.testing.assert_close(result, expected, check_device=False, atol=1e-6, rtol=1e-5)
 
 
-@pytest.mark.parametrize("name", [*MEASURES, "gfs"])
+def test_a_measure_without_bands_refuses_to_learn_them():
+    with pytest.raises(ValueError, match="no bands to learn"):
+        nn.Connectivity("broadband_granger", SFREQ, BANDS, learn_bands=True)
+
+
+@pytest.mark.parametrize("name", [*(name for name in MEASURES if MEASURES[name].by_band), "gfs"])
 def test_every_measure_takes_learnable_bands(name):
     def make(**options):
         arguments = (SFREQ, BANDS) if name == "gfs" else (name, SFREQ, BANDS)

@@ -40,19 +40,32 @@ def _columns(name: str, cells: list[str]) -> np.ndarray:
     return np.where([[cell in known] for cell in cells], np.array(columns, float).T, np.nan)
 
 
-def covariate_values(corpus: Corpus, names: Sequence[str]) -> np.ndarray:
-    """(entries, columns): numbers as they are, a column for each category, NaN where unknown."""
+def _cells(corpus: Corpus, name: str, kind: str) -> list[str]:
     rows = [
         {"condition": entry.condition} | {column_key(k): v for k, v in entry.columns.items()}
         for entry in corpus.entries
     ]
     present = list(dict.fromkeys(key for row in rows for key in row))
-    parts = []
-    for name in names:
-        check_choice("column among the covariates", key := column_key(str(name)), present)
-        cells = [
-            "" if row.get(key) is None else unicodedata.normalize("NFKC", str(row[key])).strip()
-            for row in rows
-        ]
-        parts.append(_columns(name, cells))
-    return np.hstack(parts)
+    check_choice(kind, key := column_key(str(name)), present)
+    return [
+        "" if row.get(key) is None else unicodedata.normalize("NFKC", str(row[key])).strip()
+        for row in rows
+    ]
+
+
+def covariate_values(corpus: Corpus, names: Sequence[str]) -> np.ndarray:
+    """(entries, columns): numbers as they are, a column for each category, NaN where unknown."""
+    kind = "column among the covariates"
+    return np.hstack([_columns(name, _cells(corpus, name, kind)) for name in names])
+
+
+def score_values(corpus: Corpus, name: str) -> np.ndarray:
+    """(entries,): a column of numbers, NaN where unknown."""
+    cells = _cells(corpus, name, "column for the score")
+    numbers = [np.nan if is_blank(cell) else _number(cell) for cell in cells]
+    if None in numbers:
+        raise InputError(
+            f"The score {name} must hold numbers, not {cells[numbers.index(None)]!r}; make that a "
+            "number or leave the cell empty."
+        )
+    return np.array(numbers, float)

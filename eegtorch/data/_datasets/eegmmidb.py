@@ -19,6 +19,13 @@ _CUES = {
     "left_right": {"T1": "left", "T2": "right"},
     "fists_feet": {"T1": "fists", "T2": "feet"},
 }
+# The amplifier samples these in turn, evenly over each sample's time.
+_SAMPLING_ORDER = (
+    "FC5 FC3 FC1 FCz FC2 FC4 FC6 C5 C3 C1 Cz C2 C4 C6 CP5 CP3 CP1 CPz CP2 CP4 CP6 Fp1 Fpz Fp2 AF7 "
+    "AF3 AFz AF4 AF8 F7 F5 F3 F1 Fz F2 F4 F6 F8 FT7 FT8 T7 T8 T9 T10 TP7 TP8 P7 P5 P3 P1 Pz P2 P4 "
+    "P6 P8 PO7 PO3 POz PO4 PO8 O1 Oz O2 Iz"
+)
+_SKEW = {name: k / (64 * 160) for k, name in enumerate(_SAMPLING_ORDER.split())}
 
 
 def _find(root: Path) -> dict[tuple[int, int], Path]:
@@ -52,7 +59,8 @@ def eegmmidb(
     """The motor runs below ``root``: of the given subjects, or of all that are there.
 
     ``download`` fetches missing files through MNE; without ``subjects`` that means all 109. Only
-    the 19 channels of the 10-20 system are used, unless the preprocessing names others.
+    the 19 channels of the 10-20 system are used, unless the preprocessing names others. The
+    amplifier's skew is removed, unless it says ``skew=False``.
     """
     check_choice("data.task", task, _HAND_RUNS)
     check_choice("data.classes", classes, _CUES)
@@ -86,4 +94,5 @@ def eegmmidb(
         credit="EEG Motor Movement/Imagery Dataset 1.0.0, PhysioNet (Schalk et al. 2004; "
         "Goldberger et al. 2000), ODC-By 1.0.",
         channels=TEN_TWENTY,
+        skew=dict(_SKEW),
     )

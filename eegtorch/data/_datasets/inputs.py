@@ -135,7 +135,9 @@ def as_corpus(
         parts = [_of_item(x, f"recording {k}", None, reading, labelled) for k, x in items]
         entries = [entry for part in parts for entry in part.entries]
         simulated = any(part.simulated for part in parts)
-        corpus = parts[0] if len(parts) == 1 else Corpus(tuple(entries), simulated=simulated)
+        skew = parts[0].skew if parts and all(p.skew == parts[0].skew for p in parts) else None
+        merged = Corpus(tuple(entries), simulated=simulated, skew=skew)
+        corpus = parts[0] if len(parts) == 1 else merged
     if not entries:
         raise InputError("There is no recording to work on; pass at least one.")
     return _with_labels(corpus, cues) if labelled else corpus

@@ -14,13 +14,14 @@ _BIOSEMI_TRIGGER_BITS = 0xFFFF
 
 def _described(info: Any, typed: bool) -> dict[str, Any]:
     """Most of MNE's readers call every channel EEG; ``typed`` says that this one means it."""
-    kinds = {"eeg": EEG if typed else None, "eog": EOG, "stim": TRIGGER}
+    kinds = {"eeg": EEG if typed else None, "csd": EEG, "eog": EOG, "stim": TRIGGER}
     places = {channel["ch_name"]: channel["loc"][:3] for channel in info["chs"]}
     return {
         "names": list(info["ch_names"]),
         "sfreq": float(info["sfreq"]),
         "kinds": [kinds.get(kind, kind) for kind in info.get_channel_types()],
         "scales": [1.0] * info["nchan"],
+        "is_laplacian": "csd" in info.get_channel_types(),
         "bads": tuple(info["bads"]),
         "locations": {name: p for name, p in places.items() if np.isfinite(p).all() and p.any()},
     }
@@ -69,5 +70,6 @@ def from_epochs(epochs: Any, *, typed: bool = True) -> Signals:
         n_times=count * length,
         load=lambda rows: np.hstack(list(epochs.get_data(rows, verbose="error"))),
         events=[*epoch_edges(count, length / sfreq), *events],
+        epoch_events=epochs.events.copy(),
         **described,
     )

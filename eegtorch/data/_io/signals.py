@@ -33,7 +33,9 @@ class Signals:
     kinds: Sequence[str | None] | None = None
     scales: Sequence[float | None] | None = None
     usual_scale: float | None = None
+    is_laplacian: bool = False
     events: list[Event] = field(default_factory=list)
+    epoch_events: np.ndarray | None = None
     bads: Sequence[str] = ()
     locations: Mapping[str, np.ndarray] = field(default_factory=dict)
 
@@ -156,7 +158,10 @@ def to_recording(signals: Signals, reading: Reading, name: str) -> Recording:
     samples = np.asarray(signals.load([*eeg, *eog, *triggers]), np.float64, order="C")
     data, eyes, codes = np.split(samples, [len(eeg), len(eeg) + len(eog)])
     rows = [*eeg, *eog]
-    _to_volts(samples[: len(rows)], signals, rows, reading.unit, name)
+    if signals.is_laplacian:
+        LOG.info("%s is a surface Laplacian: read V/m² wherever volts are named.", name)
+    else:
+        _to_volts(samples[: len(rows)], signals, rows, reading.unit, name)
     events = [*signals.events, *(e for row in codes for e in _trigger_events(row, signals.sfreq))]
     new_names = dict(zip((signals.names[k] for k in eeg), choice.eeg_names, strict=True))
     return Recording(
@@ -166,6 +171,7 @@ def to_recording(signals: Signals, reading: Reading, name: str) -> Recording:
         tuple(sorted(events, key=lambda event: event.onset)),
         name,
         eog=eyes if eog else None,
+        epoch_events=signals.epoch_events,
         bads=tuple(new for old, new in new_names.items() if old in signals.bads),
         locations={
             new: signals.locations[old]

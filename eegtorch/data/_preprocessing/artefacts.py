@@ -27,7 +27,7 @@ _FRONTAL = (("Fp1", "Fp2", "Fpz"), ("AF7", "AF8", "AF3", "AF4", "AFz"), ("F7", "
 _ICLABEL_CONFIDENCE = 0.8
 
 
-def _in_band(parts: Sequence[np.ndarray], sfreq: float, fmax: float) -> np.ndarray:
+def in_band(parts: Sequence[np.ndarray], sfreq: float, fmax: float = 45.0) -> np.ndarray:
     """The stretches from 1 Hz, since drift would dominate any fit, joined."""
     band = Preprocessing(fmin=min(1.0, sfreq / 8), fmax=fmax if fmax < sfreq / 2 else None)
     return np.hstack([zero_phase(part, sfreq, band) for part in parts])
@@ -37,13 +37,13 @@ def _thinned(data: np.ndarray) -> np.ndarray:
     return data[:, :: -(-data.shape[1] // _MAX_FIT_SAMPLES)]
 
 
-def find_bad_channels(parts: Sequence[np.ndarray], sfreq: float, known: Sequence[int]) -> list[int]:
-    """Channels that are flat, far louder than the rest, or unrelated to every other.
+def find_bad_channels(data: np.ndarray, known: Sequence[int]) -> list[int]:
+    """Channels that are flat, far louder than the rest, or unrelated to every other, ``in_band``.
 
     The criteria follow the PREP pipeline (Bigdely-Shamlo et al. 2015). Medians keep blinks from
     condemning the frontal channels.
     """
-    data = _thinned(_in_band(parts, sfreq, 45.0))
+    data = _thinned(data)
     spread = np.median(np.abs(data), axis=1)
     rest = np.setdiff1d(np.arange(len(data)), known)
     if not len(rest):
@@ -135,7 +135,7 @@ def eye_cleaner(
     """The matrix that removes the components that follow the eye channels, or the frontal ones."""
     import mne
 
-    eyes = _in_band(eog, sfreq, 10.0) if eog else np.empty((0, 1))
+    eyes = in_band(eog, sfreq, 10.0) if eog else np.empty((0, 1))
     eyes, frontal = eyes[eyes.std(1) > _LIVE_VOLTS], _frontal_rows(names)
     if not len(eyes) and not frontal:
         raise InputError(
@@ -143,8 +143,8 @@ def eye_cleaner(
             "preprocess.ica=eog needs; name one with read.rename, or set preprocess.ica=null."
         )
     info = mne.create_info(len(names), sfreq, "eeg", verbose="error")
-    unmixing, mixing = _matrices(_fit(_in_band(parts, sfreq, 45.0), info, "fastica", source))
-    slow = _in_band(parts, sfreq, 10.0)
+    unmixing, mixing = _matrices(_fit(in_band(parts, sfreq), info, "fastica", source))
+    slow = in_band(parts, sfreq, 10.0)
     courses, guides = unmixing @ slow, eyes if len(eyes) else slow[frontal]
     with np.errstate(invalid="ignore", divide="ignore"):  # a flat guide matches nothing
         match = np.corrcoef(guides, courses)[: len(guides), len(guides) :]
@@ -162,7 +162,7 @@ def iclabel_cleaner(
 
     iclabel = import_extra("mne_icalabel.iclabel", "iclabel", "preprocess.ica=iclabel")
     # ICLabel was trained on extended Infomax of average-referenced EEG from 1 to 100 Hz.
-    data, info = _in_band(parts, sfreq, 100.0), info_at(points, sfreq)
+    data, info = in_band(parts, sfreq, 100.0), info_at(points, sfreq)
     data -= data.mean(0)
     ica = _fit(data, info, "infomax", source)
     with warnings.catch_warnings(), mne.use_log_level("error"):

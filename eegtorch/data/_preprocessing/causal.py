@@ -4,11 +4,50 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from eegtorch._channels import find_channels
 from eegtorch._errors import InputError
 from eegtorch._wording import LOG
 from eegtorch.data._preprocessing.filters import filter_sections, rate_ratio, resampling_taps
 from eegtorch.data._preprocessing.settings import Preprocessing
+from eegtorch.data._preprocessing.skew import delayed, estimated_delays, reach_of, stated_delays
 from eegtorch.data._preprocessing.spatial import ChannelMap
+
+_SKEW_LEARNING_SECONDS = 20.0
+
+
+class _Aligner:
+    """Removes skew. It needs later samples, so its output is either late or ``held_back``."""
+
+    def __init__(self, delays: np.ndarray | None, sfreq: float, held_back: bool, name: str) -> None:
+        self.delays, self.sfreq, self.held_back, self.name = delays, sfreq, held_back, name
+        self.reach = reach_of(np.ones(1) if delays is None else delays)
+        self.kept: np.ndarray | None = None
+        self.heard: list[np.ndarray] = []
+        self.to_hear = round(_SKEW_LEARNING_SECONDS * sfreq)
+
+    def _aligned(self, chunk: np.ndarray) -> np.ndarray:
+        if self.kept is None:
+            self.kept = np.repeat(chunk[:, :1], self.reach * (2 - self.held_back), axis=1)
+        joined = np.hstack([self.kept, chunk])
+        self.kept = joined[:, -2 * self.reach :].copy()
+        if joined.shape[1] <= 2 * self.reach:
+            return joined[:, :0]
+        if self.delays is None:
+            return joined[:, self.reach : -self.reach]
+        return delayed(joined, self.delays, self.reach)
+
+    def __call__(self, chunk: np.ndarray) -> np.ndarray:
+        if self.delays is not None:
+            return self._aligned(chunk)
+        early, rest = chunk[:, : self.to_hear], chunk[:, self.to_hear :]
+        self.heard.append(early[:, np.isfinite(early).all(0)])
+        self.to_hear -= early.shape[1]
+        done = self._aligned(early)
+        if self.to_hear:
+            return done
+        self.delays = estimated_delays([np.hstack(self.heard)], self.sfreq, self.name)
+        self.heard.clear()
+        return np.hstack([done, self._aligned(rest)])
 
 
 class _Resampler:
@@ -55,12 +94,15 @@ class _Filter:
 
 
 class CausalPreprocessor:
-    """Matches channels, resamples, filters and references a signal chunk by chunk.
+    """Matches and aligns channels, resamples, filters and references a signal chunk by chunk.
 
     Any chunking gives the same samples. The result has ``ch_names`` and ``sfreq``; resampling
-    holds it back by ``delay`` seconds. For settings that are not causal it is the live stand-in:
-    each filter runs twice, which gives the zero-phase filter's gain, and the steps that need the
-    whole recording are ``skipped``.
+    and removing skew make it ``delay`` seconds late. ``skew="auto"`` learns from the first 20 s.
+    The channels named in ``bads`` stay out of the reference.
+
+    For settings that are not causal it is the live stand-in: each filter runs twice, which gives
+    the zero-phase filter's gain; removing skew holds a dozen samples back until ``flush``, and
+    delays nothing; and the steps that need the whole recording are ``skipped``.
     """
 
     def __init__(
@@ -71,22 +113,36 @@ class CausalPreprocessor:
         *,
         name: str = "the stream",
         locations: Mapping[str, np.ndarray] | None = None,
+        bads: Sequence[str] = (),
     ) -> None:
         self.channels = ChannelMap(settings, list(source_ch_names), name, locations)
+        marked = find_channels(bads, self.channels.sources)
+        self.channels.set_bads((), [k for k in marked if k is not None])
         self._n_sources = len(source_ch_names)
         self.ch_names, self.sfreq = self.channels.names, settings.sfreq or float(source_sfreq)
         self._ratio = up, down = rate_ratio(source_sfreq, self.sfreq)
         self.delay = 0.0 if up == down else len(resampling_taps(up, down)) // 2 / up / source_sfreq
+        self._aligner, skew = None, settings.skew
+        if skew:
+            delays = None
+            if not isinstance(skew, str | bool):
+                delays = source_sfreq * stated_delays(skew, source_ch_names, name)
+                delays = delays[self.channels.rows]
+            self._aligner = _Aligner(delays, source_sfreq, not settings.causal, name)
+            self.delay += settings.causal * self._aligner.reach / source_sfreq
         sections = filter_sections(settings, self.sfreq)
         self._sections = np.tile(sections, (1 if settings.causal else 2, 1))
-        self.skipped = settings.fitted_steps
+        self.skipped = tuple(step for step in settings.fitted_steps if step != "skew")
         for step in self.skipped:
             LOG.warning("preprocess.%s needs the whole recording and is skipped live.", step)
         self.reset()
 
     def reset(self) -> None:
         """Forget the past, as after a gap."""
-        self._stages: list[_Resampler | _Filter] = []
+        self._stages: list[_Aligner | _Resampler | _Filter] = []
+        if self._aligner:
+            self._aligner.kept = None
+            self._stages.append(self._aligner)
         if self._ratio != (1, 1):
             self._stages.append(_Resampler(*self._ratio))
         if len(self._sections):
@@ -101,6 +157,16 @@ class CausalPreprocessor:
             )
         data = chunk[self.channels.rows].astype(np.float64, copy=False)
         data[np.isinf(data)] = np.nan
+        return self._through(data)
+
+    def flush(self) -> np.ndarray:
+        """The samples that are held back when the signal ends. ``reset`` before pushing more."""
+        aligner = self._aligner
+        if aligner is None or aligner.kept is None or not aligner.held_back:
+            return np.empty((len(self.ch_names), 0))
+        return self._through(np.repeat(aligner.kept[:, -1:], aligner.reach, axis=1))
+
+    def _through(self, data: np.ndarray) -> np.ndarray:
         for stage in self._stages:
             if data.shape[1]:
                 data = stage(data)

@@ -9,6 +9,8 @@ from eegtorch.data._recording import BAD_MARK, BREAK_MARK, EPOCH_EDGE, Recording
 
 NOT_A_NUMBER, FLAT, MARKED_BAD = "NaN samples", "flat signal", "BAD annotation"
 ACROSS_GAP, ACROSS_EPOCHS = "gap", "past the epoch's end"
+_FEWEST_STILL = 16
+_GLANCE, _DEAD_SHARE, _DEAD_VOLTS = 1000, 0.01, 1e-6
 
 
 class Flaw(NamedTuple):
@@ -39,6 +41,38 @@ def _flat_runs(rows: Sequence[np.ndarray], shortest: int) -> np.ndarray:
         if not len(found):
             break
     return found
+
+
+def dead_channels(parts: Sequence[np.ndarray]) -> list[int]:
+    """Those that stand still in each stretch, or move by next to nothing beside the others."""
+
+    def spread(x: np.ndarray) -> np.ndarray:
+        with np.errstate(invalid="ignore"):
+            return np.nan_to_num((x - x[..., :1]).std(-1), nan=np.inf)
+
+    if max(x.shape[1] for x in parts) < _FEWEST_STILL:
+        return []
+    glance = np.max([spread(x[:, :: max(x.shape[1] // _GLANCE, 1)]) for x in parts], 0)
+    least = min(np.median(glance) * _DEAD_SHARE, _DEAD_VOLTS)
+    suspects = np.flatnonzero(glance <= least).tolist()
+    return [k for k in suspects if all(spread(x[k]) <= least for x in parts)]
+
+
+def still_channels(window: np.ndarray) -> list[int]:
+    """Those that do not move at all. The ends and the middle clear nearly every other."""
+    if window.shape[1] < _FEWEST_STILL:
+        return []
+    first = window[:, 0]
+    alike = (first == window[:, -1]) & (first == window[:, window.shape[1] // 2])
+    return [k for k in np.flatnonzero(alike).tolist() if (window[k] == first[k]).all()]
+
+
+def keep_flat(data: np.ndarray, rows: Sequence[int]) -> np.ndarray:
+    """Undo what filters and a reference have put into channels that had no signal."""
+    if stirred := [k for k in rows if data.shape[1] and np.ptp(data[k]) > 0]:
+        data = data.copy()
+        data[stirred] = 0
+    return data
 
 
 def missing_samples(rows: Sequence[np.ndarray], first: int = 0) -> list[Flaw]:

@@ -9,11 +9,23 @@ from eegtorch._channels import find_channels
 from eegtorch._errors import InputError
 from eegtorch._wording import LOG, listed
 from eegtorch.data._limits import check_size
-from eegtorch.data._preprocessing.artefacts import eye_cleaner, find_bad_channels, iclabel_cleaner
+from eegtorch.data._preprocessing.artefacts import (
+    eye_cleaner,
+    find_bad_channels,
+    iclabel_cleaner,
+    in_band,
+)
 from eegtorch.data._preprocessing.causal import CausalPreprocessor
 from eegtorch.data._preprocessing.filters import rate_ratio, resampled, zero_phase
-from eegtorch.data._preprocessing.flaws import good_stretches, missing_samples
+from eegtorch.data._preprocessing.flaws import (
+    dead_channels,
+    good_stretches,
+    keep_flat,
+    missing_samples,
+    still_channels,
+)
 from eegtorch.data._preprocessing.settings import Preprocessing
+from eegtorch.data._preprocessing.skew import estimated_delays, stated_delays, without_skew
 from eegtorch.data._preprocessing.spatial import ChannelMap
 from eegtorch.data._recording import Recording
 
@@ -22,7 +34,8 @@ class Preprocessor:
     """The steps up to the reference, for stretches of one recording.
 
     Each stretch is filtered alone; bad channels and ICA are fitted on all of them together.
-    ``needed`` are the recording's channels that must be sound within a stretch.
+    ``needed`` are the recording's channels that must be sound within a stretch. Unless they are
+    interpolated, dead channels stay flat, and neither they nor those marked bad reach any other.
     """
 
     def __init__(self, recording: Recording, settings: Preprocessing) -> None:
@@ -36,7 +49,12 @@ class Preprocessor:
         self._live = None
         if settings.causal:
             self._live = CausalPreprocessor(
-                settings, names, recording.sfreq, name=name, locations=locations
+                settings,
+                names,
+                recording.sfreq,
+                name=name,
+                locations=locations,
+                bads=recording.bads,
             )
         self._map = (
             self._live.channels if self._live else ChannelMap(settings, names, name, locations)
@@ -44,12 +62,13 @@ class Preprocessor:
         self.ch_names = self._map.names
         n_times = round(recording.duration * self.sfreq)
         check_size(name, len(self.ch_names), max(n_times, 1), self.sfreq)
-        self._bads = self._known_bads()
+        known = self._known_bads()
+        self._bads, self._marked = (known, []) if settings.interpolate else ([], known)
         rows = self._map.rows
         self.needed = [row for k, row in enumerate(rows) if k not in self._bads] or rows
 
     def _known_bads(self) -> list[int]:
-        """Those that the file marks or that hold no number, if they are to be interpolated."""
+        """Those that the file marks or that hold no number."""
         recording, sources = self.recording, self._map.sources
         bads = {k for k in find_channels(recording.bads, sources) if k is not None}
         for k, row in enumerate(self._map.rows):
@@ -62,7 +81,7 @@ class Preprocessor:
                 "with preprocess.channels.",
                 *(recording.name, listed([sources[k] for k in sorted(bads)])),
             )
-        return sorted(bads) if self.settings.interpolate else []
+        return sorted(bads)
 
     def _filtered(self, data: np.ndarray) -> np.ndarray:
         data = resampled(data, self.recording.sfreq, self.sfreq)
@@ -74,6 +93,28 @@ class Preprocessor:
             data = data[rows]
             data[self._bads] = 0
         return data
+
+    def _aligned(self, parts: list[np.ndarray]) -> list[np.ndarray]:
+        skew, recording = self.settings.skew, self.recording
+        if not skew:
+            return parts
+        if isinstance(skew, str | bool):
+            delays = estimated_delays(parts, recording.sfreq, recording.name)
+        else:
+            seconds = stated_delays(skew, recording.ch_names, recording.name)
+            delays = recording.sfreq * seconds[self._map.rows]
+        return [without_skew(part, delays) for part in parts]
+
+    def _dead(self, parts: list[np.ndarray]) -> list[int]:
+        dead = [k for k in dead_channels(parts) if k not in self._bads]
+        if len(dead) == len(self.needed):  # padding, or a test signal
+            return []
+        if dead and not self.settings.interpolate:
+            LOG.warning(
+                "%s has no signal in %s, which preprocess.interpolate=true would replace.",
+                *(self.recording.name, listed([self._map.sources[k] for k in dead])),
+            )
+        return dead
 
     def _remove_components(
         self, parts: list[np.ndarray], stretches: Sequence[tuple[int, int]], bads: list[int]
@@ -95,23 +136,40 @@ class Preprocessor:
 
     def run(self, stretches: Sequence[tuple[int, int]]) -> list[np.ndarray]:
         """Each stretch of samples as ``(channels, times)``; it may be a view of the recording."""
+        if not stretches:
+            return []
+        parts = [self._picked(start, stop) for start, stop in stretches]
+        dead = self._dead(parts)
         if self._live:
             parts = []
             for start, stop in stretches:
                 self._live.reset()
                 parts.append(self._live.push(self.recording.data[:, start:stop]))
-            return parts
-        parts = [self._filtered(self._picked(start, stop)) for start, stop in stretches]
-        bads = self._bads
-        if parts and self.settings.interpolate:
-            bads = find_bad_channels(parts, self.sfreq, bads)
-            self._map.set_bads(bads)
+        else:
+            parts = self._across_channels(
+                list(map(self._filtered, self._aligned(parts))), stretches, dead
+            )
+        return [keep_flat(part, self._map.outputs(dead)) for part in parts]
+
+    def _across_channels(
+        self, parts: list[np.ndarray], stretches: Sequence[tuple[int, int]], dead: list[int]
+    ) -> list[np.ndarray]:
+        bads, unused = [], sorted({*self._marked, *dead})
+        if self.settings.interpolate:
+            bads, unused = find_bad_channels(in_band(parts, self.sfreq), [*self._bads, *dead]), []
             if bads:
                 names = listed([self._map.sources[k] for k in bads])
                 LOG.info("%s: interpolating the bad channels %s.", self.recording.name, names)
-        if parts and self.settings.ica:
-            parts = self._remove_components(parts, stretches, bads)
+        self._map.set_bads(bads, unused)
+        if self.settings.ica:
+            parts = self._remove_components(parts, stretches, [*bads, *unused])
         return [self._map.apply(part) for part in parts]
+
+    def window(self, data: np.ndarray, start: int, stop: int) -> np.ndarray:
+        """The preprocessed ``data`` of these samples, with what was flat in them still flat."""
+        still = still_channels(self.recording.data[:, start:stop])
+        rows = [k for k, row in enumerate(self._map.rows) if row in still] if still else []
+        return keep_flat(data, self._map.outputs(rows)) if rows else data
 
     def result(self, data: np.ndarray) -> Recording:
         """The recording with these preprocessed samples."""
@@ -133,7 +191,7 @@ def preprocess(recording: Recording, settings: Preprocessing) -> Recording:
     parts = steps.run(stretches)
     if parts and not flaws:
         shared = np.may_share_memory(parts[0], recording.data)
-        return steps.result(parts[0].copy() if shared else parts[0])
+        return steps.result(parts[0].copy() if shared else np.ascontiguousarray(parts[0]))
     up, down = rate_ratio(recording.sfreq, steps.sfreq)
     data = np.full((len(steps.ch_names), -(-n_times * up // down)), np.nan)
     for (start, stop), part in zip(stretches, parts, strict=True):

@@ -1,7 +1,7 @@
 """The preprocessing settings. Saved models store them under these names."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 from eegtorch._channels import TEN_TWENTY, canonical_names
@@ -13,6 +13,7 @@ from eegtorch.data._limits import MAX_SFREQ
 _CHANNEL_SETS = {"10-20": TEN_TWENTY, "all": ()}
 _MAX_REJECT_VOLTS = 0.5
 _MIN_NOTCH = 5.0
+_MAX_SKEW_SECONDS = 0.02
 
 
 def _channels(value: Any) -> tuple[str, ...]:
@@ -38,12 +39,36 @@ def _baseline(value: Any) -> bool | tuple[float, float]:
     return float(value[0]), float(value[1])
 
 
+def _skew(value: Any) -> Any:
+    if value is None or value is False:
+        return value
+    if isinstance(value, str) or not isinstance(value, Iterable):
+        if value not in ("auto", True):
+            raise InputError(
+                "preprocess.skew must be null, false, auto, or the channels' delays in seconds as "
+                f"a list or as {{C3:0.001,C4:0.002}}, not {value!r}."
+            )
+        return "auto"
+    delays = list(value.values() if isinstance(value, Mapping) else value)
+    if wrong := [d for d in delays if not is_number(d) or abs(d) > _MAX_SKEW_SECONDS]:
+        raise InputError(
+            f"preprocess.skew takes delays in seconds, up to {_MAX_SKEW_SECONDS:g}, not "
+            f"{wrong[0]!r}; divide parts of a sample by the sampling rate."
+        )
+    seconds = tuple(map(float, delays))
+    named = isinstance(value, Mapping)
+    return (dict(zip(map(str, value), seconds, strict=True)) if named else seconds) or False
+
+
 @dataclass(frozen=True, kw_only=True)
 class Preprocessing:
     """The steps, in order. ``None`` switches a step off, or keeps what the recording has.
 
     Args:
         channels: Names, ``"10-20"`` or ``"all"``. ``None`` leaves the choice to the data set.
+        skew: How many seconds late the amplifier samples each channel, by name or in the
+            recording's order, or ``"auto"`` to estimate that. ``None`` takes the data set's known
+            delays, if it has any, and ``False`` corrects nothing.
         sfreq: The rate to resample to.
         notch: The mains frequency, which is removed with its harmonics.
         fmin: The high-pass edge.
@@ -52,12 +77,16 @@ class Preprocessing:
         ica: Remove independent components, found by ``"eog"`` or ``"iclabel"``.
         interpolate: Find bad channels and interpolate them from the good ones.
         fill_missing: Interpolate the ``channels`` that a recording lacks.
-        reference: ``"average"``, or ``"local"`` for the mean of each channel's neighbours.
+        reference: ``"average"``, ``"local"`` for the mean of each channel's neighbours, or
+            ``"laplacian"`` for the surface Laplacian in V/m².
         reject: Drop windows in which a channel spans more than this many volts.
         baseline: Subtract each window's mean, or that of ``(start, stop)`` seconds within it.
     """
 
     channels: Sequence[str] | None = None
+    skew: Mapping[str, float] | Sequence[float] | str | bool | None = field(
+        default=None, hash=False
+    )
     sfreq: float | None = None
     notch: float | None = None
     fmin: float | None = None
@@ -74,7 +103,7 @@ class Preprocessing:
         for key, value in self._plain_values().items():
             object.__setattr__(self, key, value)
         if self.reference is not None:
-            check_choice("preprocess.reference", self.reference, ["average", "local"])
+            check_choice("preprocess.reference", self.reference, ["average", "local", "laplacian"])
         if self.ica is not None:
             check_choice("preprocess.ica", self.ica, ["eog", "iclabel"])
         if self.fmin and self.fmax and self.fmin >= self.fmax:
@@ -94,7 +123,7 @@ class Preprocessing:
             )
 
     def _plain_values(self) -> dict[str, Any]:
-        values: dict[str, Any] = {"baseline": _baseline(self.baseline)}
+        values: dict[str, Any] = {"baseline": _baseline(self.baseline), "skew": _skew(self.skew)}
         values["channels"] = None if self.channels is None else _channels(self.channels)
         given = {key: None if value is False else value for key, value in vars(self).items()}
         for key in ("sfreq", "notch", "fmin", "fmax"):
@@ -109,4 +138,5 @@ class Preprocessing:
     @property
     def fitted_steps(self) -> tuple[str, ...]:
         """The steps in use that learn from all of an entry's samples."""
-        return tuple(key for key in ("ica", "interpolate") if getattr(self, key))
+        fitted = [key for key in ("ica", "interpolate") if getattr(self, key)]
+        return (*fitted, *["skew"] * (self.skew == "auto" and not self.causal))

@@ -45,6 +45,26 @@ def _spline(points: tuple[tuple[float, ...], ...], n_sources: int) -> np.ndarray
     return raw.interpolate_bads(origin=(0.0, 0.0, 0.0), verbose="error").get_data()[n_sources:]
 
 
+@functools.lru_cache(maxsize=32)
+def _laplacian(points: tuple[tuple[float, ...], ...]) -> np.ndarray:
+    """MNE's current source density (Perrin et al. 1989) as a matrix, from volts to V/m²."""
+    import mne
+
+    raw = mne.io.RawArray(np.eye(len(points)), info_at(np.array(points), 1.0), verbose="error")
+    sphere = 0.0, 0.0, 0.0, _HEAD_RADIUS
+    return mne.preprocessing.compute_current_source_density(raw, sphere, verbose="error").get_data()
+
+
+def _local_average(points: np.ndarray) -> np.ndarray:
+    # Rounded, so that neighbours at equal distances are treated alike on both sides.
+    distance = np.linalg.norm(points[:, None] - points, axis=-1).round(3)
+    np.fill_diagonal(distance, np.inf)
+    ranked = np.sort(distance, axis=1)
+    fourth = ranked[:, min(_NEIGHBOURS, len(points) - 1) - 1]
+    near = distance <= np.minimum(fourth, _NEIGHBOUR_REACH * ranked[:, 0])[:, None]
+    return np.eye(len(points)) - near / near.sum(1, keepdims=True)
+
+
 class ChannelMap:
     """From a source's channels to those of the settings.
 
@@ -73,7 +93,6 @@ class ChannelMap:
             raise InputError(f"Two of the channels {listed(self.names)} are one in {source}.")
         if self._reference and len(self.names) < 2:
             raise InputError(f"preprocess.reference needs two channels or more; {source} has one.")
-        self._local = self._local_average() if self._reference == "local" else None
         self.set_bads(())
         if self._missing:
             LOG.warning(
@@ -101,28 +120,41 @@ class ChannelMap:
             )
         return points
 
-    def _local_average(self) -> np.ndarray:
-        points = self.placed(self.names, "preprocess.reference=local")
-        # Rounded, so that neighbours at equal distances are treated alike on both sides.
-        distance = np.linalg.norm(points[:, None] - points, axis=-1).round(3)
-        np.fill_diagonal(distance, np.inf)
-        ranked = np.sort(distance, axis=1)
-        fourth = ranked[:, min(_NEIGHBOURS, len(points) - 1) - 1]
-        near = distance <= np.minimum(fourth, _NEIGHBOUR_REACH * ranked[:, 0])[:, None]
-        return np.eye(len(points)) - near / near.sum(1, keepdims=True)
+    def outputs(self, rows: Sequence[int]) -> list[int]:
+        """Which of the ``names`` these of the ``sources`` are, unless they are interpolated."""
+        return [j for j, k in enumerate(self._order) if k in rows and j not in self._targets]
 
-    def set_bads(self, bads: Sequence[int]) -> None:
-        """Interpolate these of the ``sources`` too."""
+    def _set_reference(self, unused: Sequence[int]) -> None:
+        left_out = self.outputs(unused)
+        sound = [j for j in range(len(self.names)) if j not in left_out]
+        self._sound, self._matrix = sound if left_out else None, None
+        if self._reference and len(sound) < 2:
+            raise InputError(
+                f"preprocess.reference needs two sound channels or more, but in {self._source} "
+                f"{listed([self.names[j] for j in left_out])} are flat or marked bad."
+            )
+        if self._reference in ("local", "laplacian"):
+            points = self.placed(self.names, f"preprocess.reference={self._reference}")[sound]
+            is_local = self._reference == "local"
+            self._matrix = (
+                _local_average(points) if is_local else _laplacian(tuple(map(tuple, points)))
+            )
+
+    def set_bads(self, bads: Sequence[int], unused: Sequence[int] = ()) -> None:
+        """Interpolate these of the ``sources`` too, and build on none of the ``unused``."""
         found = find_channels(self.names, self.sources)
         self._targets = [j for j, k in enumerate(found) if k is None or k in bads]
         self._order = [k or 0 for k in found]
+        self._set_reference(unused)
         if not self._targets:
             return
         lost = [self.names[j] for j in self._targets]
         self.placed(lost, "Interpolation")
         points = self.points([*self.sources, *lost])
         placed = np.isfinite(points[: len(self.sources), 0])
-        self._good = [k for k in range(len(self.sources)) if placed[k] and k not in bads]
+        self._good = [
+            k for k in range(len(self.sources)) if placed[k] and k not in {*bads, *unused}
+        ]
         if len(self._good) < _MIN_SOURCES:
             raise InputError(
                 f"{self._source} has {len(self._good)} good channels with 10-05 names, and "
@@ -139,6 +171,12 @@ class ChannelMap:
             result = data[self._order]
         if self._targets:
             result[self._targets] = self._weights @ data[self._good]
-        if self._local is not None:
-            return self._local @ result
-        return result - result.mean(0) if self._reference == "average" else result
+        if self._reference is None:
+            return result
+        sound = result if self._sound is None else result[self._sound]
+        sound = sound - sound.mean(0) if self._matrix is None else self._matrix @ sound
+        if self._sound is None:
+            return sound
+        result = result.astype(sound.dtype)  # As in MNE, the others stay as they were recorded.
+        result[self._sound] = sound
+        return result

@@ -29,7 +29,7 @@ from eegtorch.data._windowing.artefact_signs import Signs, artefact_signs
 from eegtorch.data._windowing.window_file import WindowFile, write_windows
 from eegtorch.data._windowing.windows import Pipeline, prepare
 
-_FORMAT = 1  # raise it when the same file and settings come to give other windows or signs
+_FORMAT = 2  # raise it when the same file and settings come to give other windows or signs
 _SETTLED_NS = 2 * 10**9  # a file changed later than this may change again within one clock tick
 
 

@@ -94,6 +94,11 @@ class Excerpts:
             choice.eeg_names,
             tuple(sorted(events, key=lambda event: event.onset)),
             str(path),
+            bads=tuple(
+                name
+                for k, name in zip(choice.rows(EEG), choice.eeg_names, strict=True)
+                if signals.names[k] in signals.bads
+            ),
             locations={name: place for name, place in known.items() if place is not None},
         )
 
@@ -137,10 +142,10 @@ def prepare_in_parts(entry: Entry, pipeline: Pipeline) -> Iterator[Windows]:
     """The windows of ``prepare``, in parts of bounded size.
 
     Each part is preprocessed with margins in which the filters settle. Steps that are fitted to
-    the whole recording (ICA, bad channels) leave no choice but to take it whole.
+    the whole recording (ICA, bad channels, skew) leave no choice but to take it whole.
     """
     steps = pipeline.preprocessing
-    if steps.fitted_steps:
+    if steps.fitted_steps or steps.skew == "auto":
         yield prepare(entry, pipeline)
         return
     source = Excerpts(entry)

@@ -9,6 +9,7 @@ from eegtorch._wording import LOG, listed
 from eegtorch.data._corpus import Corpus
 from eegtorch.data._io.read import Layout, read_layout
 from eegtorch.data._preprocessing.settings import Preprocessing
+from eegtorch.data._preprocessing.skew import stated_delays
 from eegtorch.data._recording import Recording
 
 _RARE = 0.1
@@ -64,13 +65,25 @@ def _rate(layouts: list[Layout]) -> float:
     return rate
 
 
+def with_known_skew(steps: Preprocessing, corpus: Corpus) -> Preprocessing:
+    """A data set's known delays replace none, and are better than estimated ones."""
+    if steps.skew not in (None, "auto"):
+        return steps
+    return replace(steps, skew=corpus.skew or steps.skew or False)
+
+
 def settle(steps: Preprocessing, corpus: Corpus) -> Preprocessing:
-    """The settings with their channels and rate filled in, from the files' headers."""
-    if steps.channels and steps.sfreq:
+    """The settings with their channels, skew and rate filled in, from the files' headers."""
+    steps = with_known_skew(steps, corpus)
+    if steps.channels and steps.sfreq and not isinstance(steps.skew, tuple):
         return steps
     if not corpus.entries:
         raise InputError(f"{corpus.name} lists no recording.")
     layouts = _layouts(corpus)
+    if isinstance(steps.skew, tuple):  # by name, as later recordings may have another order
+        name, present, _ = layouts[0]
+        delays = stated_delays(steps.skew, present, name)
+        steps = replace(steps, skew=dict(zip(present, delays, strict=True)))
     preferred = (corpus.channels or ()) if steps.channels is None else ()
     channels = steps.channels or _channels(layouts, preferred, steps.fill_missing)
     return replace(steps, channels=channels, sfreq=steps.sfreq or _rate(layouts))

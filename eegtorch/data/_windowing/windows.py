@@ -15,11 +15,12 @@ from eegtorch.data._corpus import Corpus, Entry
 from eegtorch.data._limits import MAX_SECONDS, MAX_VALUES, MAX_WINDOWS
 from eegtorch.data._preprocessing.flaws import ACROSS_GAP, Flaw, find_flaws, good_stretches
 from eegtorch.data._preprocessing.offline import Preprocessor, finish_windows
+from eegtorch.data._preprocessing.quality import Quality, signal_quality
 from eegtorch.data._preprocessing.settings import Preprocessing
 from eegtorch.data._recording import Event, Recording
 from eegtorch.data._windowing.harmonise import settle
 
-_PAST_THE_END, _BEFORE_THE_START, _TOO_LARGE = "past the end", "before the start", "amplitude"
+PAST_THE_END, _BEFORE_THE_START, _TOO_LARGE = "past the end", "before the start", "amplitude"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,10 +58,13 @@ class Pipeline:
 
     def to_dict(self) -> dict[str, Any]:
         """The settings as plain JSON values."""
-        return {
+        plain = {
             part: {key: list(v) if isinstance(v, tuple) else v for key, v in settings.items()}
             for part, settings in asdict(self).items()
         }
+        if self.preprocessing.skew is False:  # which is what its absence means in stored settings
+            del plain["preprocessing"]["skew"]
+        return plain
 
     @classmethod
     def from_dict(cls, settings: Mapping[str, Any]) -> "Pipeline":
@@ -71,10 +75,11 @@ class Pipeline:
                     f"Unknown {part} setting {unknown[0]!r}; this version of eegtorch has "
                     f"{', '.join(known)}."
                 )
-        return cls(Preprocessing(**settings["preprocessing"]), Windowing(**settings["windowing"]))
+        steps: dict[str, Any] = {"skew": False, **settings["preprocessing"]}
+        return cls(Preprocessing(**steps), Windowing(**settings["windowing"]))
 
     def settled(self, corpus: Corpus) -> "Pipeline":
-        """Fix the channels, rate and cues that were left open, so that all windows are alike.
+        """Fix the channels, skew, rate and cues that were left open, so that all windows are alike.
 
         The channels are those that all recordings have. The rate is the lowest that a tenth of
         them or more have.
@@ -149,6 +154,16 @@ def clean_spans(
     return spans
 
 
+def quality_of(entry: Entry, preprocessing: Preprocessing) -> tuple[Quality, float]:
+    """The flaws of the entry's channels, and the share of its samples that cannot be used."""
+    recording = entry.read()
+    steps, (first, last) = Preprocessor(recording, preprocessing), sample_range(entry, recording)
+    flaws = find_flaws(recording, steps.needed, first, last, tuple(entry.cue_labels))
+    stretches = good_stretches(flaws, first, last)
+    lost = 1 - sum(stop - start for start, stop in stretches) / (last - first)
+    return signal_quality(recording, steps.ch_names, stretches), lost
+
+
 def _cued(
     recording: Recording, cut: Windowing, sfreq: float, first: int, last: int
 ) -> tuple[np.ndarray, list[str]]:
@@ -207,7 +222,7 @@ class Plan(NamedTuple):
             elif k < len(flaws) and flaws[k].start * ratio <= start + self.length:
                 reasons[flaws[k].reason] += 1
             else:
-                reasons[_PAST_THE_END] += 1
+                reasons[PAST_THE_END] += 1
         return reasons
 
 
@@ -243,12 +258,14 @@ def cut_windows(plan: Plan, steps: Preprocessor) -> Windows:
         origin = round(start * plan.ratio)
         for k in np.flatnonzero(plan.within(origin, part.shape[1])):
             window = part[:, starts[k] - origin :][:, :length]
+            first = round(starts[k] / plan.ratio)
+            window = steps.window(window, first, first + round(length / plan.ratio))
             data[k], kept[k] = finish_windows(window, steps.settings, steps.sfreq)
             fits[k] = True
     dropped = plan.why_lost(~fits) + Counter({_TOO_LARGE: int((fits & ~kept).sum())})
     if dropped:
         # A last cue too near the end is ordinary, and the totals mention it.
-        level = logging.DEBUG if set(dropped) == {_PAST_THE_END} else logging.INFO
+        level = logging.DEBUG if set(dropped) == {PAST_THE_END} else logging.INFO
         LOG.log(level, "%s: of %d windows, dropped %s.", name, count, by_reason(dropped))
     data, cues = data if kept.all() else data[kept], tuple(plan.cues[kept].tolist())
     return Windows(data, starts[kept] / steps.sfreq, cues, steps.sfreq, steps.ch_names, {**dropped})

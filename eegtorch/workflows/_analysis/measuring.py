@@ -12,7 +12,7 @@ from torch import Tensor
 
 from eegtorch._checks import as_list
 from eegtorch._errors import InputError
-from eegtorch.data import Windows
+from eegtorch.data import Preprocessing, Windows
 from eegtorch.functional import (
     ANY_RATE,
     KINDS,
@@ -22,10 +22,13 @@ from eegtorch.functional import (
     BandSignals,
     find_measure,
     resolve_bands,
+    surrogate,
 )
+from eegtorch.workflows._analysis.segments import Notes, is_flat
 
 MICROVOLTS = 1e6
 _SAMPLES_AT_ONCE = 2_000_000
+_FEWEST_FOR_A_HEAD = 3
 
 
 def measure_names(measure: str | Sequence[str]) -> list[str]:
@@ -33,6 +36,17 @@ def measure_names(measure: str | Sequence[str]) -> list[str]:
         if find_measure(name, kinds=KINDS).rows is None:
             raise InputError(f"{name} has no value a band, so only a model can use it.")
     return list(dict.fromkeys(as_list(measure)))
+
+
+def warn_of_directions(measures: Sequence[str], steps: Preprocessing, notes: Notes) -> None:
+    for name in measures:
+        if MEASURES[name].caution:
+            notes.add(MEASURES[name].caution)
+        elif name.endswith("_granger") and any((steps.sfreq, steps.notch, steps.fmin, steps.fmax)):
+            notes.add(
+                "Filtering and resampling can reverse the direction of Granger causality; check "
+                "it without those steps."
+            )
 
 
 def two_names(contrast: Any) -> tuple[str, str]:
@@ -71,6 +85,14 @@ def batch_size(x: Tensor) -> int:
     return max(1, _SAMPLES_AT_ONCE // (x.shape[-2] * x.shape[-1]))
 
 
+def shifted(x: Tensor, count: int, method: str, rng: torch.Generator) -> Iterator[np.ndarray]:
+    """Batches of ``count`` surrogates in all, of one segment as ``as_signal`` gives it."""
+    # The jump from the end to the start would otherwise lie within each surrogate.
+    level = x - x[:, -1:] * torch.linspace(0, 1, x.shape[-1])
+    for copies in level.expand(count, -1, -1).split(batch_size(x)):
+        yield surrogate(copies, generator=rng, method=method).numpy()
+
+
 def measured(
     segments: Windows, bands: Sequence[Band], names: Sequence[str], options: Mapping[str, Any]
 ) -> dict[str, np.ndarray]:
@@ -80,6 +102,7 @@ def measured(
     pairwise = [name for name in names if MEASURES[name].kind == "pair"]
     if pairwise and x.shape[1] < 2:
         raise InputError("Connectivity needs two or more channels, but there is only one.")
+    live = torch.from_numpy(~is_flat(segments).all(0))
     groups = [bands] if x[0].numel() <= _SAMPLES_AT_ONCE else [[band] for band in bands]
 
     def compute(name: str, signals: BandSignals) -> Tensor:
@@ -95,6 +118,8 @@ def measured(
             if name not in pairwise:
                 exact = MICROVOLTS * torch.tensor(segments.data[rows], dtype=torch.float64)
                 own = exact if MEASURES[name].is_power else x[rows]
+                if MEASURES[name].kind == "head" and _FEWEST_FOR_A_HEAD <= live.sum() < len(live):
+                    own = own[:, live]
                 parts[name].append(compute(name, BandSignals(own, sfreq, bands)))
             found[name].append(torch.cat(parts[name], 1))
     return {name: torch.cat(blocks).numpy() for name, blocks in found.items()}

@@ -1,7 +1,9 @@
 """The stretches of signal that an analysis measures."""
 
 from collections.abc import Iterable
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -23,6 +25,51 @@ from eegtorch.data import (
 )
 
 _SHORTEST_SPAN, _SHORTEST_EPOCH = 0.5, 0.1  # seconds; the second applies if nothing is longer
+_MATCHED = 8  # samples
+
+
+@dataclass(frozen=True, eq=False)
+class Segments(Windows):
+    """``starts`` counts samples of the continuous signal, which shows where segments overlap.
+
+    ``events`` has MNE's row for each, if they are its epochs.
+    """
+
+    starts: np.ndarray = field(repr=False)
+    events: np.ndarray | None = field(default=None, repr=False)
+
+    def chosen(self, rows: Any) -> "Segments":
+        return replace(
+            self,
+            data=self.data[rows],
+            onsets=self.onsets[rows],
+            cues=tuple(np.array(self.cues)[rows].tolist()),
+            starts=self.starts[rows],
+            events=None if self.events is None else self.events[rows],
+        )
+
+    def without(self, names: Iterable[str]) -> "Segments":
+        kept = ~np.isin(self.ch_names, list(names))
+        ch_names = np.array(self.ch_names)[kept].tolist()
+        return self if kept.all() else replace(self, data=self.data[:, kept], ch_names=ch_names)
+
+    def in_pieces(self, length: int) -> "Segments":
+        """Each cut into as many pieces of ``length`` samples as it holds."""
+        count = self.data.shape[-1] // length
+        pieces = np.concatenate(
+            [np.stack(np.split(x[:, : count * length], count, 1)) for x in self.data]
+        )
+        offsets, cues = length * np.arange(count), tuple(np.repeat(self.cues, count).tolist())
+        onsets, starts = self.onsets[:, None] + offsets / self.sfreq, self.starts[:, None] + offsets
+        return Segments(
+            pieces, onsets.ravel(), cues, self.sfreq, self.ch_names, self.dropped, starts.ravel()
+        )
+
+    @property
+    def repeated(self) -> np.ndarray:
+        """How many of each segment's first samples an earlier one has too."""
+        reached = np.maximum.accumulate(self.starts) + self.data.shape[-1]
+        return np.append(0, reached[:-1] - self.starts[1:]).clip(0)
 
 
 class Notes(list[str]):
@@ -53,22 +100,47 @@ def scalp_positions(ch_names: list[str], entry: Entry, notes: Notes) -> np.ndarr
     return points
 
 
-def flat_channels(segments: Windows) -> np.ndarray:
-    return np.array(segments.ch_names)[(np.ptp(segments.data, axis=-1) == 0).all(0)]
+def is_flat(segments: Windows) -> np.ndarray:
+    """(segments, channels)"""
+    return np.ptp(segments.data, axis=-1) == 0
 
 
-def by_cue(segments: Windows) -> dict[str, Windows]:
-    chosen = {cue: np.array(segments.cues) == cue for cue in sorted(set(segments.cues))}
-    return {
-        cue: replace(
-            segments, data=segments.data[k], onsets=segments.onsets[k], cues=(cue,) * k.sum()
-        )
-        for cue, k in chosen.items()
-    }
+def by_cue(segments: Segments) -> dict[str, Segments]:
+    cues = sorted(set(segments.cues))
+    if len(cues) == 1:
+        return {cues[0]: segments}
+    return {cue: segments.chosen(np.array(segments.cues) == cue) for cue in cues}
 
 
 def _as_one(recording: Recording, data: np.ndarray, onset: float) -> Windows:
     return Windows(data[None], np.array([onset]), ("",), recording.sfreq, recording.ch_names, {})
+
+
+def _overlap(earlier: np.ndarray, later: np.ndarray) -> int:
+    """How many samples end one epoch and begin the next, whatever baseline or trend each lost."""
+    bends, head = np.diff(earlier, 2), np.diff(later[:, : _MATCHED + 2], 2)
+    if min(bends.shape[1], head.shape[1]) < _MATCHED or not head.any():
+        return 0
+    slack = 1e-3 * abs(head).max()
+    for k in np.flatnonzero((abs(bends[:, : 1 - _MATCHED] - head[:, :1]) <= slack).all(0)):
+        if (abs(bends[:, k : k + _MATCHED] - head) <= slack).all():
+            return earlier.shape[1] - int(k)
+    return 0
+
+
+def _placed(cut: Windows, recording: Recording) -> Segments:
+    """Epochs lie end to end in a recording, so only their samples tell if they overlapped."""
+    starts, events = np.round(cut.onsets * cut.sfreq).astype(int), None
+    edges = [round(e.onset * recording.sfreq) for e in recording.events if e.name == EPOCH_EDGE]
+    epoch = np.searchsorted(edges, np.round(cut.onsets * recording.sfreq), side="right")
+    if edges:
+        overlaps = [_overlap(*pair) for pair in pairwise(np.split(recording.data, edges, 1))]
+        earlier = np.cumsum([0, *overlaps]) * cut.sfreq / recording.sfreq
+        starts -= np.round(earlier[epoch]).astype(int)
+    known = recording.epoch_events
+    if known is not None and len(known) == len(edges) + 1 and len(set(epoch)) == len(epoch):
+        events = known[epoch]
+    return Segments(**vars(cut), starts=starts, events=events)
 
 
 def _joined(parts: list[np.ndarray]) -> np.ndarray:
@@ -105,25 +177,13 @@ def _first_samples(entry: Entry, preprocessing: Preprocessing, count: int, notes
     if not data.size or np.isnan(data).any():
         raise InputError(f"{entry.name} lacks some of its first {count} samples; set samples=null.")
     if data.shape[1] < count:
-        notes.add(f"Some recordings are shorter than samples={count}, and are measured whole.")
+        notes.add(f"Some recordings are shorter than samples={count}.")
     return _as_one(recording, data, first / recording.sfreq)
 
 
-def segments_of(
-    entry: Entry,
-    preprocessing: Preprocessing,
-    windowing: Windowing | None,
-    notes: Notes,
-    samples: int | None = None,
+def _windows(
+    entry: Entry, preprocessing: Preprocessing, windowing: Windowing, notes: Notes
 ) -> Windows | None:
-    """An entry's windows, or else its first ``samples``, its epochs or all its good signal as one.
-
-    None, with a note, if nothing can be used.
-    """
-    if windowing is None and samples:
-        return _first_samples(entry, preprocessing, samples, notes)
-    if windowing is None:
-        return _whole(entry, preprocessing, notes)
     cut = prepare(entry, Pipeline(preprocessing, windowing))
     if not len(cut.data):
         why = f"dropped: {by_reason(cut.dropped)}" if cut.dropped else "it is too short"
@@ -134,3 +194,28 @@ def segments_of(
     if windowing.cues and not any(cut.cues):
         notes.add(f"{entry.name} has none of the cues {', '.join(windowing.cues)}.")
     return cut
+
+
+def loaded(entry: Entry) -> Entry:
+    """The entry with its file read, once for all that looks at it."""
+    return replace(entry, source=replace(entry.read(), name=entry.name))
+
+
+def segments_of(
+    entry: Entry,
+    preprocessing: Preprocessing,
+    windowing: Windowing | None,
+    notes: Notes,
+    samples: int | None = None,
+) -> Segments | None:
+    """An entry's windows, or else its first ``samples``, its epochs or all its good signal as one.
+
+    None, with a note, if nothing can be used.
+    """
+    if windowing is not None:
+        cut = _windows(entry, preprocessing, windowing, notes)
+    elif samples:
+        cut = _first_samples(entry, preprocessing, samples, notes)
+    else:
+        cut = _whole(entry, preprocessing, notes)
+    return None if cut is None else _placed(cut, entry.read())

@@ -122,6 +122,7 @@ def predict(
     calibrate_on: Any = None,
     step: float | None = None,
     fill_missing: bool | None = None,
+    skew: Any = None,
     reading: Reading | None = None,
     features: bool = False,
     trainer: Mapping[str, Any] | None = None,
@@ -136,6 +137,7 @@ def predict(
     Each subject is calibrated on their own windows, or all on the recordings ``calibrate_on``.
     Windows are cut as in training, or every ``step`` seconds. A recording that cannot be used is
     logged and listed under ``skipped`` in ``summary.json``. ``trainer`` holds Lightning's options.
+    ``skew`` replaces the model's own, for recordings from another amplifier.
     """
     check_switch("calibrate", calibrate)
     check_switch("features", features)
@@ -143,7 +145,9 @@ def predict(
         if count is not None:
             check_count(key, count, least)
     trained = model.eval() if isinstance(model, TrainedModel) else load(model)
-    model_input = ModelInput(trained, reading=reading, step=step, fill_missing=fill_missing)
+    model_input = ModelInput(
+        trained, reading=reading, step=step, fill_missing=fill_missing, skew=skew
+    )
     output = Output(out, _PRODUCTS, overwrite, resume)
     out, runner, began = output.folder, _trainer(trainer), time.monotonic()
 
@@ -169,6 +173,7 @@ def predict(
         "read": model_input.reading,
         "features": features,
         "trainer.precision": runner.precision,
+        **({} if skew is None else {"skew": model_input.pipeline.preprocessing.skew}),
     }
     shapes = {name: front.shape for name, front in trained.uncalibrated.fronts().items()}
     journal = Journal(out, settings, sum(map(math.prod, shapes.values())) if features else 0)

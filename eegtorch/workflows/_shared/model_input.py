@@ -23,12 +23,15 @@ class ModelInput:
         reading: Reading | None = None,
         step: float | None = None,
         fill_missing: bool | None = None,
+        skew: Any = None,
     ) -> None:
         saved = Pipeline.from_dict(model.pipeline)
         steps = replace(saved.preprocessing, channels=model.ch_names, sfreq=model.sfreq)
         if fill_missing is not None:
             check_switch("fill_missing", fill_missing)
             steps = replace(steps, fill_missing=fill_missing)
+        if skew is not None:
+            steps = replace(steps, skew=skew)
         self.pipeline = self._as_trained = Pipeline(steps, saved.windowing)
         if step is not None:
             if round((positive("step", step, "seconds", MAX_SECONDS) or 0) * model.sfreq) < 1:

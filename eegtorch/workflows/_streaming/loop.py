@@ -38,6 +38,7 @@ class Loop:
         self._latencies: deque[float] = deque(maxlen=_LATENCIES_KEPT)
         self._counts = Counter[str]()
         self._outputs: Outputs | None = None
+        self._chunk: Chunk | None = None
         self._position, self._warned_at = 0.0, -math.inf
 
     def _set_up(self, layout: Layout, stack: ExitStack) -> None:
@@ -89,12 +90,16 @@ class Loop:
             chunk = chunk._replace(data=chunk.data[:, : max(round(room), 0)])
         if chunk.data.shape[1]:
             self._position = chunk.onset + chunk.data.shape[1] / self._source_sfreq
-            for item in self._windows.push(chunk):
-                if isinstance(item, Notice):
-                    self._report(item)
-                else:
-                    self._publish(item, chunk)
+            self._chunk = chunk
+            self._pass_on(self._windows.push(chunk), chunk)
         return not is_last
+
+    def _pass_on(self, items: Iterable[Window | Notice], chunk: Chunk) -> None:
+        for item in items:
+            if isinstance(item, Notice):
+                self._report(item)
+            else:
+                self._publish(item, chunk)
 
     def _summary(self, ended: str) -> dict[str, Any]:
         latency = None
@@ -123,6 +128,8 @@ class Loop:
                         self._report(item)
                     elif not self._take(item):
                         break
+                if self._chunk is not None:
+                    self._pass_on(self._windows.end(), self._chunk)
             except (KeyboardInterrupt, BrokenPipeError):
                 ended = "interrupted"
             summary = self._summary(ended)

@@ -35,7 +35,7 @@ def replay(
     breaks = sorted({flaw.start for flaw in marked if flaw.start == flaw.stop})
     size = chunk or max(round(_CHUNK_SECONDS * sfreq), 1)
     block = max(PART_VALUES // 4 // len(header.ch_names) // size, 1) * size
-    yield Layout(header.name, header.ch_names, sfreq, bool(onsets), header.locations)
+    yield Layout(header.name, header.ch_names, sfreq, bool(onsets), header.locations, header.bads)
     began, told = time.perf_counter(), 0
     for begin, end in zip([0, *breaks], [*breaks, n_times], strict=True):
         if begin:

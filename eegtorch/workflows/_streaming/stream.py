@@ -105,8 +105,10 @@ def _model_scoring(
 
 
 def _connectivity_scoring(measure: str, bands: Bands, pairs: Any) -> MakeScorer:
-    if find_measure(measure, kinds=KINDS).is_complex:
+    if (found := find_measure(measure, kinds=KINDS)).is_complex:
         raise InputError(f"{measure} is complex; stream abs_cpcc or im_cpcc instead.")
+    if found.caution:
+        LOG.warning("%s", found.caution)
 
     def make(windows: LiveWindows) -> Scorer:
         return ConnectivityScorer(measure, bands, pairs, windows.ch_names, windows.sfreq)
@@ -129,6 +131,7 @@ def stream(
     calibration_windows: int = 128,
     calibrate_on: Any = None,
     fill_missing: bool | None = None,
+    skew: Any = None,
     measure: str | None = None,
     bands: Bands | None = None,
     pairs: Sequence[Sequence[str]] | None = None,
@@ -165,15 +168,17 @@ def stream(
         _refuse({"calibrate_on": calibrate_on, "markers": markers}, "without model=")
         make_scorer = _connectivity_scoring(measure or "wpli", bands or ["alpha"], pairs)
         steps = replace(preprocessing or Preprocessing(), causal=True)
-        if fill_missing is not None:
-            steps = replace(steps, fill_missing=fill_missing)
+        given = {"fill_missing": fill_missing, "skew": skew}
+        steps = replace(steps, **{key: value for key, value in given.items() if value is not None})
         every = positive("step", _FEEDBACK_STEP if step is None else step, "seconds", MAX_SECONDS)
         pipeline = Pipeline(steps, Windowing(duration=duration or _FEEDBACK_WINDOW, step=every))
     else:
         own = {"measure": measure, "bands": bands, "pairs": pairs, "duration": duration}
         _refuse(own | {"preprocess": preprocessing}, "with model=, which has its own")
         trained = model.eval() if isinstance(model, TrainedModel) else load(model)
-        model_input = ModelInput(trained, reading=reading, step=step, fill_missing=fill_missing)
+        model_input = ModelInput(
+            trained, reading=reading, step=step, fill_missing=fill_missing, skew=skew
+        )
         pipeline, patient = model_input.pipeline, entry is not None and speed == 0
         make_scorer = _model_scoring(
             trained, model_input, calibrate, calibrate_on, calibration_windows, patient

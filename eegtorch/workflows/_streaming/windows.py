@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from eegtorch._errors import InputError
-from eegtorch.data import CausalPreprocessor, Pipeline, finish_windows, shortest_flat
+from eegtorch._wording import listed
+from eegtorch.data import CausalPreprocessor, Pipeline, finish_windows, keep_flat, shortest_flat
 
 _LATE_CUE_SECONDS = 5.0
 
@@ -23,6 +24,7 @@ class Layout:
     sfreq: float
     cued: bool = False
     locations: Mapping[str, np.ndarray] = field(default_factory=dict)
+    bads: Sequence[str] = ()
 
 
 class Chunk(NamedTuple):
@@ -61,6 +63,7 @@ class LiveWindows:
             layout.sfreq,
             name=layout.name,
             locations=layout.locations,
+            bads=layout.bads,
         )
         self.ch_names, self.sfreq = self._steps.ch_names, self._steps.sfreq
         self.delay = self._steps.delay
@@ -76,17 +79,28 @@ class LiveWindows:
         self._buffer: np.ndarray | None = None
         self._first, self._usable = 0, True
         self._starts: list[int] = []
+        # For each channel, the source's sample since which it has not moved.
+        self._still_since, self._flat_rows = np.zeros(len(self._last)), list[int]()
 
-    def _usable_samples(self, data: np.ndarray) -> np.ndarray:
+    def _usable_samples(self, data: np.ndarray, position: int) -> np.ndarray:
         needed = data[self._steps.channels.rows]
-        moves = (needed != np.hstack([self._last, needed[:, :-1]])).any(0)
-        times = np.arange(len(moves))
+        each = needed != np.hstack([self._last, needed[:, :-1]])
+        moves, times = each.any(0), np.arange(data.shape[1])
+        last_move = position + times[-1] - each[:, ::-1].argmax(1)
+        self._still_since = np.where(each.any(1), last_move, self._still_since)
         repeats = times + 1 - np.maximum.accumulate(np.where(moves, times, -self._repeats))
         self._last, self._repeats = needed[:, -1:], int(repeats[-1])
         return np.isfinite(needed).all(0) & (repeats < self._flat)
 
     def _output_sample(self, source_sample: int) -> int:
         return round(source_sample * (self.sfreq / self._layout.sfreq))
+
+    def _flat_in(self, onset: float) -> Iterator[Notice]:
+        """Find the channels that have stood still since a window began, and name new ones."""
+        still = np.flatnonzero(self._still_since <= round(onset * self._layout.sfreq))
+        known, self._flat_rows = self._flat_rows, self._steps.channels.outputs(still.tolist())
+        if new := [self.ch_names[k] for k in self._flat_rows if k not in known]:
+            yield Notice("flat", f"There is no signal in {listed(new)} from {onset:.2f} s.")
 
     def _completed(self, buffer: np.ndarray) -> Iterator[Window | Notice]:
         while self._starts and self._starts[0] + self.length <= self._first + buffer.shape[1]:
@@ -98,22 +112,30 @@ class LiveWindows:
                 if self._layout.cued:
                     yield Notice("dropped", f"The window at {onset:.2f} s lacks samples.")
                 continue
-            samples = buffer[:, start - self._first :][:, : self.length]
+            yield from self._flat_in(onset)
+            samples = keep_flat(buffer[:, start - self._first :][:, : self.length], self._flat_rows)
             window, keep = finish_windows(samples, self._settings, self.sfreq)
             if keep:
                 yield Window(onset, window.astype(np.float32))
             else:
                 yield Notice("dropped", f"The window at {onset:.2f} s exceeds preprocess.reject.")
 
+    def end(self) -> Iterator[Window | Notice]:
+        """The windows that only lacked the samples held back, when a good stretch ends."""
+        buffer, self._buffer = self._buffer, None
+        if buffer is not None:
+            yield from self._completed(np.hstack([buffer, self._steps.flush()]))
+
     def push(self, chunk: Chunk) -> Iterator[Window | Notice]:
         position = round(chunk.onset * self._layout.sfreq)
         if not chunk.follows:
-            self._buffer, self._repeats = None, 0
+            yield from self.end()
+            self._repeats = 0
             if not self._layout.cued:
                 self._starts = [self._output_sample(position)]
         for cue in chunk.cues:
             insort(self._starts, round((cue + self._cut.offset) * self.sfreq))
-        usable = self._usable_samples(chunk.data)
+        usable = self._usable_samples(chunk.data, position)
         edges = [0, *(np.flatnonzero(np.diff(usable)) + 1).tolist(), len(usable)]
         for start, stop in pairwise(edges):
             if usable[start] != self._usable:
@@ -124,7 +146,7 @@ class LiveWindows:
                 else:
                     yield Notice("dropout", f"The signal is missing, flat or marked bad at {when}.")
             if not self._usable:
-                self._buffer = None
+                yield from self.end()
                 continue
             if self._buffer is None:
                 self._steps.reset()

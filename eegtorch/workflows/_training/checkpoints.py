@@ -14,6 +14,7 @@ from lightning.pytorch.callbacks import Checkpoint
 
 from eegtorch._files import remove, whole, write_json
 from eegtorch._processes import is_main_process
+from eegtorch.data import Pipeline
 from eegtorch.workflows._shared.output import Output
 from eegtorch.workflows._training.settings import CrossValidation
 
@@ -81,10 +82,14 @@ def _unrepeated_run(output: Output) -> dict[str, Any] | None:
     return None
 
 
-def as_begun(output: Output, model: Any, cv: CrossValidation) -> tuple[Any, CrossValidation]:
-    """Such a run goes on with one split, and with the ensemble that ``cohort`` named then."""
+def as_begun(
+    output: Output, model: Any, pipeline: Pipeline, cv: CrossValidation
+) -> tuple[Any, Pipeline, CrossValidation]:
+    """Such a run goes on with one split, its skew left in, and what ``cohort`` named then."""
     if (begun := _unrepeated_run(output)) is None:
-        return model, cv
+        return model, pipeline, cv
     name = model.get("name") if isinstance(model, Mapping) else model
     renamed = name == "cohort" and begun["model"]["name"] == "ensemble"
-    return begun["model"] if renamed else model, replace(cv, repeats=1)
+    steps = replace(pipeline.preprocessing, skew=pipeline.preprocessing.skew or False)
+    unaligned = replace(pipeline, preprocessing=steps)
+    return begun["model"] if renamed else model, unaligned, replace(cv, repeats=1)

@@ -102,13 +102,15 @@ def finetune(
     fit: Fitting | None = None,
     trainer: Mapping[str, Any] | None = None,
     fill_missing: bool = False,
+    skew: Any = None,
     seed: int = 0,
     overwrite: bool = False,
 ) -> dict[str, Any]:
     """Write a model tuned on all of ``corpus``, and accuracy against the number of ``trials``.
 
     Channels are matched by name and the rate is resampled; with ``fill_missing``, channels
-    that the new recordings lack are estimated from their neighbours.
+    that the new recordings lack are estimated from their neighbours. ``skew`` replaces the
+    model's own, for recordings from another amplifier.
     """
     source = model.eval() if isinstance(model, TrainedModel) else load(model)
     for count in trials:
@@ -118,7 +120,8 @@ def finetune(
         labelled=True,
         cues=[c for c in source.pipeline["windowing"].get("cues", ()) if c in source.classes],
     )
-    changes = {"fill_missing": True} if fill_missing else {}
+    changes: dict[str, Any] = {"fill_missing": True} if fill_missing else {}
+    changes |= {} if skew is None else {"skew": skew}
     pipeline = _pipeline_for(source, corpus, changes)
     output = Output(out, _PRODUCTS, overwrite).guard()
     fitter = Fitter(

@@ -152,7 +152,7 @@ def train(
     output, main = Output(out, _PRODUCTS, overwrite, resume), is_main_process()
     if main:
         output.guard(resumable=(output.folder / FOLDER).exists())
-    model, cv = as_begun(output, model, cv)
+    model, pipeline, cv = as_begun(output, model, pipeline, cv)
     corpus = as_corpus(corpus, labelled=True, cues=pipeline.windowing.cues)
     known = _covariates(corpus, covariates) if controls else None
     pipeline = pipeline.settled(corpus)

@@ -10,12 +10,18 @@ import torch
 from scipy import signal
 
 from eegtorch._errors import InputError
-from eegtorch.data import Preprocessing, Recording, Windows, preprocess
+from eegtorch.data import ChannelMap, Preprocessing, Windows
 from eegtorch.functional import MEASURES, Band, resolve_bands, segment_length
 from eegtorch.stats import hemispheres
 from eegtorch.workflows._analysis.comparison.study import Study
-from eegtorch.workflows._analysis.measuring import MICROVOLTS, measured, named_bands, places_of
-from eegtorch.workflows._analysis.segments import flat_channels
+from eegtorch.workflows._analysis.measuring import (
+    MICROVOLTS,
+    mean_of_known,
+    measured,
+    named_bands,
+    places_of,
+)
+from eegtorch.workflows._analysis.segments import is_flat
 
 _BURST_SECONDS, _BURST_PERIOD = 0.5, 10.0
 
@@ -62,21 +68,24 @@ def with_bursts(
     return replace(segments, data=data)
 
 
-def _locally_referenced(segments: Windows) -> Windows:
-    joined = Recording(np.hstack(list(segments.data)), segments.sfreq, segments.ch_names)
-    data = preprocess(joined, Preprocessing(reference="local")).data
-    return replace(segments, data=np.stack(np.split(data, len(segments.data), 1)))
+def _referenced(segments: Windows, reference: str) -> Windows:
+    channels = ChannelMap(Preprocessing(reference=reference), segments.ch_names, "the recording")
+    parts = []
+    for data, flat in zip(segments.data, is_flat(segments), strict=True):
+        channels.set_bads((), np.flatnonzero(flat).tolist())
+        parts.append(channels.apply(data))
+    return replace(segments, data=np.stack(parts))
 
 
 class Features:
     """Lays a study's measures out as one vector; ``index`` says what each entry is.
 
-    If ``local``, the segments arrive with their common reference, which only measures of the
+    With a ``reference``, the segments arrive with their common one, which only measures of the
     whole head keep.
     """
 
-    def __init__(self, study: Study, ch_names: Sequence[str], *, local: bool) -> None:
-        self.study, self.ch_names, self.local = study, list(ch_names), local
+    def __init__(self, study: Study, ch_names: Sequence[str], reference: str | None) -> None:
+        self.study, self.ch_names, self.reference = study, list(ch_names), reference
         self.bands = named_bands(study.bands)
         self.index = pd.concat(map(self._index, study.measures), ignore_index=True)
 
@@ -91,7 +100,7 @@ class Features:
         regions = hemispheres(self.ch_names)[a, np.where(b < 0, a, b)]
         return table.assign(region=np.where(a < 0, "", regions))
 
-    def _options(self, segments: Windows, n_per_seg: int | None) -> dict[str, Any]:
+    def options(self, segments: Windows, n_per_seg: int | None) -> dict[str, Any]:
         options = {**self.study.options, "n_per_seg": n_per_seg, "ratios": self.study.ratios}
         if options.pop("symmetric", False):
             window = options.get("window", "hamming")
@@ -104,18 +113,24 @@ class Features:
                 raise InputError(f"{window!r} is not a SciPy window such as 'hamming'.") from None
         return options
 
+    def referenced(self, common: Windows) -> Windows:
+        return _referenced(common, self.reference) if self.reference else common
+
     def of(self, common: Windows, n_per_seg: int | None) -> np.ndarray:
-        """The mean over the segments. What involves a flat channel is NaN."""
-        segments = _locally_referenced(common) if self.local else common
-        options = self._options(segments, n_per_seg)
+        """The mean over the segments. What involves a flat channel is left out, or NaN."""
+        segments = self.referenced(common)
+        options = self.options(segments, n_per_seg)
         whole_head = [name for name in self.study.measures if MEASURES[name].kind == "head"]
         others = [name for name in self.study.measures if name not in whole_head]
         found = measured(segments, self.bands, others, options)
         found |= measured(common, self.bands, whole_head, options)
         parts = []
         for name in self.study.measures:
-            places: Any = MEASURES[name].places(len(self.ch_names))
-            parts.append(found[name][..., *places].mean(0, dtype=float).ravel())
-        flat = flat_channels(common)
-        dead = self.index["channel"].isin(flat) | self.index["channel_2"].isin(flat)
-        return np.where(dead, np.nan, np.concatenate(parts))
+            measure = MEASURES[name]
+            places: Any = measure.places(len(self.ch_names))
+            values = found[name] if measure.by_band else found[name][:, :1]
+            parts.append(values[..., *places].reshape(len(values), -1))
+        # The last column stands for no channel.
+        flat, names = np.pad(is_flat(common), ((0, 0), (0, 1))), pd.Index(self.ch_names)
+        a, b = (flat[:, names.get_indexer(self.index[key])] for key in ("channel", "channel_2"))
+        return mean_of_known(np.where(a | b, np.nan, np.hstack(parts, dtype=float)))

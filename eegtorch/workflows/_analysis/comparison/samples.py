@@ -1,22 +1,29 @@
 """From a corpus to one vector of features for each subject, side and condition."""
 
 from dataclasses import replace
+from itertools import compress
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from eegtorch._channels import positions
 from eegtorch._errors import InputError
-from eegtorch.data import Corpus, Pipeline, Preprocessing, Windowing
+from eegtorch.data import Corpus, Pipeline, Preprocessing, WindowCache, Windowing
 from eegtorch.functional import MEASURES
 from eegtorch.workflows._analysis.comparison.design import Cell, Contrast, Design
 from eegtorch.workflows._analysis.comparison.features import Features, variants_of, with_bursts
+from eegtorch.workflows._analysis.comparison.graphs import with_graphs
+from eegtorch.workflows._analysis.comparison.lengths import Stock, equal_shares, long_enough
 from eegtorch.workflows._analysis.comparison.study import Study
-from eegtorch.workflows._analysis.comparison.tables import Sample
+from eegtorch.workflows._analysis.comparison.testing import Sample
 from eegtorch.workflows._analysis.measuring import blamed_on
-from eegtorch.workflows._analysis.segments import Notes, by_cue, flat_channels, segments_of
+from eegtorch.workflows._analysis.quality import NoiseFloors, QualityAccount
+from eegtorch.workflows._analysis.segments import Notes, Segments, by_cue, loaded, segments_of
 from eegtorch.workflows._shared.progress import progress_bar
+
+_BY_POSITION = ("local", "laplacian")
 
 
 def fitted_preprocessing(steps: Preprocessing, corpus: Corpus, notes: Notes) -> Preprocessing:
@@ -27,8 +34,9 @@ def fitted_preprocessing(steps: Preprocessing, corpus: Corpus, notes: Notes) -> 
         settled = replace(settled, fmax=None)
     names = np.array(settled.channels)
     placed = np.isfinite(positions(names.tolist())).all(1)
-    if settled.reference == "local" and not steps.channels and placed.mean() > 0.5:
-        notes.name("Left out, as the local reference needs their positions", names[~placed])
+    if settled.reference in _BY_POSITION and not steps.channels and placed.mean() > 0.5:
+        text = f"Left out, as the {settled.reference} reference needs their positions"
+        notes.name(text, names[~placed])
         settled = replace(settled, channels=names[placed].tolist())
     return settled
 
@@ -45,62 +53,110 @@ def _check_room(corpus: Corpus, samples: int, sfreq: float) -> None:
             )
 
 
-def measure_cells(
-    corpus: Corpus,
-    contrast: Contrast,
-    study: Study,
-    steps: Preprocessing,
-    windowing: Windowing | None,
-    notes: Notes,
-) -> tuple[pd.DataFrame, dict[Cell, np.ndarray]]:
-    """What the features are, and each cell's ``(variants, features)``, weighted by duration."""
-    if study.samples and windowing is None:
-        _check_room(corpus, study.samples, steps.sfreq or 0)
-    local = steps.reference == "local" and any(MEASURES[m].kind == "head" for m in study.measures)
-    features = Features(study, steps.channels or (), local=local)
-    steps = replace(steps, reference=None) if local else steps
-    sums, seconds, flat = dict[Cell, np.ndarray](), dict[Cell, np.ndarray](), list[str]()
-    with progress_bar("Measuring", len(corpus.entries)) as advance:
-        for number, entry in enumerate(corpus.entries):
-            segments = segments_of(entry, steps, windowing, notes, study.samples)
-            advance()
-            if segments is None:
-                continue
-            flat += [f"{name} in {Path(entry.name).name}" for name in flat_channels(segments)]
-            for cue, cell in contrast.cells(entry).items():
-                part = segments if cue is None else by_cue(segments).get(cue)
-                if part is None:
+class _Kept(NamedTuple):
+    """Segments whose samples wait in a file, until it is known how much of them to measure."""
+
+    stock: Stock
+    number: int
+    segments: Segments
+    path: Path
+
+
+class Sampler:
+    """Prepares every recording first, and then measures equal shares of them."""
+
+    def __init__(self, study: Study, steps: Preprocessing, notes: Notes) -> None:
+        has_head = any(MEASURES[name].kind == "head" for name in study.measures)
+        later = steps.reference if has_head and steps.reference in _BY_POSITION else None
+        self._features = Features(study, steps.channels or (), later)
+        self._steps = replace(steps, reference=None) if later else steps
+        self._study, self._notes, self._scratch = study, notes, WindowCache(None)
+        self._kept: list[_Kept] = []
+        self.account = QualityAccount(
+            steps, self._features.bands, "Flat channels are left out of their recording's values"
+        )
+        self.floors = NoiseFloors(study.measures, self._features.bands, study.seed)
+
+    def prepare(
+        self, corpus: Corpus, contrast: Contrast, windowing: Windowing | None
+    ) -> list[Cell]:
+        """Returns the cells that have any signal."""
+        study, notes = self._study, self._notes
+        if study.samples and windowing is None:
+            _check_room(corpus, study.samples, self._steps.sfreq or 0)
+        with progress_bar("Preparing", len(corpus.entries)) as advance:
+            for number, entry in enumerate(map(loaded, corpus.entries)):
+                segments = segments_of(entry, self._steps, windowing, notes, study.samples)
+                advance()
+                if segments is None:
                     continue
-                seed = study.seed, number
-                with blamed_on(entry.name):
-                    values = np.stack(
-                        [
-                            features.of(with_bursts(part, noise, study.noise_rms, seed), length)
-                            for length, noise in variants_of(study)
-                        ]
-                    )
+                bad = np.isin(segments.ch_names, self.account.add(entry, segments))
+                for cue, cell in contrast.cells(entry).items():
+                    if (part := segments if cue is None else by_cue(segments).get(cue)) is not None:
+                        path = self._scratch.folder / f"{len(self._kept)}.npy"
+                        np.save(path, np.where(bad[:, None], 0, part.data))
+                        count, _, length = part.data.shape
+                        stock = Stock(cell, entry.name, count, length, any(part.cues))
+                        self._kept.append(
+                            _Kept(stock, number, replace(part, data=np.empty(0)), path)
+                        )
+        if self._kept:
+            self.account.warn(notes)
+        if study.equal_lengths:
+            keep = long_enough([kept.stock for kept in self._kept], notes)
+            self._kept = list(compress(self._kept, keep))
+        return [kept.stock.cell for kept in self._kept]
+
+    def _values(self, segments: Segments, number: int) -> np.ndarray:
+        study, features = self._study, self._features
+        values = [
+            features.of(with_bursts(segments, noise, study.noise_rms, (study.seed, number)), length)
+            for length, noise in variants_of(study)
+        ]
+        self.floors.add(features.referenced(segments), features.options(segments, study.lengths[0]))
+        return np.stack(values)
+
+    def measure(self, design: Design) -> list[Sample]:
+        """A sample for each variant. A cell's recordings count by their duration."""
+        study, index = self._study, self._features.index
+        used = [kept for kept in self._kept if kept.stock.cell in design.cells]
+        stocks, sfreq = [kept.stock for kept in used], self._steps.sfreq or 0
+        shares = equal_shares(stocks, design, sfreq, study.equal_lengths, self._notes)
+        sums, seconds = dict[Cell, np.ndarray](), dict[Cell, np.ndarray]()
+        with progress_bar("Measuring", len(used)) as advance:
+            for (stock, number, segments, path), share in zip(used, shares, strict=True):
+                advance()
+                if not len(share.rows):
+                    continue
+                part = share.of(replace(segments, data=np.load(path)))
+                with blamed_on(stock.name):
+                    values = self._values(part, number)
                 weight = len(part.data) * part.duration * ~np.isnan(values)
-                sums[cell] = sums.get(cell, 0) + np.nan_to_num(values) * weight
-                seconds[cell] = seconds.get(cell, 0) + weight
-    notes.name("Flat channels are left out of their recording's values", flat)
-    with np.errstate(invalid="ignore"):
-        return features.index, {cell: total / seconds[cell] for cell, total in sums.items()}
+                sums[stock.cell] = sums.get(stock.cell, 0) + np.nan_to_num(values) * weight
+                seconds[stock.cell] = seconds.get(stock.cell, 0) + weight
+        with np.errstate(invalid="ignore"):
+            means = np.stack([total / seconds[cell] for cell, total in sums.items()])
+        if study.graphs:
+            names = self._features.ch_names
+            index, means = with_graphs(index, means, names, study.graph_measures, self._notes)
+        return _side_by_side(index, dict(zip(sums, means, strict=True)), design)
 
 
-def samples_of(index: pd.DataFrame, cells: dict[Cell, np.ndarray], design: Design) -> list[Sample]:
+def _side_by_side(
+    index: pd.DataFrame, cells: dict[Cell, np.ndarray], design: Design
+) -> list[Sample]:
     """For each variant, all conditions side by side; NaN where a subject lacks one."""
     absent = np.full_like(next(iter(cells.values())), np.nan)
 
     def row(side: str, subject: str) -> np.ndarray:
-        own = [Cell(side, condition, subject) for condition in design.conditions]
-        return np.hstack([cells[cell] if cell in design.cells else absent for cell in own])
+        return np.hstack([cells.get(Cell(side, c, subject), absent) for c in design.conditions])
 
-    a, b = (
+    sides = [
         np.stack([row(side, subject) for subject in subjects], 1)
         for side, subjects in zip(design.sides, design.subjects, strict=True)
-    )
+    ]
     if design.paired:
-        a, b = np.where(np.isnan(a + b), np.nan, [a, b])
+        sides = list(np.where(np.isnan(sides).any(0), np.nan, sides))
     whole = pd.concat([index] * len(design.conditions), ignore_index=True)
     whole.insert(3, "condition", np.repeat(design.conditions, len(index)))
-    return [Sample(whole, *sides) for sides in zip(a, b, strict=True)]
+    return [Sample(whole, own) for own in zip(*sides, strict=True)]

@@ -14,9 +14,9 @@ from eegtorch._checks import (
 )
 from eegtorch._errors import InputError
 from eegtorch.data import Preprocessing
-from eegtorch.functional import MEASURES, Bands
+from eegtorch.functional import GRAPH_MEASURES, MEASURES, Bands
 from eegtorch.stats import METHODS, TESTS
-from eegtorch.workflows._analysis.measuring import measure_names, named_bands, two_names
+from eegtorch.workflows._analysis.measuring import measure_names, named_bands
 from eegtorch.workflows._shared.presets import preset, preset_names
 
 
@@ -28,14 +28,19 @@ class Study:
     measure: str | Sequence[str] = "wpli"
     bands: Bands = "default"
     ratios: Sequence[str] = ("beta/alpha",)
+    graphs: bool | Sequence[str] = False
     samples: int | None = None
+    equal_lengths: bool = True
     options: Mapping[str, Any] = field(default_factory=dict)
     by: str | None = None
     contrast: Sequence[str] | None = None
     paired: bool | None = None
+    covariates: Sequence[str] = ()
+    score: str | None = None
     test: str | None = None
     method: str = "auto"
     correction: str = "fdr"
+    network_edge_p: float = 0.01
     family: str = "all"
     alpha: float = 0.05
     permutations: int = 5000
@@ -55,13 +60,13 @@ class Study:
             "by": ["label", "condition"],
             "test": TESTS,
             "method": METHODS,
-            "correction": ["fdr", "max", "none"],
+            "correction": ["fdr", "max", "network", "none"],
             "family": ["all", "panel"],
         }
         for name, valid in choices.items():
             if getattr(self, name) is not None or name not in ("by", "test"):
                 check_choice(name, getattr(self, name), valid)
-        for name in ("paired", "drop_outliers", "noise"):
+        for name in ("paired", "drop_outliers", "noise", "equal_lengths"):
             if getattr(self, name) not in (None, True, False):
                 check_switch(name, getattr(self, name))
         for length in self.lengths if "n_per_seg" in given else ():
@@ -73,9 +78,42 @@ class Study:
         positive("noise_rms", self.noise_rms or 0, "µV")
         if "cpcc" in self.measures:
             raise InputError("CPCC is complex and has no ranks; use abs_cpcc or im_cpcc.")
-        if self.contrast is not None:
-            two_names(self.contrast)
+        check_number("network_edge_p", self.network_edge_p, 1e-12, 0.5)
         named_bands(self.bands)
+        self._check_design()
+
+    def _check_design(self) -> None:
+        if self.contrast is not None and not (
+            len(self.sides) == len(as_list(self.contrast)) >= (1 if self.score else 2)
+        ):
+            raise InputError(
+                f"contrast takes two names or more, as [rest,task], not {self.contrast!r}."
+            )
+        for name in self.graph_measures:
+            check_choice("graph measure", name, GRAPH_MEASURES)
+        has_pairs = any(MEASURES[name].kind == "pair" for name in self.measures)
+        if not has_pairs and (self.graphs or self.correction == "network"):
+            setting = "graphs" if self.graphs else "correction=network"
+            raise InputError(f"{setting} needs a measure of pairs, such as wpli.")
+        if self.score and (self.test or self.paired):
+            raise InputError("score= is a rank correlation; leave test= and paired= out.")
+
+    @property
+    def sides(self) -> list[str]:
+        """The names in ``contrast``."""
+        return (
+            [] if self.contrast is None else list(dict.fromkeys(map(str, as_list(self.contrast))))
+        )
+
+    @property
+    def covariate_names(self) -> list[str]:
+        return [str(name) for name in as_list(self.covariates or [])]
+
+    @property
+    def graph_measures(self) -> list[str]:
+        return list(
+            dict.fromkeys(GRAPH_MEASURES if self.graphs is True else as_list(self.graphs or []))
+        )
 
     @property
     def measures(self) -> list[str]:

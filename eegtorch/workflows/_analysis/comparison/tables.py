@@ -1,6 +1,7 @@
 """The tables of a comparison, from each subject's features."""
 
-from dataclasses import dataclass
+from itertools import combinations
+from string import ascii_lowercase
 from typing import Any
 
 import numpy as np
@@ -8,52 +9,15 @@ import pandas as pd
 
 from eegtorch import stats
 from eegtorch.stats import REGIONS, rank_test
-from eegtorch.workflows._analysis.comparison.design import Design
+from eegtorch.workflows._analysis.comparison.design import Cell, Design
 from eegtorch.workflows._analysis.comparison.study import Study
-
-PANEL = ["measure", "band", "condition"]
-
-
-@dataclass(frozen=True, eq=False)
-class Sample:
-    """``a`` and ``b`` are (subjects, features) of the two sides; ``index`` names the features."""
-
-    index: pd.DataFrame
-    a: np.ndarray
-    b: np.ndarray
-
-    @property
-    def panels(self) -> list[np.ndarray]:
-        """The features of each measure, band and condition."""
-        number = self.index.groupby(PANEL, sort=False).ngroup().to_numpy()
-        return [np.flatnonzero(number == k) for k in range(number.max() + 1)]
-
-    def medians(self) -> "Sample":
-        """Each subject's median over the pairs or channels of each panel."""
-        panels = self.panels
-        index = self.index.loc[[rows[0] for rows in panels], [*PANEL, "feature"]]
-        a, b = (
-            np.stack([stats.quartiles(values[:, rows].T)[1] for rows in panels], 1)
-            for values in (self.a, self.b)
-        )
-        return Sample(index.reset_index(drop=True), a, b)
-
-
-def _corrected(sample: Sample, p: np.ndarray, design: Design, study: Study) -> dict[str, Any]:
-    p_fdr, p_max = np.empty((2, len(p)))
-    draws = {"permutations": study.permutations, "seed": study.seed}
-    families = sample.panels if study.family == "panel" else []
-    # A table of medians has one row a panel, and is corrected as a whole.
-    for rows in families if "channel" in sample.index and families else [np.arange(len(p))]:
-        p_fdr[rows] = stats.fdr(p[rows])
-        a, b = sample.a[:, rows], sample.b[:, rows]
-        p_max[rows] = stats.max_statistic(a, b, test=design.test, **draws)
-    return {"p_fdr": p_fdr, "p_max": p_max}
+from eegtorch.workflows._analysis.comparison.testing import PANEL, Sample, corrected, tested
+from eegtorch.workflows._analysis.measuring import mean_of_known
 
 
 def _without_outliers(sample: Sample, design: Design, study: Study) -> dict[str, Any]:
-    a, b = stats.drop_outliers(sample.a), stats.drop_outliers(sample.b)
-    dropped = np.isnan(np.vstack([a, b])) & ~np.isnan(np.vstack([sample.a, sample.b]))
+    a, b = map(stats.drop_outliers, sample.sides)
+    dropped = np.isnan(np.vstack([a, b])) & ~np.isnan(np.vstack(sample.sides))
     names, test = np.concatenate(design.subjects), rank_test(a, b, design.test, method=study.method)
     return {
         "outliers": ["; ".join(dict.fromkeys(names[column])) for column in dropped.T],
@@ -62,8 +26,34 @@ def _without_outliers(sample: Sample, design: Design, study: Study) -> dict[str,
     }
 
 
-def _higher(effect: np.ndarray, design: Design) -> np.ndarray:
-    return np.select([effect < 0, effect > 0], design.sides, "")
+def _higher(sample: Sample, effect: np.ndarray, design: Design) -> np.ndarray:
+    """Of several sides, the one with the highest mean rank."""
+    if len(design.groups) == 2:
+        return np.select([effect < 0, effect > 0], design.groups, "")
+    if design.paired:
+        ranks = list(stats.ranks(np.stack(sample.sides)))
+    else:
+        sizes = np.cumsum([len(values) for values in sample.sides])
+        ranks = np.split(stats.ranks(np.vstack(sample.sides)), sizes[:-1])
+    highest = np.nan_to_num([mean_of_known(own) for own in ranks]).argmax(0)
+    return np.where(effect > 0, np.array(design.sides)[highest], "")
+
+
+def _described(sample: Sample, design: Design) -> dict[str, Any]:
+    ends = [""] if design.by_score else [f"_{c}" for c in ascii_lowercase[: len(design.sides)]]
+    columns: dict[str, Any] = {
+        f"group{end}" if end else "score": side
+        for end, side in zip(ends, design.sides, strict=True)
+    }
+    for end, values in zip(ends, sample.sides, strict=True):
+        low, median, high = stats.quartiles(values)
+        columns |= {f"n{end}": (~np.isnan(values)).sum(0), f"median{end}": median}
+        columns |= {f"q1{end}": low, f"q3{end}": high}
+        if len(design.sides) == 2:
+            columns[f"shapiro_p{end}"] = stats.shapiro_wilk(values)
+    if design.paired and len(design.sides) == 2:
+        columns["shapiro_p_difference"] = stats.shapiro_wilk(sample.sides[1] - sample.sides[0])
+    return columns
 
 
 def uncorrected_column(study: Study) -> str:
@@ -72,19 +62,12 @@ def uncorrected_column(study: Study) -> str:
 
 def tests_table(sample: Sample, design: Design, study: Study) -> pd.DataFrame:
     """Corrections always count every subject: dropping outliers would make them too lenient."""
-    a, b = sample.a, sample.b
-    test = rank_test(a, b, design.test, method=study.method)
-    columns: dict[str, Any] = {"group_a": design.sides[0], "group_b": design.sides[1]}
-    for side, values in (("a", a), ("b", b)):
-        low, median, high = stats.quartiles(values)
-        columns |= {f"n_{side}": (~np.isnan(values)).sum(0), f"median_{side}": median}
-        columns |= {f"q1_{side}": low, f"q3_{side}": high}
-        columns[f"shapiro_p_{side}"] = stats.shapiro_wilk(values)
-    if design.paired:
-        columns["shapiro_p_difference"] = stats.shapiro_wilk(b - a)
-    columns |= {"test": design.test, "higher": _higher(test.effect, design), "effect": test.effect}
-    columns |= {"cohens_d": stats.cohens_d(a, b, paired=design.paired), "z": test.z, "p": test.p}
-    columns |= _corrected(sample, test.p, design, study)
+    test, columns = tested(sample, design, study), _described(sample, design)
+    columns |= {"test": design.test_name, "higher": _higher(sample, test.effect, design)}
+    columns["effect"] = test.effect
+    if len(design.sides) == 2:
+        columns["cohens_d"] = stats.cohens_d(*sample.sides, paired=design.paired)
+    columns |= {"z": test.z, "p": test.p} | corrected(sample, test.p, design, study)
     if study.drop_outliers:
         columns |= _without_outliers(sample, design, study)
     decisive = uncorrected_column(study) if study.correction == "none" else f"p_{study.correction}"
@@ -105,8 +88,44 @@ def _roc_row(a: np.ndarray, b: np.ndarray, design: Design, study: Study) -> dict
 
 def markers_table(medians: Sample, design: Design, study: Study) -> pd.DataFrame:
     """Tests and ROC of the medians, with the second side as the positive class."""
-    rows = [_roc_row(a, b, design, study) for a, b in zip(medians.a.T, medians.b.T, strict=True)]
-    return tests_table(medians, design, study).join(pd.DataFrame(rows))
+    table = tests_table(medians, design, study)
+    if len(design.sides) != 2:
+        return table
+    each = zip(*(values.T for values in medians.sides), strict=True)
+    return table.join(pd.DataFrame([_roc_row(a, b, design, study) for a, b in each]))
+
+
+def post_hoc_table(
+    sample: Sample, table: pd.DataFrame, design: Design, study: Study
+) -> pd.DataFrame:
+    """Every two sides, for the ``sample`` whose tests of all sides the ``table`` has."""
+    parts = []
+    for first, second in combinations(range(len(design.sides)), 2):
+        two = design.between(first, second)
+        own = Sample(sample.index, (sample.sides[first], sample.sides[second]))
+        test = tested(own, two, study)
+        names = {"group_a": two.sides[0], "group_b": two.sides[1]}
+        higher = _higher(own, test.effect, two)
+        parts.append(sample.index.assign(**names, higher=higher, effect=test.effect, p=test.p))
+    for part, p in zip(parts, stats.holm(np.stack([part["p"] for part in parts])), strict=True):
+        part["p_holm"], part["significant"] = (
+            p,
+            (p <= study.alpha) & table["significant"].to_numpy(),
+        )
+    return pd.concat(parts).sort_index(kind="stable").reset_index(drop=True)
+
+
+def networks_table(tests: pd.DataFrame) -> pd.DataFrame:
+    """A row for each component of the network-based statistic, the least likely first."""
+    rows = [
+        pairs.iloc[0][["network", *PANEL, "feature"]].to_dict()
+        | {"higher": pairs["higher"].mode()[0], "pairs": len(pairs)}
+        | {"channels": "; ".join(pd.unique(pairs[["channel", "channel_2"]].to_numpy().ravel()))}
+        | {"p": pairs["p_network"].iloc[0], "significant": pairs["significant"].iloc[0]}
+        for _, pairs in tests[tests["network"] > 0].groupby("network")
+    ]
+    columns = ["network", *PANEL, "feature", "higher", "pairs", "channels", "p", "significant"]
+    return pd.DataFrame(rows, columns=columns).sort_values("p", kind="stable", ignore_index=True)
 
 
 def regions_table(tests: pd.DataFrame, study: Study) -> pd.DataFrame:
@@ -117,6 +136,8 @@ def regions_table(tests: pd.DataFrame, study: Study) -> pd.DataFrame:
         "fdr": ("p_fdr", "effect"),
         "max": ("p_max", "effect"),
     }
+    if study.correction == "network":
+        rules["network"] = "p_network", "effect"
     rows = []
     for key, panel in tests[tests["channel"] != ""].groupby(PANEL, sort=False):
         tested, regions = panel["p"].notna().to_numpy(), panel["region"].to_numpy()
@@ -134,26 +155,31 @@ def regions_table(tests: pd.DataFrame, study: Study) -> pd.DataFrame:
 def subjects_table(medians: Sample, design: Design) -> pd.DataFrame:
     tables = [
         medians.index.assign(group=side, subject=subject, value=row)
-        for side, subjects, values in zip(
-            design.sides, design.subjects, (medians.a, medians.b), strict=True
-        )
+        for side, subjects, values in zip(design.sides, design.subjects, medians.sides, strict=True)
         for subject, row in zip(subjects, values, strict=True)
     ]
-    return pd.concat(tables, ignore_index=True).dropna(subset="value")
+    table = pd.concat(tables, ignore_index=True).dropna(subset="value")
+    if not design.by_score:
+        return table
+    cells = table[["group", "condition", "subject"]].itertuples(index=False)
+    return table.assign(score=[design.known[Cell(*cell)][0] for cell in cells]).drop(
+        columns="group"
+    )
 
 
 def side_by_side(tests: list[pd.DataFrame], design: Design) -> pd.DataFrame:
     """A row for each feature: the first analysis's medians, and each repetition's p."""
     names = [key for key in ("condition", "channel", "channel_2") if tests[0][key].ne("").any()]
     table = tests[0][[*names, "feature"]].copy()
-    for side, letter in zip(design.sides, "ab", strict=True):
+    medians = {} if design.by_score else dict(zip(design.sides, ascii_lowercase, strict=False))
+    for side, letter in medians.items():
         table[f"median_{side}"] = tests[0][f"median_{letter}"]
     for variant in tests:
         length, noise = variant.loc[0, ["n_per_seg", "noise"]]
         if noise == "none":
             table["p" if pd.isna(length) else f"p_{length}"] = variant["p"]
             continue
-        for side, letter in zip(design.sides, "ab", strict=True):
+        for side, letter in medians.items():
             table[f"median_{side} with {noise}"] = variant[f"median_{letter}"]
         table[f"p with {noise}"] = variant["p"]
     order = tests[0].groupby(["condition", "channel", "channel_2"], sort=False).ngroup()

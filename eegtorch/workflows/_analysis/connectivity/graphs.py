@@ -26,6 +26,8 @@ def _graph_rows(
     weights: Tensor, threshold: Tensor, name: str, bands: tuple[Band, ...]
 ) -> pd.DataFrame:
     """For each band, the whole weighted graph and the unweighted one above the threshold."""
+    names = MEASURES[name].band_names(bands)
+    weights, threshold = weights[: len(names)], threshold[: len(names)]
     others = ~np.eye(weights.shape[-1], dtype=bool)
     directed = MEASURES[name].directed and not MEASURES[name].is_complex
     a, b = np.nonzero(others if directed else np.triu(others))
@@ -33,14 +35,11 @@ def _graph_rows(
         pd.DataFrame(
             {
                 "measure": name,
-                "band": [band.name for band in bands],
+                "band": names,
                 "graph": kind,
                 "threshold": level.flatten().numpy(),
                 "edges": (graph[:, a, b] > 0).sum(-1).numpy(),
-                "global_efficiency": F.global_efficiency(graph).numpy(),
-                "strength": F.strength(graph).mean(-1).numpy(),
-                "clustering": F.clustering(graph).mean(-1).numpy(),
-                "path_length": F.path_length(graph).numpy(),
+                **{key: of(graph).numpy() for key, of in F.GRAPH_MEASURES.items()},
             }
         )
         for kind, graph, level in (

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from eegtorch.data import Windows
-from eegtorch.functional import MEASURES, Band, analytic, band_power, spectrogram, surrogate
+from eegtorch.functional import MEASURES, Band, analytic, band_power, spectrogram
 from eegtorch.stats import PhaseRules, fdr, phase_statistics, surrogate_p
 from eegtorch.workflows._analysis.measuring import (
     MICROVOLTS,
@@ -20,7 +20,9 @@ from eegtorch.workflows._analysis.measuring import (
     mean_of_known,
     measured,
     places_of,
+    shifted,
 )
+from eegtorch.workflows._analysis.segments import Segments
 
 _TOP_OF_DELTA = 4.0
 
@@ -39,6 +41,7 @@ class Settings:
     bands: tuple[Band, ...]
     options: Mapping[str, Any]
     surrogates: int
+    surrogate_method: str
     rules: PhaseRules | None
     threshold: float
     seed: int
@@ -49,7 +52,9 @@ class Measured:
     """The segments of one recording that share a cue. Arrays start with (segments, bands)."""
 
     about: dict[str, str]
+    number: int  # of the recording
     onsets: np.ndarray
+    events: np.ndarray  # (segments, 3), as MNE has them; a code of -1 is yet to be chosen
     duration: float
     ch_names: list[str]
     matrices: dict[str, np.ndarray]
@@ -98,10 +103,8 @@ def _significance(
 ) -> dict[str, np.ndarray]:
     found: dict[str, list[np.ndarray]] = {name: [] for name in matrices}
     for k, segment in enumerate(x):
-        # The jump from the end to the start would otherwise spread over the whole surrogate.
-        level = segment - segment[:, -1:] * torch.linspace(0, 1, segment.shape[-1])
-        copies = level.expand(how.surrogates, -1, -1).split(batch_size(x))
-        drawn = (replace(segments, data=surrogate(part, generator=rng).numpy()) for part in copies)
+        batches = shifted(segment, how.surrogates, how.surrogate_method, rng)
+        drawn = (replace(segments, data=data) for data in batches)
         nulls = [measured(part, how.bands, how.measures, how.options) for part in drawn]
         for name, matrix in matrices.items():
             null = np.concatenate([part[name] for part in nulls])
@@ -109,10 +112,12 @@ def _significance(
     return {name: np.stack(parts) for name, parts in found.items()}
 
 
-def _phase_table(x: Tensor, segments: Windows, how: Settings) -> pd.DataFrame:
+def _phase_table(x: Tensor, segments: Segments, how: Settings) -> pd.DataFrame:
     names, tables = np.array(segments.ch_names), []
+    # A sample that several windows hold counts once.
+    fresh = torch.arange(x.shape[-1]) >= torch.from_numpy(segments.repeated)[:, None]
     for band in how.bands:
-        z = analytic(x, segments.sfreq, band)[:, 0].transpose(0, 1).flatten(1)
+        z = analytic(x, segments.sfreq, band)[:, 0].transpose(0, 1)[:, fresh]
         table = phase_statistics(z, rules=how.rules, delta=band.fmax <= _TOP_OF_DELTA)
         pairs = {"channel_a": names[table.pop("a")], "channel_b": names[table.pop("b")]}
         tables.append(pd.DataFrame({"band": band.name, **pairs}).join(table))
@@ -120,7 +125,7 @@ def _phase_table(x: Tensor, segments: Windows, how: Settings) -> pd.DataFrame:
 
 
 def measure_segments(
-    segments: Windows, about: dict[str, str], how: Settings, rng: torch.Generator
+    segments: Segments, about: dict[str, str], number: int, how: Settings, rng: torch.Generator
 ) -> Measured:
     x, sfreq = as_signal(segments.data), segments.sfreq
     matrices = measured(segments, how.bands, how.measures, how.options)
@@ -129,9 +134,14 @@ def measure_segments(
     n = min(math.ceil(seconds * sfreq), x.shape[-1])
     batches = x.split(batch_size(x))
     power = [band_power(MICROVOLTS * batch, sfreq, how.bands, n_per_seg=n) for batch in batches]
+    events = segments.events
+    if events is None:
+        events = np.round(segments.onsets * sfreq).astype(int)[:, None] * [1, 0, 0] - [0, 0, 1]
     return Measured(
         about,
+        number,
         segments.onsets,
+        events,
         segments.duration,
         segments.ch_names,
         matrices,

@@ -14,8 +14,9 @@ from eegtorch._csv import write_csv
 from eegtorch._errors import import_extra
 from eegtorch.functional import MEASURES, Band
 from eegtorch.workflows._analysis.measuring import mean_of_known
+from eegtorch.workflows._analysis.quality import QUALITY_TABLES
 
-TABLES: tuple[str, ...] = ("graphs", "channels", "phase", "contrast", "values")
+TABLES: tuple[str, ...] = ("graphs", "channels", "phase", "contrast", "values", *QUALITY_TABLES)
 P_VALUES = ("p", "p_fdr", "p_max")
 _SEGMENTS_AT_ONCE = 32
 
@@ -24,11 +25,13 @@ _SEGMENTS_AT_ONCE = 32
 class ConnectivityResult:
     """Connectivity of segments, each a window or a whole recording.
 
-    ``segments`` has a row for each. ``matrices`` maps a measure to ``(segments, bands, channels,
-    channels)``, with NaN for channels that a recording lacks; ``power`` is ``(segments, bands,
-    channels)`` in µV². With surrogates, ``significance[measure]`` has ``p``, ``p_fdr`` and
-    ``p_max`` in the matrices' shape. ``values`` has the measures of channels and of the whole head,
-    by segment. The other tables describe each recording (and cue) as a whole.
+    ``segments`` has a row for each, in the order of the recordings and of time; ``events`` and
+    ``event_id`` describe them as MNE does. ``matrices`` maps a measure to ``(segments, bands,
+    channels, channels)``, with NaN for channels that a recording lacks or marks as bad; ``power``
+    is ``(segments, bands, channels)`` in µV². With surrogates, ``significance[measure]`` has ``p``,
+    ``p_fdr`` and ``p_max`` in the matrices' shape. ``values`` has the measures of channels and of
+    the whole head, by segment, and ``noise_floor`` what unrelated channels give. The other tables
+    describe each recording (and cue) as a whole.
     """
 
     ch_names: list[str]
@@ -43,6 +46,10 @@ class ConnectivityResult:
     contrast: pd.DataFrame | None = field(repr=False)
     notes: tuple[str, ...] = ()
     values: pd.DataFrame | None = field(default=None, repr=False)
+    quality: pd.DataFrame | None = field(default=None, repr=False)
+    noise_floor: pd.DataFrame | None = field(default=None, repr=False)
+    events: np.ndarray | None = field(default=None, repr=False)
+    event_id: dict[str, int] | None = field(default=None, repr=False)
 
     @cached_property
     def pairs(self) -> pd.DataFrame:
@@ -55,8 +62,10 @@ class ConnectivityResult:
         any_complex = any(np.iscomplexobj(matrix) for matrix in self.matrices.values())
         # Categories keep a table of millions of rows small, and quick to write.
         about = self.segments.apply(lambda c: c if c.dtype.kind in "if" else c.astype("category"))
-        bands, names = pd.Categorical([b.name for b in self.bands]), pd.Categorical(self.ch_names)
-        for name, matrix in self.matrices.items():
+        names = pd.Categorical(self.ch_names)
+        for name, every in self.matrices.items():
+            bands = pd.Categorical(MEASURES[name].band_names(self.bands))
+            matrix = every[:, : len(bands)]
             a, b = MEASURES[name].places(len(names))
             for start in range(0, len(matrix), _SEGMENTS_AT_ONCE):
                 segment, band, pair = np.nonzero(
@@ -81,7 +90,8 @@ class ConnectivityResult:
         """An mne-connectivity container, with the bands' centres as its frequencies.
 
         It is a ``SpectralConnectivity`` of the mean over segments or, without ``average``, an
-        ``EpochSpectralConnectivity`` with an epoch for each. The first measure is the default.
+        ``EpochSpectralConnectivity`` with an epoch and an event for each. The first measure is the
+        default.
         """
         containers = import_extra("mne_connectivity", "connectivity", "to_mne")
         measure = measure or next(iter(self.matrices), "")
@@ -89,10 +99,15 @@ class ConnectivityResult:
         matrix = self.matrices[measure]
         data = matrix.reshape(*matrix.shape[:2], -1).swapaxes(1, 2)
         centres = [(band.fmin + band.fmax) / 2 for band in self.bands]
-        about = {"names": list(self.ch_names), "method": measure, "n_epochs_used": len(data)}
+        about: dict[str, Any] = {
+            "names": list(self.ch_names),
+            "method": measure,
+            "n_epochs_used": len(data),
+        }
         if average:
             mean = mean_of_known(data)
             return containers.SpectralConnectivity(mean, centres, len(self.ch_names), **about)
+        about |= {"events": self.events, "event_id": self.event_id}
         return containers.EpochSpectralConnectivity(
             data.copy(), centres, len(self.ch_names), **about
         )

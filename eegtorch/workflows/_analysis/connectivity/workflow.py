@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 import torch
 
-from eegtorch._checks import check_count, check_number
+from eegtorch._checks import check_choice, check_count, check_number
 from eegtorch._errors import InputError
-from eegtorch.data import Corpus, Preprocessing, Windowing, as_corpus
-from eegtorch.functional import MEASURES, Bands
+from eegtorch.data import Entry, Preprocessing, Windowing, as_corpus, with_known_skew
+from eegtorch.functional import MEASURES, SURROGATES, Bands
 from eegtorch.report import Overview, write_connectivity_report
 from eegtorch.stats import PhaseRules
 from eegtorch.workflows._analysis.connectivity.graphs import (
@@ -42,11 +42,13 @@ from eegtorch.workflows._analysis.measuring import (
     measure_names,
     named_bands,
     two_names,
+    warn_of_directions,
 )
+from eegtorch.workflows._analysis.quality import NoiseFloors, QualityAccount
 from eegtorch.workflows._analysis.segments import (
     Notes,
     by_cue,
-    flat_channels,
+    loaded,
     scalp_positions,
     segments_of,
 )
@@ -55,67 +57,112 @@ from eegtorch.workflows._shared.progress import progress_bar
 
 _PRODUCTS = ("matrices.npz", "pairs.csv", *(f"{name}.csv" for name in TABLES), "report.html")
 _MOST_SPECTROGRAMS = 4
+_ALIKE_LENGTHS = 1.05
 
 
-def _measure_corpus(
-    corpus: Corpus, steps: Preprocessing, windowing: Windowing | None, how: Settings, notes: Notes
-) -> tuple[list[Measured], list[Spectrogram]]:
-    parts, spectrograms, flat = [], list[Spectrogram](), list[str]()
-    rng, fmax = torch.Generator().manual_seed(how.seed), max(band.fmax for band in how.bands)
-    with progress_bar("Measuring", len(corpus.entries)) as advance:
-        for entry in corpus.entries:
-            segments, short = segments_of(entry, steps, windowing, notes), Path(entry.name)
-            advance()
-            if segments is None:
-                continue
-            flat += [f"{name} in {short.name}" for name in flat_channels(segments)]
-            with blamed_on(entry.name):
-                for cue, chosen in by_cue(segments).items():
-                    about = {
-                        "file": entry.name,
-                        "subject": entry.subject,
-                        "label": entry.cue_labels.get(cue, entry.label or ""),
-                        "condition": entry.condition or "",
-                        "cue": cue,
-                    }
-                    parts.append(measure_segments(chosen, about, how, rng))
-            if len(spectrograms) < _MOST_SPECTROGRAMS:
-                spectrograms.append(mean_spectrogram(segments, short.name, fmax))
-    if not parts:
-        raise InputError(f"Nothing is left to measure. {notes[-1]}")
-    notes.name("Flat channels have a connectivity of 0", flat)
-    return parts, spectrograms
+class _Survey:
+    """Measures the recordings one by one, and keeps what describes them all."""
+
+    def __init__(self, steps: Preprocessing, how: Settings, notes: Notes) -> None:
+        self.steps, self.how, self.notes = steps, how, notes
+        self.parts, self.spectrograms = list[Measured](), list[Spectrogram]()
+        self.channels: list[list[str]] = []
+        self.account = QualityAccount(steps, how.bands, "Flat channels have a connectivity of 0")
+        self.floors = NoiseFloors(how.measures, how.bands, how.seed)
+        self._rng = torch.Generator().manual_seed(how.seed)
+
+    def add(self, entry: Entry, windowing: Windowing | None) -> None:
+        every = segments_of(entry, self.steps, windowing, self.notes)
+        if every is None:
+            return
+        segments = every.without(self.account.add(entry, every))
+        if len(segments.ch_names) < min(len(every.ch_names), 1 + bool(self.how.measures)):
+            self.notes.add(f"{entry.name} is left out: too many of its channels are marked bad.")
+            return
+        self.channels.append(every.ch_names)
+        with blamed_on(entry.name):
+            for cue, chosen in by_cue(segments).items():
+                about = {
+                    "file": entry.name,
+                    "subject": entry.subject,
+                    "label": entry.cue_labels.get(cue, entry.label or ""),
+                    "condition": entry.condition or "",
+                    "cue": cue,
+                }
+                number = len(self.channels)
+                self.parts.append(measure_segments(chosen, about, number, self.how, self._rng))
+            self.floors.add(segments, self.how.options)
+        if len(self.spectrograms) < _MOST_SPECTROGRAMS:
+            fmax = max(band.fmax for band in self.how.bands)
+            self.spectrograms.append(mean_spectrogram(segments, Path(entry.name).name, fmax))
+
+    @property
+    def ch_names(self) -> list[str]:
+        return list(dict.fromkeys(name for names in self.channels for name in names))
 
 
-def _collected(
-    parts: list[Measured], sides: Sides, how: Settings, names: list[str], notes: Notes
-) -> ConnectivityResult:
-    notes.name(
+def _events(parts: list[Measured]) -> tuple[np.ndarray, dict[str, int]]:
+    """The epochs' own codes if each has one name, and else numbers for the names."""
+    events = np.concatenate([part.events for part in parts])
+    names = [part.about["cue"] or "1" for part in parts for _ in part.onsets]
+    own = set(zip(names, events[:, 2].tolist(), strict=True))
+    codes = dict(sorted(own))
+    if -1 in codes.values() or not len(own) == len(codes) == len(set(codes.values())):
+        codes = {name: k for k, name in enumerate(codes, 1)}
+    events[:, 2] = [codes[name] for name in names]
+    return events, codes
+
+
+def _warn_of_lengths(sides: Sides, notes: Notes) -> None:
+    seconds = {side: np.mean([part.duration for part in parts]) for side, parts in sides.items()}
+    if seconds and max(seconds.values()) > _ALIKE_LENGTHS * min(seconds.values()):
+        lengths = " and ".join(f"{side} ({length:.3g} s)" for side, length in seconds.items())
+        notes.add(
+            f"{lengths} differ in length, and most measures are higher in the shorter by that "
+            "alone; set windows.duration to compare like with like."
+        )
+
+
+def _collected(survey: _Survey, sides: Sides) -> ConnectivityResult:
+    parts, how, names = survey.parts, survey.how, survey.ch_names
+    survey.notes.name(
         "Only some recordings have these channels, which are NaN in the others",
-        (name for name in names if not all(name in part.ch_names for part in parts)),
+        (name for name in names if not all(name in own for own in survey.channels)),
     )
     rows = [p.about | {"onset": t, "duration": p.duration} for p in parts for t in p.onsets]
+    # The parts are by cue, and the result is in the order of time.
+    order = np.lexsort(np.array([(t, part.number) for part in parts for t in part.onsets]).T)
+
+    def gathered(arrays: list[np.ndarray], axes: int = 2) -> np.ndarray:
+        wide = [part.spread_over(names, x, axes) for part, x in zip(parts, arrays, strict=True)]
+        return np.concatenate(wide)[order]
+
     matrices, significance = {}, {}
     for name in how.measures:
-        matrices[name] = np.concatenate([p.spread_over(names, p.matrices[name]) for p in parts])
+        matrices[name] = gathered([part.matrices[name] for part in parts])
         if how.surrogates:
-            found = np.concatenate([p.spread_over(names, p.significance[name]) for p in parts])
+            found = gathered([part.significance[name] for part in parts])
             significance[name] = dict(zip(P_VALUES, np.moveaxis(found, 2, 0), strict=True))
     graphs, channels = graph_tables(parts, how)
     phases = [led_by(part.about, part.phase) for part in parts if part.phase is not None]
+    events, event_id = _events(parts)
     return ConnectivityResult(
         names,
         how.bands,
-        pd.DataFrame(rows),
+        pd.DataFrame(rows).iloc[order].reset_index(drop=True),
         matrices,
-        np.concatenate([part.spread_over(names, part.power, axes=1) for part in parts]),
+        gathered([part.power for part in parts], axes=1),
         significance,
         graphs,
         channels,
         pd.concat(phases, ignore_index=True) if phases else None,
         contrast_table(sides, how, names) if sides and matrices else None,
-        tuple(notes),
+        tuple(survey.notes),
         pd.concat([t for p in parts for t in p.values], ignore_index=True) if how.others else None,
+        survey.account.table(),
+        survey.floors.table(),
+        events[order],
+        event_id,
     )
 
 
@@ -124,8 +171,9 @@ def _overview(
 ) -> Overview:
     names, measures = result.ch_names, list(result.matrices)
     power = [part.spread_over(names, part.power.mean(0), axes=1) for part in parts]
+    shown = vars(replace(result, power=mean_of_known(np.stack(power))))
     return Overview(
-        **vars(replace(result, power=mean_of_known(np.stack(power)))),
+        **{key: value for key, value in shown.items() if key not in ("events", "event_id")},
         positions=points,
         means={name: mean_matrices(parts, name, names) for name in measures},
         sides={
@@ -147,6 +195,7 @@ def connectivity(
     options: Mapping[str, Any] | None = None,
     phase: PhaseRules | bool = True,
     surrogates: int = 0,
+    surrogate_method: str = "shift",
     alpha: float = 0.05,
     threshold: float = 0.75,
     contrast: Sequence[str] | None = None,
@@ -159,8 +208,9 @@ def connectivity(
     a mapping from labels to them. Recordings are measured whole unless ``windowing`` is given.
     ``options`` go to the measures that take them. ``phase`` turns the phase histograms off or sets
     their rules. ``surrogates`` is how many to draw for p-values, which the report shows at
-    ``alpha``. Graphs keep the edges above ``threshold`` times the maximum. ``contrast`` names the
-    cues, conditions, labels or files of the before/after view; exactly two need no naming.
+    ``alpha``; their method is one of :func:`eegtorch.functional.surrogate`. Graphs keep the edges
+    above ``threshold`` times the maximum. ``contrast`` names the cues, conditions, labels or files
+    of the before/after view; exactly two need no naming.
     """
     measures = measure_names(measure)
     for option in options or {}:
@@ -171,6 +221,7 @@ def connectivity(
                 f"the options: {', '.join(dict.fromkeys(valid)) or 'none'}."
             )
     check_count("surrogates", surrogates, 0)
+    check_choice("surrogate_method", surrogate_method, SURROGATES)
     check_count("seed", seed, 0)
     check_number("alpha", alpha, 0, 1)
     check_number("threshold", threshold, 0, 1)
@@ -179,30 +230,52 @@ def connectivity(
     pairwise = [name for name in measures if MEASURES[name].kind == "pair"]
     others = [name for name in measures if name not in pairwise]
     how = Settings(
-        pairwise, others, named_bands(bands), options or {}, surrogates, rules, threshold, seed
+        pairwise,
+        others,
+        named_bands(bands),
+        options or {},
+        surrogates,
+        surrogate_method,
+        rules,
+        threshold,
+        seed,
     )
     output = None if out is None else Output(out, _PRODUCTS, overwrite).guard()
 
-    corpus, preprocessing, notes = as_corpus(source), preprocessing or Preprocessing(), Notes()
+    corpus, notes = as_corpus(source), Notes()
+    preprocessing = with_known_skew(preprocessing or Preprocessing(), corpus)
+    warn_of_directions(measures, preprocessing, notes)
     if windowing is not None:
         windowing = replace(windowing, cues=windowing.cues or corpus.cues)
     if surrogates and 1 / (surrogates + 1) > alpha:
         notes.add(f"{surrogates} surrogates are too few for any p to reach {alpha:g}.")
-    parts, spectrograms = _measure_corpus(corpus, preprocessing, windowing, how, notes)
+    if surrogates and surrogate_method == "phase":
+        notes.add("On real EEG, phase-randomised surrogates find too many pairs significant.")
+    survey = _Survey(preprocessing, how, notes)
+    with progress_bar("Measuring", len(corpus.entries)) as advance:
+        for entry in corpus.entries:
+            survey.add(loaded(entry), windowing)
+            advance()
+    if not (parts := survey.parts):
+        raise InputError(f"Nothing is left to measure. {notes[-1]}")
+    survey.account.warn(notes)
     sides = find_sides(parts, contrast)
-    names = list(dict.fromkeys(name for part in parts for name in part.ch_names))
-    points = scalp_positions(names, corpus.entries[0], notes)
-    result = _collected(parts, sides, how, names, notes)
+    _warn_of_lengths(sides if pairwise else {}, notes)
+    points = scalp_positions(survey.ch_names, corpus.entries[0], notes)
+    result = _collected(survey, sides)
     if output:
         settings = {
             "preprocessing": asdict(preprocessing),
             "windows": asdict(windowing) if windowing else {"duration": "whole recording"},
             "measures": {"measure": ", ".join(measures), **how.options},
-            "analysis": {"threshold": threshold, "surrogates": surrogates, "seed": seed},
+            "analysis": {"threshold": threshold, "surrogates": surrogates, "seed": seed}
+            | {"surrogate_method": surrogate_method if surrogates else None},
             "phase classes": asdict(rules) if rules else {"enabled": False},
         }
         with output.staged() as staging:
             write_tables(result, staging)
             overview = _overview(result, parts, sides, points, alpha)
-            write_connectivity_report(staging / "report.html", overview, spectrograms, settings)
+            write_connectivity_report(
+                staging / "report.html", overview, survey.spectrograms, settings
+            )
     return result

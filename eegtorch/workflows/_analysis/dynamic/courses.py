@@ -4,10 +4,13 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import torch
 
 from eegtorch.data import Entry, Preprocessing, clean_spans
+from eegtorch.functional import MEASURES
 from eegtorch.nn import DynamicConnectivity
+from eegtorch.workflows._analysis.quality import FLOOR_COLUMNS
 from eegtorch.workflows._analysis.segments import Notes
 
 _BLOCK_SAMPLES = 2**15
@@ -15,6 +18,7 @@ _BLOCK_SAMPLES = 2**15
 _SETTLING_SECONDS = 10
 # A stretch must be long enough to put this many frequency bins into each band.
 _FEWEST_BINS = 1.5
+_FLOOR_SECONDS = 20
 
 
 class Courses(NamedTuple):
@@ -42,8 +46,41 @@ def _in_blocks(layer: DynamicConnectivity, data: np.ndarray) -> tuple[np.ndarray
     return np.concatenate(values, -1), np.concatenate(widths, -1)
 
 
+class CourseFloor:
+    """The noise floor of the first good stretch, with each pair's second channel run backwards."""
+
+    def __init__(
+        self, measure: str, layer: DynamicConnectivity, pairs: list[tuple[int, int]]
+    ) -> None:
+        self._measure, self._layer, self._pairs = measure, layer, np.array(pairs)
+        self._rows: list[tuple[str, str, float, float, float]] = []
+
+    def add(self, data: np.ndarray) -> None:
+        if self._rows:
+            return
+        layer, (a, b) = self._layer, self._pairs.T
+        x = data[:, : max(round(_FLOOR_SECONDS * layer.sfreq), *(last for _, last in layer.limits))]
+        backwards, live = np.arange(len(x)) % 2 == 1, np.ptp(x, axis=1) > 0
+        backwards[b[0]] = not backwards[a[0]]
+        unrelated = (backwards[a] != backwards[b]) & live[a] & live[b]
+        if unrelated.any():
+            value, width = _in_blocks(layer, np.where(backwards[:, None], x[:, ::-1], x))
+            sizes = MEASURES[self._measure].coupling(value[:, unrelated])
+            self._rows = [
+                (self._measure, band.name, own.mean(), size.mean(), np.quantile(size, 0.95))
+                for band, size, own in zip(layer.bands, sizes, width[:, unrelated], strict=True)
+            ]
+
+    def table(self) -> pd.DataFrame:
+        return pd.DataFrame(self._rows, columns=FLOOR_COLUMNS)
+
+
 def courses_of(
-    entry: Entry, preprocessing: Preprocessing, layer: DynamicConnectivity, notes: Notes
+    entry: Entry,
+    preprocessing: Preprocessing,
+    layer: DynamicConnectivity,
+    floor: CourseFloor,
+    notes: Notes,
 ) -> list[Courses]:
     """One for each good stretch. No window reaches across a gap."""
     narrowest = min(band.fmax - band.fmin for band in layer.bands)
@@ -55,8 +92,7 @@ def courses_of(
         notes.add(f"{entry.name} is {what}left out: a good stretch must last {shortest:.3g} s.")
     courses = []
     for onset, span in usable:
-        flat = np.array(span.ch_names)[np.ptp(span.data, axis=1) == 0]
-        notes.name(f"{entry.name} has flat channels, whose connectivity is 0", flat)
+        floor.add(span.data)
         value, width = _in_blocks(layer, span.data)
         times = onset + np.arange(value.shape[-1]) * layer.hop_samples / span.sfreq
         events = [(onset + start, duration, name) for start, duration, name in span.events]

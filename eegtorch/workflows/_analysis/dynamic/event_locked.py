@@ -47,7 +47,7 @@ class _Condition:
     """``curves`` are each trial's mean over the pairs, by subject."""
 
     total: np.ndarray  # (value and width, bands, pairs, lags): a sum of subjects' means
-    subjects: np.ndarray  # (lags,)
+    subjects: np.ndarray  # how many of them each value has
     own_total: np.ndarray  # the same for the trials of the subject in hand
     own_trials: np.ndarray
     curves: dict[str, list[np.ndarray]] = field(default_factory=dict)
@@ -116,14 +116,14 @@ class EventAverager:
                 continue
             key = ", ".join(dict.fromkeys(filter(None, (entry.label, entry.condition, name))))
             if key not in self._conditions:
-                zeros = [np.zeros(shape) for shape in (epoch.shape, inside.shape) * 2]
+                zeros = [np.zeros(shape) for shape in [epoch.shape] * 4]
                 self._conditions[key] = _Condition(*zeros)  # type: ignore[arg-type]
             condition = self._conditions[key]
             if entry.subject not in condition.curves:
                 condition.close_subject()
-            condition.own_total += epoch
-            condition.own_trials += inside
-            curve = np.where(inside, epoch.mean(2), np.nan)
+            condition.own_total += np.nan_to_num(epoch)
+            condition.own_trials += inside & ~np.isnan(epoch)
+            curve = np.where(inside, mean_of_known(np.moveaxis(epoch, 2, 0)), np.nan)
             condition.curves.setdefault(entry.subject, []).append(curve)
 
     def averages(self) -> dict[str, Locked]:

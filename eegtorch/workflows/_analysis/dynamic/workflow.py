@@ -16,13 +16,22 @@ from eegtorch.data import Entry, Pipeline, Preprocessing, as_corpus, natural_key
 from eegtorch.functional import MEASURES, Bands
 from eegtorch.nn import DynamicConnectivity
 from eegtorch.report import DynamicResult, write_dynamic_report
-from eegtorch.workflows._analysis.dynamic.courses import Courses, courses_of
+from eegtorch.workflows._analysis.dynamic.courses import CourseFloor, Courses, courses_of
 from eegtorch.workflows._analysis.dynamic.event_locked import EventAverager, Events, Locked
-from eegtorch.workflows._analysis.segments import Notes, scalp_positions
+from eegtorch.workflows._analysis.measuring import mean_of_known
+from eegtorch.workflows._analysis.quality import QUALITY_TABLES, QualityAccount
+from eegtorch.workflows._analysis.segments import Notes, loaded, scalp_positions
 from eegtorch.workflows._shared.output import Output
 from eegtorch.workflows._shared.progress import progress_bar
 
-_PRODUCTS = ("courses", "pairs.csv", "event_locked.npz", "event_locked.csv", "report.html")
+_PRODUCTS = (
+    "courses",
+    "pairs.csv",
+    "event_locked.npz",
+    "event_locked.csv",
+    "report.html",
+    *(f"{name}.csv" for name in QUALITY_TABLES),
+)
 
 
 def _joined(parts: Sequence[Courses]) -> Courses:
@@ -67,7 +76,7 @@ def _save_locked(
     levels = {"condition": list(locked), "band": axes["bands"], "time": lags.round(9)}
     table = pd.MultiIndex.from_product(levels.values(), names=list(levels)).to_frame(index=False)
     for key in ("value", "width"):
-        table[key] = fields[key].mean(2).ravel()
+        table[key] = mean_of_known(np.moveaxis(fields[key], 2, 0)).ravel()
         table[f"{key}_error"] = fields[f"{key}_error"].ravel()
     write_csv(table, folder / "event_locked.csv")
 
@@ -123,17 +132,21 @@ def dynamic_connectivity(
         "pairs": np.array(ch_names)[np.array(index)],
     }
     entries = sorted(corpus.entries, key=lambda entry: natural_key(entry.subject))
+    account = QualityAccount(steps, layer.bands, "Flat channels have a connectivity of 0")
+    floor = CourseFloor(measure, layer, index)
     tables, example = list[pd.DataFrame](), None
     with (
         output.staged() as staging,
         progress_bar("Time courses", len(entries)) as advance,
     ):
-        for number, entry in enumerate(entries, 1):
-            parts = courses_of(entry, steps, layer, notes)
+        for number, entry in enumerate(map(loaded, entries), 1):
+            parts = courses_of(entry, steps, layer, floor, notes)
             advance()
             if not parts:
                 continue
+            bad = np.isin(axes["pairs"], account.add(entry)).any(1)
             for part in parts:
+                part.value[:, bad] = np.nan
                 averager.add(entry, part)
             courses = _joined(parts)
             tables.append(_pair_table(entry, courses, axes))
@@ -151,7 +164,10 @@ def dynamic_connectivity(
                 f"{notes[-1]} Nothing is left; lower dynamic.window or choose higher, wider bands."
             )
         table, locked = pd.concat(tables, ignore_index=True), averager.averages()
-        write_csv(table, staging / "pairs.csv")
+        account.warn(notes)
+        tables_about: dict[str, Any] = {"quality": account.table(), "noise_floor": floor.table()}
+        for name, own in {"pairs": table, **tables_about}.items():
+            write_csv(own, staging / f"{name}.csv")
         if locked:
             _save_locked(staging, locked, averager.lags, axes)
         result = DynamicResult(
@@ -169,6 +185,7 @@ def dynamic_connectivity(
             lags=averager.lags,
             locked=locked,
             notes=notes,
+            **tables_about,
             settings={"dynamic": {"measure": measure, **rule}, "preprocess": asdict(steps)},
         )
         write_dynamic_report(result, staging / "report.html")

@@ -1,0 +1,76 @@
+"""The account of signal quality that opens the report of an analysis."""
+
+from pathlib import Path
+
+import pandas as pd
+
+from eegtorch._wording import counted
+from eegtorch.functional import MEASURES
+from eegtorch.report._page import Page
+from eegtorch.report._panels import readable
+
+_CHANNELS = {
+    "flat": "flat channels",
+    "marked_bad": "channels marked bad",
+    "dropouts": "channels flat at times",
+    "noisy": "noisy channels",
+    "bridged": "bridged electrodes",
+}
+_MOST_RECORDINGS = 12
+
+
+def _findings(quality: pd.DataFrame) -> dict[str, str]:
+    def share(found: pd.Series) -> str:
+        return f" in {found.sum()} of {len(quality)} recordings" * (len(quality) > 1)
+
+    lines = {}
+    for column, title in _CHANNELS.items():
+        found = quality[column] != ""
+        names = quality[column].iloc[0] if len(quality) == 1 else share(found).strip()
+        lines[title] = names if found.any() else "none"
+    lines["mains"] = lines["sampling skew"] = "none found"
+    if (found := quality["mains_hz"].notna()).any():
+        hz = " and ".join(f"{value:g}" for value in quality["mains_hz"][found].unique())
+        height = f"up to {quality['mains_db'].max():.0f} dB above its neighbours"
+        lines["mains"] = f"{hz} Hz, {height}{share(found)}"
+    if (found := quality["skew_ms"].notna()).any():
+        fate = "removed" if quality["skew_removed"].all() else "not removed"
+        lines["sampling skew"] = f"about {quality['skew_ms'].median():.2g} ms{share(found)}; {fate}"
+    worst = f", at most {quality['lost'].max():.1%} of a recording" * (len(quality) > 1)
+    lines["signal lost"] = f"{quality['lost'].mean():.1%}{worst}"
+    return lines
+
+
+def _add_recordings(page: Page, quality: pd.DataFrame) -> None:
+    flawed = quality[(quality[list(_CHANNELS)] != "").any(axis=1)]
+    if len(quality) > 1 and len(flawed):
+        shown = flawed.head(_MOST_RECORDINGS)
+        shown = shown.assign(file=[Path(name).name for name in shown["file"]])
+        first = f"The first {len(shown)} of " if len(flawed) > len(shown) else "The "
+        caption = f"{first}{counted(len(flawed), 'recording')} with flawed channels."
+        page.table(readable(shown[["file", *_CHANNELS]]), f"{caption} quality.csv has all.")
+
+
+def _add_floors(page: Page, floors: pd.DataFrame) -> None:
+    seconds = floors.groupby(["measure", "band"])["seconds"].transform
+    shown = floors[(floors["seconds"] == seconds("min")) | (floors["seconds"] == seconds("max"))]
+    cells = shown.assign(
+        measure=[MEASURES[name].label for name in shown["measure"]],
+        segment=[f"{seconds:.3g} s" for seconds in shown["seconds"]],
+        cell=[f"{mean:.2g} ({top:.2g})" for mean, top in shown[["mean", "q95"]].to_numpy()],
+    )
+    wide = cells.pivot_table("cell", ["measure", "segment"], "band", "first", sort=False)
+    page.table(
+        wide.reset_index().fillna(""),
+        "Noise floor: the mean that unrelated channels like these give in one segment, and in "
+        "brackets what 5% of them exceed. Averaging over segments does not lower the mean.",
+    )
+
+
+def add_quality(page: Page, quality: pd.DataFrame, floors: pd.DataFrame) -> None:
+    page.heading("Signal quality")
+    lines = pd.DataFrame(_findings(quality).items(), columns=["before preprocessing", "found"])
+    page.table(lines)
+    _add_recordings(page, quality)
+    if len(floors):
+        _add_floors(page, floors)

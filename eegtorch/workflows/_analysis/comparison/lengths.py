@@ -1,0 +1,147 @@
+"""Like with like: segments of one length, and as many of them on each side.
+
+Most measures are higher in a shorter segment. And a mean over more segments is less skewed, which
+moves its median and so a rank test.
+"""
+
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from eegtorch.workflows._analysis.comparison.design import Cell, Design
+from eegtorch.workflows._analysis.segments import Notes, Segments
+
+_FAR_SHORTER, _WORTH_KEEPING, _ALIKE = 0.2, 0.8, 1.1
+
+
+class Stock(NamedTuple):
+    """What one recording has for a cell: ``segments`` of ``length`` samples each."""
+
+    cell: Cell
+    name: str
+    segments: int
+    length: int
+    is_cued: bool
+
+
+class Share(NamedTuple):
+    """Those ``rows`` of a stock that are measured, once it is cut to this ``length``."""
+
+    length: int
+    rows: np.ndarray
+
+    def of(self, segments: Segments) -> Segments:
+        if self.length < segments.data.shape[-1]:
+            segments = segments.in_pieces(self.length)
+        return segments if len(self.rows) == len(segments.data) else segments.chosen(self.rows)
+
+
+def _pieces(stock: Stock, length: int) -> int:
+    return stock.segments * (stock.length // length)
+
+
+def long_enough(stocks: Sequence[Stock], notes: Notes) -> list[bool]:
+    """One scrap of a recording would set the length for everyone."""
+    lengths = defaultdict(list)
+    for stock in stocks:
+        lengths[stock.cell[:2]].append(stock.length)
+    usual: dict[str, float] = {}
+    for (_, condition), own in lengths.items():
+        usual[condition] = min(usual.get(condition, np.inf), float(np.median(own)))
+    kept = [stock.length >= _FAR_SHORTER * usual[stock.cell.condition] for stock in stocks]
+    notes.name(
+        "Left out, for having under a fifth of the usual length",
+        (stock.name for stock, keep in zip(stocks, kept, strict=True) if not keep),
+    )
+    return kept
+
+
+def _common_length(stocks: Sequence[Stock]) -> int:
+    """The longest that every cell has, unless a shorter one saves much of the signal."""
+    longest: dict[Cell, int] = {}
+    for stock in stocks:
+        longest[stock.cell] = max(longest.get(stock.cell, 0), stock.length)
+    lengths = {stock.length for stock in stocks if stock.length <= min(longest.values())}
+    lengths = {length for length in lengths if length >= _WORTH_KEEPING * max(lengths)}
+    return max(lengths, key=lambda length: length * sum(_pieces(s, length) for s in stocks))
+
+
+def _by_side(counts: Mapping[Cell, int], design: Design) -> list[list[Cell]]:
+    if not design.by_score:
+        return [[cell for cell in counts if cell.side == side] for side in design.sides]
+    ranked = sorted(counts, key=lambda cell: design.known[cell][0])
+    return [ranked[: len(ranked) // 2], ranked[len(ranked) // 2 :]]
+
+
+def _matched(counts: Mapping[Cell, int], design: Design) -> dict[Cell, int]:
+    """Each cell's count, lowered to its partner's or to that of the same rank on another side."""
+    sides = _by_side(counts, design)
+    variances = [np.mean([1 / counts[cell] for cell in cells]) for cells in sides]
+    if max(variances) <= _ALIKE * min(variances):
+        return dict(counts)
+    if design.paired:
+        return {c: min(counts[c._replace(side=side)] for side in design.sides) for c in counts}
+    ranked = [sorted(cells, key=counts.__getitem__) for cells in sides]
+    return {
+        cell: min(counts[other[int((k + 0.5) / len(cells) * len(other))]] for other in ranked)
+        for cells in ranked
+        for k, cell in enumerate(cells)
+    }
+
+
+def _shares(stocks: Sequence[Stock], design: Design) -> list[Share]:
+    length, counts = _common_length(stocks), Counter[Cell]()
+    for stock in stocks:
+        counts[stock.cell] += _pieces(stock, length)
+    wanted, passed, shares = _matched(counts, design), Counter[Cell](), []
+    for stock in stocks:
+        cell, rows = stock.cell, np.arange(wanted[stock.cell])
+        if stock.is_cued:  # from all over the session, as the rarer cue is
+            rows = ((rows + 0.5) * counts[cell] / wanted[cell]).astype(int)
+        rows = rows - passed[cell]
+        passed[cell] += _pieces(stock, length)
+        shares.append(Share(length, rows[(rows >= 0) & (rows < _pieces(stock, length))]))
+    return shares
+
+
+def _said(stocks: Sequence[Stock], shares: Sequence[Share], sfreq: float, applied: bool) -> str:
+    """What differed and what was done about it; nothing if all was alike."""
+    lengths, length = [stock.length / sfreq for stock in stocks], shares[0].length
+    used = sum(len(share.rows) for share in shares)
+    found, done = [], []
+    if min(lengths) < max(lengths):
+        found.append(
+            f"The recordings differ in length, from {min(lengths):.4g} to {max(lengths):.4g} s"
+        )
+        done.append(f"all are cut into segments of {length / sfreq:.4g} s")
+    if used < sum(_pieces(stock, length) for stock in stocks):
+        found.append("The sides differ in the length of their signal")
+        done.append("each side keeps as many segments as the others")
+    if not found:
+        return ""
+    where = f" in {stocks[0].cell.condition}" * bool(stocks[0].cell.condition)
+    if not applied:
+        return f"{found[0]}{where}. With equal_lengths=false, that alone can give a small p."
+    share = used * length / sum(stock.segments * stock.length for stock in stocks)
+    return (
+        f"{found[0]}{where}, which would bias the measures. So {' and '.join(done)}; that uses "
+        f"{share:.0%} of the signal."
+    )
+
+
+def equal_shares(
+    stocks: Sequence[Stock], design: Design, sfreq: float, wanted: bool, notes: Notes
+) -> list[Share]:
+    """A share of each stock, or all of it if equal ones are not ``wanted``."""
+    shares = [Share(stock.length, np.arange(stock.segments)) for stock in stocks]
+    for condition in design.conditions:
+        rows = [k for k, stock in enumerate(stocks) if stock.cell.condition == condition]
+        own = [stocks[k] for k in rows]
+        equal = _shares(own, design)
+        if text := _said(own, equal, sfreq, wanted):
+            notes.add(text)
+        for k, share in zip(rows, equal, strict=True) if wanted else ():
+            shares[k] = share
+    return shares
