@@ -45,6 +45,7 @@ PEERS = {
 def score_ours(task: str, root: Path, overrides: list[str], out: Path) -> dict[str, float]:
     if not (out / "metrics.json").exists():
         experiment = ["experiment=motor_imagery", "data=eegmmidb", f"data.task={task}"]
+        experiment.append("preprocess.skew=false")
         if task == "stress":
             experiment = ["experiment=stress", "data=eegmat"]
         settings = [f"data.root={root}", f"cv.folds={FOLDS[task]}", f"out={out}", "resume=true"]
@@ -64,7 +65,7 @@ def score_peer(task: str, root: Path, peer: peers.Peer, out: Path) -> dict[str, 
     if path.exists():
         return json.loads(path.read_text())
     corpus = data.eegmat(root) if task == "stress" else data.eegmmidb(root, task=task)
-    windows = data.load_windows(corpus, data.Pipeline(data.Preprocessing(sfreq=160)))
+    windows = data.load_windows(corpus, data.Pipeline(data.Preprocessing(sfreq=160, skew=False)))
     table, raw = windows.table, windows.take(np.arange(len(windows)))
     labels = table["label"].map(corpus.classes.index).to_numpy(np.int64)
     subjects, scores = table["subject"].to_numpy(), {}

@@ -58,7 +58,7 @@ def load_task(name: str, roots: argparse.Namespace) -> Task:
     else:
         corpus = data.eegmmidb(roots.eegmmidb, task=name)
         steps, cut = (
-            data.Preprocessing(**RHYTHMS["preprocess"]),
+            data.Preprocessing(**RHYTHMS["preprocess"], skew=False),
             data.Windowing(**RHYTHMS["windows"]),
         )
     windows = data.load_windows(corpus, data.Pipeline(steps, cut))

@@ -22,7 +22,7 @@ import pandas as pd
 from eegtorch import data
 from eegtorch.workflows import CrossValidation, compare, connectivity, train
 
-ALPHA, SFREQ = 0.05, 100
+ALPHA, SFREQ, SURROGATES = 0.05, 100, 499
 CHANNELS = ["F3", "F4", "C3", "C4", "P3", "P4", "O1", "O2"]
 BANDS = ["delta", "alpha", "beta"]
 People = list[data.Recording]
@@ -46,8 +46,9 @@ def unrelated(
     rows = [people[k].data[site] for k in rng.permutation(len(people))[: len(CHANNELS)]]
     starts = [rng.integers(len(row) - length + 1) for row in rows]
     x = np.stack([row[start : start + length] for row, start in zip(rows, starts, strict=True)])
+    settings |= {"surrogates": SURROGATES}
     settings |= {"measure": ["wpli", "plv"], "bands": BANDS, "seed": int(rng.integers(2**31))}
-    found = connectivity(data.Recording(x, people[0].sfreq, CHANNELS), surrogates=99, **settings)
+    found = connectivity(data.Recording(x, people[0].sfreq, CHANNELS), **settings)
     families = found.pairs.groupby(["measure", "onset"])
     rates = {"p": each(found.pairs["p"])}
     rates |= {key: each(families[key].min()) for key in ("p_fdr", "p_max")}

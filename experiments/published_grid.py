@@ -26,7 +26,9 @@ FILTERS += ["+model.measure_options.ends=periodic", "preprocess.causal=false,tru
 
 
 def sweep(common: list[str], overrides: list[str], out: Path) -> pd.DataFrame:
-    if eegtorch(["train", "--multirun", *common, *overrides, f"out={out}"]):
+    if eegtorch(
+        ["train", "--multirun", *common, "preprocess.skew=false", *overrides, f"out={out}"]
+    ):
         raise SystemExit(1)
     rows = []
     for path in out.glob("*/metrics.json"):

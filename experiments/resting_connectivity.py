@@ -32,7 +32,7 @@ def correlations(name: str, entries: list[data.Entry], steps: data.Preprocessing
         by_band = r.reshape(x.shape[:2]).mean(0)
         rows.append(
             {"measures": " with ".join(pair), "data": f"{name} ({len(entries)})"}
-            | {"reference": steps.reference or "recorded"}
+            | {"reference": steps.reference or "recorded", "skew removed": bool(steps.skew)}
             | {band.name: value for band, value in zip(found.bands, by_band, strict=True)}
             | {"mean": by_band.mean(), "published": f"{low}-{high}, mean {mean}"}
         )
@@ -77,16 +77,17 @@ def main() -> None:
         sets["eegmat, rest"] = [
             e for e in data.eegmat(arguments.eegmat).entries if e.label == "rest"
         ]
-    recorded, average = data.Preprocessing(), data.Preprocessing(reference="average")
+    known = data.eegmmidb(arguments.eegmmidb, task="executed").skew
     rows = [
         row
         for name, entries in sets.items()
-        for steps in (recorded, average)
-        for row in correlations(name, entries, steps)
+        for reference in (None, "average")
+        for skew in ((False, known) if name.startswith("eegmmidb") else (False,))
+        for row in correlations(name, entries, data.Preprocessing(reference=reference, skew=skew))
     ]
     tables = {
         "correlations": pd.DataFrame(rows).sort_values("measures", kind="stable"),
-        "eyes": eyes(states, average, arguments.out),
+        "eyes": eyes(states, data.Preprocessing(reference="average", skew=known), arguments.out),
     }
     for name, table in tables.items():
         table.to_csv(arguments.out / f"{name}.csv", index=False)

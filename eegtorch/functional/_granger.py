@@ -106,7 +106,7 @@ def _spectral_index(
     weights, explained = _weights(overlap)
     # The target's residual is its innovation, plus `own` times its past, minus the source's part.
     own, variance = weights.mT @ overlap[..., :-1, :-1], 1 - explained
-    shared = overlap[..., -1, -1] + (own * overlap[..., -1:, :-1].transpose(1, 2)).sum((-2, -1))
+    shared = overlap[..., -1, -1] + (own * overlap[..., -1:, :-1]).sum((-2, -1))
     slope, partial = shared / variance, (variance.mT - shared.square() / variance).clamp(min=0)
     lags, means = torch.arange(order, -1, -1, dtype=unit.dtype, device=unit.device), []
     for points in radians:

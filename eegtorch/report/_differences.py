@@ -33,7 +33,10 @@ def _add_heads(page: Page, found: Findings, tests: pd.DataFrame, passed: str) ->
     word = "with" if found.score else "in"
     caption += f" Red: higher {word} {b}. Blue: higher {word} {a}." * (not more)
     caption += f" The {len(shown)} fullest of {len(every)} maps." * (len(every) > len(shown))
-    style: dict[str, Any] = {"limits": (0 if more else -1, 1), "label": None}
+    style: dict[str, Any] = {
+        "limits": (0, tests["effect"].max()) if more else (-1, 1),
+        "label": None,
+    }
     with panels(
         page, caption, titles, bar=f"effect size ({found.effect_name})", aspect=1.15
     ) as axes:

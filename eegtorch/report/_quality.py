@@ -46,9 +46,9 @@ def _add_recordings(page: Page, quality: pd.DataFrame) -> None:
     if len(quality) > 1 and len(flawed):
         shown = flawed.head(_MOST_RECORDINGS)
         shown = shown.assign(file=[Path(name).name for name in shown["file"]])
-        first = f"The first {len(shown)} of " if len(flawed) > len(shown) else "The "
-        caption = f"{first}{counted(len(flawed), 'recording')} with flawed channels."
-        page.table(readable(shown[["file", *_CHANNELS]]), f"{caption} quality.csv has all.")
+        caption = f"Flawed channels, in {counted(len(flawed), 'recording')}."
+        more = " quality.csv has them all." * (len(flawed) > len(shown))
+        page.table(readable(shown[["file", *_CHANNELS]]), caption + more)
 
 
 def _add_floors(page: Page, floors: pd.DataFrame) -> None:

@@ -15,6 +15,7 @@ from scipy import integrate, interpolate, special
 from eegtorch._errors import InputError
 
 _MOST_FOR_EXACT_RAO = 100
+_RAO_SKEWNESS = 0.578  # times the root of n, from the exact distribution
 
 
 class CircularSummary(NamedTuple):
@@ -89,7 +90,7 @@ def _rao_tail(n: int) -> tuple[np.ndarray, np.ndarray]:
 def rao_spacing_test(angles: ArrayLike) -> float:
     """The p-value of uneven gaps between neighbours, which also finds several peaks.
 
-    It is exact up to 100 angles, and normal with the exact mean and variance above.
+    It is exact up to 100 angles, and has the exact mean and variance, and the skewness, above.
     """
     turns = _turns(angles)
     n = len(turns)
@@ -98,4 +99,7 @@ def rao_spacing_test(angles: ArrayLike) -> float:
         return float(np.interp(statistic, *_rao_tail(n)))
     mean = (1 - 1 / n) ** n
     square = (2 * (1 - 1 / n) ** (n + 1) + (n - 1) * (1 - 2 / n) ** (n + 1)) / (n + 1)
-    return float(special.ndtr((mean - statistic) / math.sqrt(square - mean**2)))
+    z = (statistic - mean) / math.sqrt(square - mean**2)
+    # Taken as a gamma distribution with the statistic's skewness.
+    shape = 4 * n / _RAO_SKEWNESS**2
+    return float(special.gammaincc(shape, max(shape + z * math.sqrt(shape), 0)))

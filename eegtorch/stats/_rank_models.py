@@ -19,6 +19,10 @@ def _without(values: np.ndarray, basis: np.ndarray) -> np.ndarray:
     return values - basis @ (basis.T @ values)
 
 
+def _normal_scores(values: np.ndarray) -> np.ndarray:
+    return special.ndtri((ranks(values) - 0.5) / len(values))
+
+
 @dataclass(frozen=True)
 class _Fit:
     """The features that the same subjects have. The bases are orthonormal, the ranks residuals."""
@@ -48,9 +52,10 @@ class _Fit:
 class RankRegression:
     """The ranks of ``(subjects, features)`` against the columns ``tested``, beyond ``covariates``.
 
-    With groups' indicators this is Kruskal and Wallis's test, with a score's ranks Spearman's, and
-    with covariates the analysis of covariance on ranks (Conover and Iman 1982). Each covariate
-    counts by its values and by its ranks. NaN is left out.
+    With groups' indicators this is Kruskal and Wallis's test, with a score's ranks Spearman's.
+    With covariates, ranks become normal scores: plain ones bend a covariate's effect, and what is
+    left of it passes for that of the groups. Each covariate counts by its values and by its normal
+    scores. NaN is left out.
     """
 
     def __init__(self, values: np.ndarray, tested: np.ndarray, covariates: np.ndarray) -> None:
@@ -75,14 +80,15 @@ class RankRegression:
         if len(rows) < 3:
             return None
         constant = np.full((len(rows), 1), len(rows) ** -0.5)
-        others = _without(np.hstack([covariates, ranks(covariates)]), constant)
+        scored = _normal_scores if covariates.size else ranks
+        others = _without(np.hstack([covariates, scored(covariates)]), constant)
         others = others[:, np.tile(np.ptp(covariates, axis=0) > 0, 2)]
         nuisance = np.hstack([constant, _basis(others / np.linalg.norm(others, axis=0), 1)])
-        wanted = _without(ranks(tested), nuisance)
+        wanted = _without(scored(tested), nuisance)
         basis = _basis(wanted, len(rows))
         if not 0 < basis.shape[1] < len(rows) - nuisance.shape[1]:
             return None
-        residuals = _without(ranks(values[np.ix_(rows, columns)]), nuisance)
+        residuals = _without(scored(values[np.ix_(rows, columns)]), nuisance)
         size = np.linalg.norm(residuals, axis=0)
         residuals = residuals / np.where(size > _NEGLIGIBLE * len(rows), size, np.inf)
         return _Fit(

@@ -108,3 +108,31 @@ def test_tangent_gradient_survives_equal_eigenvalues(spread):
         return F.tangent_space(matrices[0], matrices[1])
 
     assert torch.autograd.gradcheck(features, root.requires_grad_())
+
+
+@pytest.mark.parametrize("order", [3, 10])
+def test_spectral_granger_equals_geweke_s_formula_on_statsmodels(eeg, order):
+    from statsmodels.tsa.api import VAR
+
+    x = 1e5 * np.hstack(list(eeg))[[3, 20, 50]]
+    found = F.spectral_granger(torch.tensor(x), 160, [(8, 13), (30, 45)], order=order)
+    for source, target in [(0, 1), (1, 0), (2, 1)]:
+        pair = x[[target, source]]
+        fit = VAR((pair - pair.mean(1, keepdims=True)).T).fit(order, trend="n")
+        for k, (low, high) in enumerate([(8, 13), (30, 45)]):
+            turns = np.outer(np.linspace(low, high, 2001) / 160, np.arange(1, order + 1))
+            transfer = np.linalg.inv(
+                np.eye(2) - np.tensordot(np.exp(-2j * np.pi * turns), fit.coefs, 1)
+            )
+            noise = fit.sigma_u
+            power = (transfer @ noise @ transfer.conj().swapaxes(1, 2))[:, 0, 0].real
+            driven = (noise[1, 1] - noise[0, 1] ** 2 / noise[0, 0]) * abs(transfer[:, 0, 1]) ** 2
+            expected = np.log(power / (power - driven)).mean()
+            assert found[k, source, target] == pytest.approx(expected, rel=2e-3)
+
+
+def test_shifted_surrogates_are_rotations_by_any_amount():
+    x = torch.arange(6.0).expand(600, 2, 6)
+    moved = F.surrogate(x, method="shift")
+    assert torch.equal(moved, (moved[..., :1] + x) % 6)
+    assert ((moved[:, 0, 0] - moved[:, 1, 0]) % 6).long().bincount().min() > 70

@@ -97,7 +97,8 @@ def find_skew(parts: Sequence[np.ndarray], sfreq: float) -> np.ndarray | None:
     shared = np.minimum(abs(coherency) ** 2, _MOST_TRUSTED) * (1 - np.eye(channels))
     weight = np.where(shared > max(_COHERENT, 6 / count), shared / (1 - shared), 0)
     links = (weight * radians**2).sum(0)
-    if (linked := links.any(1)).sum() < max(_FEWEST_CHANNELS, channels / 2):
+    linked = weight.any(2).mean(0) >= 0.5  # in half of the bins, which chance does not manage
+    if linked.sum() < max(_FEWEST_CHANNELS, channels / 2):
         return None
     solve = np.linalg.pinv(np.diag(links.sum(1)) - links, hermitian=True)
     delays, misfits = np.zeros(channels), []

@@ -65,11 +65,12 @@ class Segments(Windows):
             pieces, onsets.ravel(), cues, self.sfreq, self.ch_names, self.dropped, starts.ravel()
         )
 
-    @property
-    def repeated(self) -> np.ndarray:
-        """How many of each segment's first samples an earlier one has too."""
-        reached = np.maximum.accumulate(self.starts) + self.data.shape[-1]
-        return np.append(0, reached[:-1] - self.starts[1:]).clip(0)
+    def each_sample_once(self) -> np.ndarray:
+        """(segments, times): a sample counts in the segment whose middle it is nearest to."""
+        length = self.data.shape[-1]
+        borders = (self.starts[:-1] + self.starts[1:] + length) / 2
+        times = self.starts[:, None] + np.arange(length)
+        return np.searchsorted(borders, times, side="right") == np.arange(len(times))[:, None]
 
 
 class Notes(list[str]):

@@ -137,7 +137,7 @@ def _post_hoc(
     if len(rows := np.flatnonzero(tests["significant"] & (tests["channel"] != ""))):
         tables.append(post_hoc_table(sample.chosen(rows), tests.iloc[rows], design, study))
     table = pd.concat(tables, ignore_index=True)
-    places = table.reindex(columns=sample.index.columns).fillna("")
+    places = table.reindex(columns=sample.index.columns).astype(object).fillna("")
     return places.join(table.drop(columns=places.columns, errors="ignore"))
 
 

@@ -114,8 +114,7 @@ def _significance(
 
 def _phase_table(x: Tensor, segments: Segments, how: Settings) -> pd.DataFrame:
     names, tables = np.array(segments.ch_names), []
-    # A sample that several windows hold counts once.
-    fresh = torch.arange(x.shape[-1]) >= torch.from_numpy(segments.repeated)[:, None]
+    fresh = torch.from_numpy(segments.each_sample_once())
     for band in how.bands:
         z = analytic(x, segments.sfreq, band)[:, 0].transpose(0, 1)[:, fresh]
         table = phase_statistics(z, rules=how.rules, delta=band.fmax <= _TOP_OF_DELTA)
