@@ -12,7 +12,7 @@ import numpy as np
 
 from eegtorch._checks import as_list
 from eegtorch._errors import InputError
-from eegtorch._wording import listed
+from eegtorch._wording import SEE_INSPECT, listed
 
 TEN_TWENTY = (
     *("Fp1", "Fp2", "F7", "F3", "Fz", "F4", "F8", "T7", "C3", "Cz"),
@@ -36,8 +36,11 @@ _OFF_GRID = {
 }
 _PREFIX = re.compile(r"^(EEG|POL(?=\s)|RAW(?=_))[\s_.:-]*", re.IGNORECASE)
 _UNIT = re.compile(r"\s*[(\[]\s*[nuμm]?V\s*[)\]]$|[\s_][nuμm]V$", re.IGNORECASE)
+_EARS_TOGETHER = r"[AM]12|[AM][12]([+/]?[AM][12])?"
+# Clinical systems name the reference after each electrode: an ear, an average, or an input.
 _REFERENCE = re.compile(
-    r"[\s.]*[-_:\s]\s*(REF\d?|LE|RE|AR|AVG?|CAR|LM|[AM]12|[AM][12]([+/]?[AM][12])?)$",
+    rf"[\s.]*[-_:\s/]\s*(\w*REF\w*|C?LE|LER|RE|AR|AV[EGR]?|AVERAGE|CAR|[LR]M|AA|ORG|G\d\d?|GND|"
+    rf"CMS|COM|LINKED|LNK|EARS?|{_EARS_TOGETHER})$|(?<=[\dz])(REF|{_EARS_TOGETHER})$",
     re.IGNORECASE,
 )
 
@@ -65,7 +68,7 @@ def canonical_name(name: str) -> str:
     whole = _UNIT.sub("", _trimmed(name))
     bare = _PREFIX.sub("", whole)
     site = _SPELLINGS.get(_REFERENCE.sub("", bare).strip(" .").lower())
-    if site and not (site in _EARS and re.search(r"\d\W+[AM]\d$", bare, re.IGNORECASE)):
+    if site and not (site in _EARS and re.search(r"\d\W*[AM]\d$", bare, re.IGNORECASE)):
         return site
     pair = [_SPELLINGS.get(part.strip(" .").lower(), "") for part in bare.split("-")]
     if len(pair) == 2 and all(pair):
@@ -85,9 +88,25 @@ def canonical_names(names: Sequence[str]) -> list[str]:
     ]
 
 
+def distinct(labels: Sequence[str]) -> list[str]:
+    """Clinical files repeat labels, and some leave them empty."""
+    seen: Counter[str] = Counter()
+    names = []
+    for k, label in enumerate(labels):
+        seen[label] += 1
+        repeat = f" #{seen[label]}" if seen[label] > 1 else ""
+        names.append(label + repeat if label else f"Ch{k + 1}")
+    return names
+
+
 def is_electrode(name: str) -> bool:
     """Whether a name is that of a standard site, or of a bipolar pair of them."""
     return all(part.lower() in _SPELLINGS for part in canonical_name(name).split("-"))
+
+
+def is_lettered_cap(names: Sequence[str]) -> bool:
+    """BioSemi's large caps count A1-A32, B1-B32, C1-C32: that C3 is not the 10-20 system's."""
+    return {"A3", "B3"} <= {canonical_name(name) for name in names}
 
 
 def name_key(name: str) -> str:
@@ -115,7 +134,7 @@ def channel_indices(wanted: Sequence[str], present: Sequence[str], source: str) 
         )
         raise InputError(
             f"{source} lacks the channel{'s' * (len(missing) > 1)} {listed(missing)}; it has "
-            f"{listed(present)}. {remedy}."
+            f"{listed(present)}. {remedy}. {SEE_INSPECT}"
         )
     return [k for k in found if k is not None]
 
@@ -141,8 +160,7 @@ def find_pairs(key: str, pairs: Any, ch_names: Sequence[str]) -> list[tuple[int,
 def positions(ch_names: Sequence[str]) -> np.ndarray:
     """(channels, 3) on the unit sphere, x to the right ear and y to the nose; NaN if unknown."""
     names = [canonical_name(name) for name in ch_names]
-    # BioSemi's large caps count A1-A32, B1-B32, C1-C32: that C3 is not the 10-20 system's.
-    known = {} if {"A3", "B3"} <= set(names) else _montage()
+    known = {} if is_lettered_cap(names) else _montage()
     points = np.array([known.get(name, [np.nan] * 3) for name in names]).reshape(-1, 3)
     return points / np.linalg.norm(points, axis=1, keepdims=True)
 

@@ -1,9 +1,29 @@
 """Messages: where they go, and how they give numbers and names."""
 
 import logging
-from collections.abc import Mapping, Sequence
+import threading
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 
 LOG = logging.getLogger("eegtorch")
+SEE_INSPECT = "'eegtorch inspect input=FILE' shows how a file is read."
+
+
+@contextmanager
+def collected(logger: logging.Logger = LOG) -> Iterator[list[str]]:
+    """This thread's messages go to the list, and not to the log."""
+    messages, thread = list[str](), threading.get_ident()
+
+    def keep(record: logging.LogRecord) -> bool:
+        if record.thread == thread:
+            messages.append(record.getMessage())
+        return record.thread != thread
+
+    logger.addFilter(keep)
+    try:
+        yield messages
+    finally:
+        logger.removeFilter(keep)
 
 
 def counted(count: int, noun: str) -> str:

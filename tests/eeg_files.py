@@ -108,7 +108,7 @@ def _chunk(tag, content):
     return b"\4" + struct.pack("<IH", len(content) + 2, tag) + content
 
 
-def write_xdf(path, *streams):
+def write_xdf(path, *streams, chunk=None):
     """Each stream is (name, type, rate, labels, unit, times, samples by row)."""
     parts = [b"XDF:", _chunk(1, b"<info><version>1.0</version></info>")]
     for number, (name, kind, rate, labels, unit, times, samples) in enumerate(streams, 1):
@@ -127,6 +127,8 @@ def write_xdf(path, *streams):
             for time, row in zip(times, samples, strict=True)
         ]
         parts += [_chunk(2, own + header.encode())]
-        parts += [_chunk(3, own + struct.pack("<BI", 4, len(rows)) + b"".join(rows))]
+        for k in range(0, len(rows), size := chunk or len(rows)):
+            some = rows[k : k + size]
+            parts += [_chunk(3, own + struct.pack("<BI", 4, len(some)) + b"".join(some))]
     path.write_bytes(b"".join(parts))
     return path

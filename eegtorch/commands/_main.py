@@ -14,6 +14,7 @@ from eegtorch._checks import check_choice
 from eegtorch.commands._guard import guarded
 
 COMMANDS = (
+    "inspect",
     "train",
     "predict",
     "finetune",

@@ -1,4 +1,5 @@
 from ._corpus import Corpus as Corpus, Entry as Entry, natural_key as natural_key
+from ._cues import cues_by_event as cues_by_event, missing_cues as missing_cues
 from ._datasets.bids import bids as bids
 from ._datasets.covariates import covariate_values as covariate_values, score_values as score_values
 from ._datasets.eegmat import eegmat as eegmat
@@ -12,6 +13,7 @@ from ._datasets.registry import (
     register_dataset as register_dataset,
 )
 from ._io.channel_kinds import EEG as EEG
+from ._io.description import Description as Description, describe as describe
 from ._io.formats import SUFFIXES as SUFFIXES
 from ._io.options import Reading as Reading, volts_per as volts_per
 from ._io.read import as_recording as as_recording, files_of as files_of, read as read
@@ -20,6 +22,7 @@ from ._io.signals import (
     choose_channels as choose_channels,
     typical_amplitude as typical_amplitude,
 )
+from ._io.triggers import code_name as code_name
 from ._limits import MAX_SECONDS as MAX_SECONDS
 from ._preprocessing.causal import CausalPreprocessor as CausalPreprocessor
 from ._preprocessing.flaws import (

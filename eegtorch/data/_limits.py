@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from eegtorch._errors import InputError
+from eegtorch._wording import LOG
 
 MAX_CHANNELS = 2048
 MAX_SFREQ = 200_000.0
@@ -38,3 +39,13 @@ def check_holds(path: Path, needed: int, claim: str) -> None:
             f"{path} is truncated or its header is wrong: it has {size:,} bytes, but needs "
             f"{needed:,} for {claim}. Copy or export it again."
         )
+
+
+def accept_early_end(path: Path, problem: str, is_slight: bool, truncated: bool | None) -> None:
+    """Warn of a file that ends early, or refuse it. A recorder that stops leaves a slight loss."""
+    if not (is_slight if truncated is None else truncated):
+        raise InputError(
+            f"{path} is truncated or its header is wrong: {problem}. Copy it again or, if the "
+            "original is like this, set read.truncated=true to read what there is."
+        )
+    LOG.warning("%s is truncated: %s. What is whole is read.", path, problem)

@@ -12,7 +12,9 @@ import numpy as np
 GAP = "BAD_gap"
 EPOCH_EDGE = "EDGE epoch"
 # Ours, and those of MNE, EEGLAB and BrainVision.
-BREAK_MARK = re.compile(rf"{GAP}$|(bad |edge )?boundary$|edge\b|new segment", re.IGNORECASE)
+BREAK_MARK = re.compile(
+    rf"{GAP}$|(bad |edge |\w+/)?boundary/?$|edge\b|(comment/)?new segment", re.IGNORECASE
+)
 BAD_MARK = re.compile(r"(comment/)?bad", re.IGNORECASE)
 
 

@@ -21,6 +21,7 @@ from eegtorch.models._spec import NetworkSpec
 from eegtorch.models._trained import TrainedModel
 
 FORMAT_VERSION = 1
+_LARGEST_OPTION, _LARGEST_WINDOW, _USUAL_MEMBERS = 2**18, 2**27, 64
 _SIGNS_OF_DAMAGE = (
     *(OSError, ValueError, LookupError, TypeError, AttributeError),
     *(ArithmeticError, RuntimeError, SafetensorError),
@@ -79,6 +80,18 @@ def _check_agreement(spec: NetworkSpec, pipeline: dict[str, Any]) -> None:
         raise ValueError("n_times and windowing.duration differ")
 
 
+def _check_sizes(options: Any, tensors: int, key: str = "") -> None:
+    """A damaged number must not make ``build`` fill the memory before the weights are compared."""
+    if isinstance(options, dict):
+        for name, value in options.items():
+            _check_sizes(value, tensors, name)
+    elif isinstance(options, list):
+        for value in options:
+            _check_sizes(value, tensors, key)
+    elif type(options) is int and options > (tensors if key == "members" else _LARGEST_OPTION):
+        raise ValueError(f"{key}={options} does not go with the weights")
+
+
 def _read(folder: Path) -> TrainedModel:
     description = json.loads((folder / "model.json").read_bytes())
     _check_version(description["format_version"])
@@ -92,11 +105,16 @@ def _read(folder: Path) -> TrainedModel:
     name = spec.architecture
     if name not in ARCHITECTURES:
         raise InputError(f"its model {name!r} is not registered. {how_to_register('model')}")
+    state = safetensors.load(weights)
+    if name in ARCHITECTURES.built_in:
+        _check_sizes(spec.options, max(len(state), _USUAL_MEMBERS))
+    if spec.n_channels * spec.n_times > _LARGEST_WINDOW:
+        raise ValueError(f"n_times={spec.n_times} is too large")
     with torch.random.fork_rng(devices=[]):
         networks = build(spec), build(spec, calibrated=True) if description["calibrated"] else None
     model = TrainedModel(*networks, pipeline, description["label_level"])
     try:
-        model.load_state_dict(safetensors.load(weights))
+        model.load_state_dict(state)
     except RuntimeError as error:
         if name in ARCHITECTURES.built_in:
             raise

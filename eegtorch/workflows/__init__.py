@@ -12,6 +12,7 @@ __all__ = [
     "dynamic_connectivity",
     "export",
     "finetune",
+    "inspect",
     "predict",
     "simulate",
     "stream",

@@ -4,6 +4,7 @@ from ._analysis.connectivity.result import ConnectivityResult as ConnectivityRes
 from ._analysis.connectivity.workflow import connectivity as connectivity
 from ._analysis.dynamic.workflow import dynamic_connectivity as dynamic_connectivity
 from ._export import export as export
+from ._inspect import inspect as inspect
 from ._prediction.predict import predict as predict
 from ._simulate import simulate as simulate
 from ._streaming.stream import stream as stream

@@ -91,7 +91,7 @@ def test_truncated_and_empty_files_are_refused_by_name(tmp_path, name, share):
     victim = max(tmp_path.iterdir(), key=lambda file: (file.suffix == ".fdt", file.stat().st_size))
     victim.write_bytes(victim.read_bytes()[: int(share * victim.stat().st_size) | bool(share)])
     with pytest.raises(InputError, match=r"empty|truncated|cut short") as caught:
-        read(path)
+        read(path, truncated=False)
     assert path.name in str(caught.value)
 
 

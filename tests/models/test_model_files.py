@@ -1,5 +1,7 @@
 import json
 import os
+import shutil
+from pathlib import Path
 
 import pytest
 import torch
@@ -83,3 +85,15 @@ def test_a_changed_description_gets_one_line(cli, folder, tmp_path, change, mess
         eegtorch.load(folder)
     code, _, errors = cli("export", f"model={folder}", f"out={tmp_path / 'out'}")
     assert (code, len(errors.splitlines())) == (2, 1)
+
+
+@pytest.mark.parametrize("key", ["members", "wave_width"])
+def test_a_damaged_size_is_refused_before_it_is_built(key, tmp_path):
+    folder = shutil.copytree(
+        Path(__file__).parents[1] / "fixtures/format1/temporal", tmp_path / "m"
+    )
+    description = json.loads((folder / "model.json").read_text())
+    description["options"][key] = 10**8
+    (folder / "model.json").write_text(json.dumps(description))
+    with pytest.raises(ValueError, match=f"{key}=100000000"):
+        eegtorch.models.load(folder)

@@ -8,8 +8,8 @@ import numpy as np
 from eegtorch._checks import check_choice
 from eegtorch._errors import InputError
 from eegtorch.data._corpus import Corpus
-from eegtorch.data._datasets.manifest_cells import is_blank, number
 from eegtorch.data._io.table import column_key
+from eegtorch.data._io.table_numbers import is_blank, number
 
 # So few whole numbers may be codes, such as those of sites, whose order means nothing.
 _MOST_CODES = 8

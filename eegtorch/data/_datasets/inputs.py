@@ -12,7 +12,7 @@ from eegtorch._checks import as_list
 from eegtorch._errors import InputError
 from eegtorch.data._corpus import Corpus, Entry, natural_key
 from eegtorch.data._datasets.manifest import COLUMNS, manifest_in, read_manifest, subject_of
-from eegtorch.data._io.formats import SUFFIXES, TEXT, recordings_in
+from eegtorch.data._io.formats import SUFFIXES, TEXT, is_folder, recordings_in
 from eegtorch.data._io.options import Reading
 from eegtorch.data._io.read import read
 from eegtorch.data._io.table import WORKBOOKS, column_key, unicode_encoding
@@ -41,8 +41,10 @@ def _at_path(path: Path, reading: Reading, labelled: bool | None) -> Corpus:
     if not path.exists():
         raise InputError(f"There is no file or folder {path}; check the path.")
     if _is_manifest(path):
-        return read_manifest(path, labelled=labelled).with_reading(reading)
-    files = recordings_in(path, reading) if path.is_dir() else [path]
+        return read_manifest(path, labelled=labelled, encoding=reading.encoding).with_reading(
+            reading
+        )
+    files = recordings_in(path, reading) if is_folder(path) else [path]
     if not files:
         raise InputError(f"{path} holds no recording; the known endings: {', '.join(SUFFIXES)}.")
     files.sort(key=lambda file: natural_key(str(file)))

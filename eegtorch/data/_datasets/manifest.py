@@ -7,14 +7,21 @@ from pathlib import Path
 from eegtorch._errors import InputError
 from eegtorch._wording import LOG
 from eegtorch.data._corpus import Corpus, Entry
-from eegtorch.data._datasets.manifest_cells import decimal_mark, is_blank, locate, number, switch
+from eegtorch.data._datasets.manifest_cells import locate, switch
 from eegtorch.data._datasets.manifest_checks import (
     check_recordings,
     check_spellings,
     without_repeats,
 )
 from eegtorch.data._io.options import Reading, as_mapping
-from eegtorch.data._io.table import WORKBOOKS, Table, read_table, unicode_encoding
+from eegtorch.data._io.table import (
+    WORKBOOKS,
+    Table,
+    read_table,
+    unicode_encoding,
+    warn_of_code_page,
+)
+from eegtorch.data._io.table_numbers import decimal_mark, is_blank, number
 
 COLUMNS = {
     "path": ("filepath", "file", "filename", "recording"),
@@ -66,12 +73,7 @@ def _table(path: Path, labelled: bool | None, encoding: str | None) -> Table:
         if accented and all(locate(cell, path.parent).exists() for cell in accented):
             return other
     used = (row.cells.get(name, "") for row in table.rows for name in wanted)
-    if example := next((cell for cell in used if not cell.isascii()), None):
-        LOG.warning(
-            "%s is not UTF-8 and is read as Windows-1252, which gives %r. If that is wrong, save "
-            "it as CSV UTF-8 or set data.encoding.",
-            *(path, example),
-        )
+    warn_of_code_page(path, used, "data.encoding (for input=, read.encoding)")
     return table
 
 

@@ -1,59 +1,21 @@
-"""A manifest's paths, numbers and switches, as people write them."""
+"""A manifest's paths and switches, as people write them."""
 
-import math
 import re
 import unicodedata
 from pathlib import Path
 from urllib.parse import unquote
 
 from eegtorch._errors import InputError
-from eegtorch.data._io.table import Table
+from eegtorch.data._io.table_numbers import is_blank
 
-_BLANK = ("", "na", "n/a", "#n/a", "nan", "null", "none", "-", "\u2013")
 _TRUE = ("true", "yes", "y", "1", "x", "wahr", "vrai", "ja")
 _FALSE = ("false", "no", "n", "0", "falsch", "faux", "nein")
-_GROUPED = re.compile(r"[1-9]\d{0,2}([.,])\d{3}")
-
-
-def is_blank(cell: str) -> bool:
-    return cell.lower() in _BLANK
 
 
 def switch(cell: str, column: str) -> bool:
     if not is_blank(cell) and cell.lower() not in (*_TRUE, *_FALSE):
         raise InputError(f"{column} must be true or false, not {cell!r}.")
     return cell.lower() in _TRUE
-
-
-def decimal_mark(table: Table, columns: tuple[str, ...]) -> str | None:
-    """The mark that the table's clear numbers use, or else the one that goes with its separator."""
-    cells = [row.cells.get(column, "") for row in table.rows for column in columns]
-    clear = [cell for cell in cells if not _GROUPED.fullmatch(cell)]
-    marks = {match[1] for cell in clear if (match := re.search(r"([.,])\d+$", cell))}
-    if len(marks) == 1:
-        return marks.pop()
-    return None if marks else {";": ","}.get(table.separator, ".")
-
-
-def number(cell: str, column: str, mark: str | None) -> float | None:
-    """Also ``1,5``, ``1 234.5``, ``12 s`` and ``0:01:30``; None for an empty cell."""
-    if is_blank(cell):
-        return None
-    text = re.sub(r"[\s'\u2019]|(s|secs?|seconds|hz)$", "", cell.lower()).replace("\u2212", "-")
-    if (grouped := _GROUPED.fullmatch(text)) and grouped[1] != mark:
-        whole = text.replace(grouped[1], "")
-        raise InputError(
-            f"{column} {cell!r} may mean {whole} or {int(whole) / 1000}; write {whole} or {text}0."
-        )
-    if re.fullmatch(r"-?\d{1,3}(,\d{3})+\.\d*|-?\d{1,3}(\.\d{3})+,\d*", text):
-        text = re.sub(r"[.,](?=.*[.,])", "", text)
-    try:
-        parts = [float(part) for part in text.replace(",", ".").split(":")]
-    except ValueError:
-        parts = []
-    if len(parts) not in (1, 3) or not all(map(math.isfinite, parts)):
-        raise InputError(f"{column} {cell!r} is not a number; write one such as 90 or 1.5.")
-    return sum(part * 60**k for k, part in enumerate(reversed(parts)))
 
 
 def _folded(name: str) -> str:

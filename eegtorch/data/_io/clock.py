@@ -13,8 +13,27 @@ def _is_steady(times: np.ndarray, period: float) -> bool:
     return bool(np.mean(np.abs(np.diff(times) - period) < period / 2) > 0.95)
 
 
-def clock_gaps(times: np.ndarray, sfreq: float) -> list[int]:
-    """The samples that follow a gap.
+def _jitter(times: np.ndarray, sfreq: float) -> float:
+    """How late a stamp may be with nothing lost. Jitter makes others early, and a loss does not."""
+    if not _is_steady(times, 1 / sfreq):
+        return _RADIO_JITTER_SECONDS
+    steps = np.diff(times)
+    earliest = 1 / sfreq - steps[steps > -_STEP_BACK_SECONDS].min()
+    return max(0.5 / sfreq, min(2.5 * earliest, _RADIO_JITTER_SECONDS))
+
+
+def restarts(times: np.ndarray) -> list[int]:
+    """Where the time begins again at its first value, as in a table of epochs."""
+    steps = np.diff(times)
+    back = np.flatnonzero(steps < 0) + 1
+    period = np.median(steps) if len(steps) else 0
+    if not len(back) or period <= 0 or (abs(times[back] - times[0]) > period / 2).any():
+        return []
+    return back.tolist() if np.diff(back, prepend=0).min() > 2 else []
+
+
+def clock_gaps(times: np.ndarray, sfreq: float, shortest: float | None = None) -> list[int]:
+    """The samples that follow a gap of ``shortest`` seconds, or of more than the stamps' jitter.
 
     Wireless headsets stamp samples in bursts, as they arrive. So a pause counts only if the
     samples after it stay late.
@@ -22,9 +41,9 @@ def clock_gaps(times: np.ndarray, sfreq: float) -> list[int]:
     if len(times) < 2:
         return []
     steps, lateness = np.diff(times), times - np.arange(len(times)) / sfreq
-    least = 0.5 / sfreq if _is_steady(times, 1 / sfreq) else _RADIO_JITTER_SECONDS
+    least = shortest or _jitter(times, sfreq)
     reach = max(round(sfreq), 1)
-    gaps = (np.flatnonzero(steps < -_STEP_BACK_SECONDS) + 1).tolist()
+    gaps = (np.flatnonzero(steps < -max(_STEP_BACK_SECONDS, least)) + 1).tolist()
     for k in (np.flatnonzero(steps > least + 1 / sfreq) + 1).tolist():
         if lateness[k : k + reach].min() - lateness[max(k - reach, 0) : k].min() > least:
             gaps.append(k)

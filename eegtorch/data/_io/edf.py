@@ -1,36 +1,36 @@
-"""EDF, BDF and GDF. MNE reads the samples; the header is checked first, since MNE believes it."""
+"""EDF and BDF. Only the header's fields that the samples depend on need be right."""
 
-import functools
 import re
-import struct
-from collections import Counter
-from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from eegtorch._channels import is_electrode
+from eegtorch._channels import distinct, is_electrode
 from eegtorch._errors import InputError
-from eegtorch.data._io.channel_kinds import EEG, EOG
-from eegtorch.data._io.from_mne import from_raw
+from eegtorch._wording import LOG
+from eegtorch.data._io.channel_kinds import EEG, SLOW, kind_by_name
 from eegtorch.data._io.options import Reading, volts_per
 from eegtorch.data._io.signals import Signals, choose_channels
-from eegtorch.data._limits import check_holds, check_size
+from eegtorch.data._io.table import decoded_labels
+from eegtorch.data._io.triggers import Trigger
+from eegtorch.data._limits import accept_early_end, check_holds, check_size
 from eegtorch.data._recording import GAP, Event
 
 _BLOCK = 256  # bytes of the fixed header, and of each channel's
-_UNITS_AT, _COUNTS_AT, _GDF_TYPES_AT = 96, 216, 220  # times the number of channels
+_UNITS_AT, _RANGES_AT, COUNTS_AT = 96, 104, 216  # times the number of channels
 _ANNOTATIONS = ("EDF Annotations", "BDF Annotations")
-_SCALED_BY_MNE = {b"uV": 1e-6, b"\xb5V": 1e-6, b"\x83\xcaV": 1e-6, b"mV": 1e-3}
+_SHIFT_JIS_MICROVOLTS = b"\x83\xcaV"
 _OTHER_UNITS = ("%", "bpm", "BPM", "g", "mg", "degC", "°C", "mmHg", "Ohm", "kOhm", "uS", "Hz", "s")
-_GDF_BYTES = {1: 1, 2: 1, 3: 2, 4: 2, 5: 4, 6: 4, 7: 8, 8: 8, 16: 4, 17: 8}
-_TIMED_TEXT = re.compile(rb"([+-][\d.]+)(?:\x15([\d.]+))?\x14([^\0]*)\0")
+_SLOWEST_HZ = 50
+_STAMP = re.compile(rb"\+\d+\.\d+")  # Nihon Kohden runs one list of annotations into the next.
+_TIMED_TEXT = re.compile(rb"([+-]\d{1,20}\.?\d{0,30})(?:\x15(\d{1,20}\.?\d{0,30}))?\x14([^\0]*)")
 
 
 class _Header(NamedTuple):
     labels: list[str]
     units: list[bytes]
+    ranges: np.ndarray  # (4, channels): the least and greatest physical, then digital, value
     counts: list[int]  # samples in a record
     n_records: int
     seconds: float  # of a record
@@ -45,7 +45,16 @@ def _text(field: bytes) -> str:
         return field.split(b"\0")[0].decode("latin-1").strip()
 
 
-def _channel_fields(path: Path, count: int) -> bytes:
+def _number(field: bytes) -> float:
+    """NaN if it is none. Some recorders write their country's decimal comma."""
+    try:
+        value = float(_text(field).replace(",", "."))
+    except ValueError:
+        return np.nan
+    return value if np.isfinite(value) else np.nan
+
+
+def channel_fields(path: Path, count: int) -> bytes:
     check_size(str(path), count, 1, 1.0)
     if count < 1:
         raise InputError(f"{path} claims {count} channels; it is damaged.")
@@ -54,131 +63,219 @@ def _channel_fields(path: Path, count: int) -> bytes:
         return file.read(_BLOCK * (count + 1))[_BLOCK:]
 
 
-def _fixed_fields(path: Path) -> bytes:
+def fixed_fields(path: Path) -> bytes:
     check_holds(path, _BLOCK, "a whole header")
     with path.open("rb") as file:
         return file.read(_BLOCK)
 
 
-def _header(path: Path) -> _Header:
-    fixed = _fixed_fields(path)
-    try:
-        n_records, count = int(_text(fixed[236:244])), int(_text(fixed[252:]))
-        seconds = float(_text(fixed[244:252]))
-    except ValueError:
-        raise InputError(f"{path} has no EDF or BDF header; it is damaged or misnamed.") from None
-    block = _channel_fields(path, count)
+def _whole_records(path: Path, start: int, record: int, claimed: float, reading: Reading) -> int:
+    """Recorders claim -1 or 0 records while they run."""
+    check_holds(path, start + record, "one record")
+    count, rest = divmod(path.stat().st_size - start, record)
+    if claimed > count:
+        problem = f"it holds {count:,} whole records of {claimed:,.0f}"
+        accept_early_end(path, problem, claimed == count + 1, reading.truncated)
+    elif rest and claimed != count:
+        accept_early_end(path, "it ends within a record", True, reading.truncated)
+    return count
+
+
+def _header(path: Path, reading: Reading) -> _Header:
+    fixed = fixed_fields(path)
+    claimed, seconds, channels = (_number(fixed[k : k + 8]) for k in (236, 244, 252))
+    if np.isnan(seconds + channels):
+        raise InputError(f"{path} has no EDF or BDF header; it is damaged or misnamed.")
+    block = channel_fields(path, count := int(channels))
 
     def column(offset: int, width: int) -> list[bytes]:
         return [block[offset * count + k * width :][:width].strip() for k in range(count)]
 
-    counts = [int(_text(field)) for field in column(_COUNTS_AT, 8)]
-    if min(counts) < 0 or not sum(counts):
-        raise InputError(f"{path} claims {min(counts)} samples in a record; it is damaged.")
+    counts = np.array([_number(field) for field in column(COUNTS_AT, 8)])
+    if not ((counts >= 0) & (counts % 1 == 0) & (counts < 1e8)).all() or not counts.any():
+        raise InputError(f"{path} claims {counts.min():g} samples in a record; it is damaged.")
     width = 3 if fixed[0] == 0xFF else 2
-    start, record = _BLOCK * (count + 1), width * sum(counts)
-    # Recorders write -1 while they run.
-    check_holds(path, start + max(n_records, 1) * record, f"{max(n_records, 1):,} records")
-    n_records = (path.stat().st_size - start) // record
-    labels = [_text(field) for field in column(0, 16)]
-    continuous = fixed[195:197] != b"+D"
-    return _Header(labels, column(_UNITS_AT, 8), counts, n_records, seconds, width, continuous)
+    return _Header(
+        [_text(field) for field in column(0, 16)],
+        column(_UNITS_AT, 8),
+        np.array([[_number(x) for x in column(_RANGES_AT + 8 * k, 8)] for k in range(4)]),
+        counts.astype(int).tolist(),
+        _whole_records(path, _BLOCK * (count + 1), width * int(counts.sum()), claimed, reading),
+        seconds,
+        width,
+        fixed[195:197] != b"+D",
+    )
 
 
-def _discontinuous_events(path: Path, header: _Header) -> list[Event]:
-    """EDF+D: the gaps between records, and the annotations moved from clock to sample time."""
-    edges = header.sample_bytes * np.cumsum([0, *header.counts])
-    shape, offset = (header.n_records, edges[-1]), _BLOCK * (len(header.labels) + 1)
-    records = np.memmap(path, np.uint8, "r", offset, shape)
+class _Records:
+    """The data records. Each reading maps the file anew, so that none of it stays in memory."""
+
+    def __init__(self, path: Path, header: _Header) -> None:
+        self.path, self.header = path, header
+        self._edges = header.sample_bytes * np.cumsum([0, *header.counts])
+
+    def bytes_of(self, row: int, first: int = 0, last: int | None = None) -> np.ndarray:
+        """(records, bytes)"""
+        start, size = _BLOCK * (len(self.header.labels) + 1), int(self._edges[-1])
+        last = self.header.n_records if last is None else last
+        step = max(2**24 // size, 1)
+        blocks = [np.empty((0, self._edges[row + 1] - self._edges[row]), np.uint8)]
+        for k in range(first, last, step):
+            mapped = np.memmap(
+                self.path, np.uint8, "r", start + k * size, (min(step, last - k), size)
+            )
+            blocks.append(np.array(mapped[:, self._edges[row] : self._edges[row + 1]]))
+        return np.concatenate(blocks)
+
+    def digital(self, row: int, first: int = 0, last: int | None = None) -> np.ndarray:
+        raw = self.bytes_of(row, first, last).ravel()
+        if self.header.sample_bytes == 2:
+            return raw.view("<i2")
+        padded = np.zeros((len(raw) // 3, 4), np.uint8)
+        padded[:, 1:] = raw.reshape(-1, 3)
+        return padded.view("<i4").ravel() >> 8
+
+    def physical(self, row: int, digital: np.ndarray) -> np.ndarray:
+        low, high, least, most = self.header.ranges[:, row]
+        if np.isnan(low + high + least + most):
+            raise InputError(f"{self.path} gives no range of values for {self.header.labels[row]}.")
+        gain = ((high - low) or 1) / ((most - least) or 1)
+        return digital * gain + (low - least * gain)
+
+    def samples(self, row: int, count: int, start: int, stop: int) -> np.ndarray:
+        """At ``count`` samples a record, which may not be the channel's own rate."""
+        if self.header.counts[row] != count:
+            return self._resampled(row, count)[start:stop]
+        first = start // count
+        digital = self.digital(row, first, -(-stop // count))
+        return self.physical(row, digital[start - first * count :][: stop - start])
+
+    def _resampled(self, row: int, count: int) -> np.ndarray:
+        from scipy import signal
+
+        own = self.physical(row, self.digital(row))
+        return signal.resample(own, count * self.header.n_records)
+
+    def trigger(self, row: int) -> Trigger:
+        """Codes are the physical values if those are whole, as far as the resolution can tell."""
+        header, codes = self.header, self.digital(row)
+        if not (header.sample_bytes == 3 and header.labels[row] == "Status"):
+            levels, number = np.unique(codes, return_inverse=True)
+            values, step = (
+                self.physical(row, levels),
+                abs(np.diff(self.physical(row, np.arange(2)))),
+            )
+            rounded = values.round()
+            if (abs(values - rounded) <= step).all() and len(set(rounded)) == len(levels):
+                codes = rounded[number]
+            elif 0 not in levels:
+                codes = values[number]
+        return Trigger(header.labels[row], codes, header.counts[row] / header.seconds)
+
+
+def _record_starts(notes: list[list[tuple[bytes, ...]]], header: _Header, path: Path) -> np.ndarray:
+    """By the records' own stamps, unless a continuous file's make no sense."""
+    stamps = np.array(
+        [float(own[0][0]) if own and own[0][2][:1] == b"\x14" else np.nan for own in notes]
+    )
+    regular = np.nan_to_num(stamps[0]) + header.seconds * np.arange(len(stamps))
+    late = np.diff(stamps - regular)
+    is_in_order = (late > -header.seconds / 2).all()
+    has_few_pauses = (late > header.seconds / 2).sum() <= max(len(stamps) / 10, 1)
+    if not header.continuous and not is_in_order:
+        raise InputError(f"{path} is EDF+D, but its records are not stamped in the order of time.")
+    if header.continuous and not (
+        is_in_order and has_few_pauses and late.max(initial=0) > header.seconds / 2
+    ):
+        return regular
+    return stamps
+
+
+def _annotations(records: _Records, reading: Reading) -> list[Event]:
+    """The pauses between records, and the annotations moved from the clock to sample time."""
+    header = records.header
     rows = [k for k, label in enumerate(header.labels) if label in _ANNOTATIONS]
-    texts = np.hstack([records[:, edges[k] : edges[k + 1]] for k in rows])
+    if not rows:
+        return []
+    texts = np.hstack([records.bytes_of(row) for row in rows])
     notes = [_TIMED_TEXT.findall(text.tobytes()) for text in texts]
-    starts = np.array([float(own[0][0]) for own in notes])
-    late = np.abs(np.diff(starts) - header.seconds) > header.seconds / max(header.counts) / 2
-    events = [Event((k + 1) * header.seconds, 0.0, GAP) for k in np.flatnonzero(late).tolist()]
-    for onset, duration, names in (note for own in notes for note in own):
-        k = max(int(np.searchsorted(starts, float(onset), side="right")) - 1, 0)
-        within = float(onset) - float(starts[k])
-        if within <= header.seconds:
-            at = k * header.seconds + within
-            events += [Event(at, float(duration or 0), _text(n)) for n in names.split(b"\x14") if n]
+    starts = _record_starts(notes, header, records.path)
+    late = np.diff(starts) - header.seconds > max(header.seconds / max(header.counts) / 2, 1e-4)
+    resumed = np.flatnonzero(np.append(True, late))
+    events = [Event(k * header.seconds, 0.0, GAP) for k in resumed[1:].tolist()]
+    found = [
+        (*times, n)
+        for own in notes
+        for *times, names in own
+        for n in names.split(b"\x14")
+        if n and not _STAMP.fullmatch(n)
+    ]
+    names = decoded_labels([name for *_, name in found], reading.encoding, records.path)
+    in_pauses, seen = 0, set()
+    for (onset, duration, _), text in zip(found, names, strict=True):
+        part = max(int(np.searchsorted(starts[resumed], float(onset), side="right")) - 1, 0)
+        at = float(resumed[part] * header.seconds + float(onset) - starts[resumed[part]])
+        # MNE writes an annotation once for each channel that it is about.
+        name, _, channel = text.strip().partition("@@")
+        event = Event(at, float(duration or 0), name if channel in header.labels else text.strip())
+        if part + 1 < len(resumed) and at > resumed[part + 1] * header.seconds:
+            in_pauses += 1
+        elif event not in seen or channel not in header.labels:
+            events.append(event)
+            seen.add(event)
+    if in_pauses:
+        LOG.info("%s: %d annotations lie in pauses, and are left out.", records.path, in_pauses)
     return events
 
 
-def _raw(path: Path, header: _Header, exclude: list[str]) -> Any:
-    import mne
-
-    kind = "bdf" if header.sample_bytes == 3 else "edf"
-    if path.suffix.lower() != f".{kind}":
-        raise InputError(f"{path} is a {kind.upper()} file; rename it to end in .{kind}.")
-    reader = getattr(mne.io, f"read_raw_{kind}")
-    # Latin-1 never fails; the texts are decoded properly afterwards.
-    return reader(path, exclude=exclude, encoding="latin1", verbose="error")
-
-
-def _distinct(labels: list[str]) -> list[str]:
-    """Clinical files repeat labels, and some leave them empty."""
-    seen: Counter[str] = Counter()
-    names = []
-    for k, label in enumerate(labels):
-        seen[label] += 1
-        repeat = f" #{seen[label]}" if seen[label] > 1 else ""
-        names.append(label + repeat if label else f"Ch{k + 1}")
-    return names
+def _stated_kinds(names: list[str], units: list[bytes], rates: np.ndarray) -> list[str | None]:
+    """What the unit or the rate says of a channel whose name does not."""
+    by_name = [kind_by_name(name) for name in names]
+    sure = [r for r, k, n in zip(rates, by_name, names, strict=True) if k == EEG or n[:3] == "EEG"]
+    slowest = min(sure, default=min(_SLOWEST_HZ, rates.max()))
+    return [
+        f"in {_text(unit)}"
+        if _text(unit) in _OTHER_UNITS and not is_electrode(name)
+        else SLOW
+        if not rate or (kind is None and rate < slowest)
+        else None
+        for name, kind, unit, rate in zip(names, by_name, units, rates, strict=True)
+    ]
 
 
 def open_edf(path: Path, reading: Reading, *, events: bool = True) -> Signals:
     """Without ``events``, only the header is read until the samples are asked for."""
-    header = _header(path)
+    header = _header(path, reading)
+    records = _Records(path, header)
     rows = [k for k, label in enumerate(header.labels) if label not in _ANNOTATIONS]
-    labels, counts = [header.labels[k] for k in rows], [header.counts[k] for k in rows]
-    names, units = _distinct(labels), [header.units[k] for k in rows]
-    volts = [_SCALED_BY_MNE.get(unit) or volts_per(_text(unit)) for unit in units]
-    kinds = [
-        f"in {_text(unit)}" if _text(unit) in _OTHER_UNITS and not is_electrode(name) else None
-        for name, unit in zip(names, units, strict=True)
-    ]
-    choice = choose_channels(names, kinds, reading, str(path))
-    top = max(counts[k] for k in choice.rows(EEG))
-    sfreq = top / header.seconds if header.seconds > 0 else 0.0
-    check_size(str(path), len(choice.rows(EEG)), top * header.n_records, sfreq)
-    # MNE would raise the EEG to the rate of the fastest channel, and blur slower triggers.
-    exclude = [label for label, count in zip(labels, counts, strict=True) if count > top]
-    for k, kind in enumerate(choice.kinds):
-        if labels[k] in exclude or (counts[k] < top and kind not in (EEG, EOG)):
-            kinds[k] = "at another rate"
-    opened = functools.cache(lambda: from_raw(_raw(path, header, exclude), typed=False))
-    place = np.cumsum([label not in exclude for label in labels]) - 1
-    notes = []
-    if events and header.continuous:
-        notes = [note._replace(name=_text(note.name.encode("latin-1"))) for note in opened().events]
-    elif events:
-        notes = _discontinuous_events(path, header)
+    if not rows:
+        raise InputError(
+            f"{path} holds only annotations and no EEG; give the file with the signals."
+        )
+    names, units = distinct([header.labels[k] for k in rows]), [header.units[k] for k in rows]
+    counts = np.array(header.counts)[rows]
+    check_size(str(path), len(rows), 1, counts.max() / header.seconds if header.seconds > 0 else 0)
+    kinds = _stated_kinds(names, units, counts / header.seconds)
+    eeg = choose_channels(names, kinds, reading, str(path)).rows(EEG)
+    count = int(counts[eeg].max())
+    n_times = count * header.n_records
+    check_size(str(path), len(eeg), n_times, count / header.seconds)
+
+    def load(wanted: list[int], span: slice) -> np.ndarray:
+        start, stop, _ = span.indices(n_times)
+        data = np.empty((len(wanted), stop - start))
+        for own, k in zip(data, wanted, strict=True):
+            own[:] = records.samples(rows[k], count, start, stop)
+        return data
+
     return Signals(
         names=names,
-        sfreq=sfreq,
-        n_times=top * header.n_records,
-        load=lambda wanted: opened().load(place[wanted].tolist()),
+        sfreq=count / header.seconds,
+        n_times=n_times,
+        load=load,
         kinds=kinds,
-        scales=[v and v / _SCALED_BY_MNE.get(u, 1.0) for u, v in zip(units, volts, strict=True)],
-        events=notes,
+        scales=[1e-6 if u == _SHIFT_JIS_MICROVOLTS else volts_per(_text(u)) for u in units],
+        trigger=lambda k: records.trigger(rows[k]),
+        on_disk=True,
+        events=_annotations(records, reading) if events else [],
     )
-
-
-def open_gdf(path: Path, reading: Reading) -> Signals:
-    import mne
-
-    fixed = _fixed_fields(path)
-    if not fixed.startswith(b"GDF"):
-        raise InputError(f"{path} has no GDF header; it is damaged or misnamed.")
-    (n_records,), (count,) = (
-        struct.unpack_from("<q", fixed, 236),
-        struct.unpack_from("<H", fixed, 252),
-    )
-    block = _channel_fields(path, count)
-    counts = struct.unpack_from(f"<{count}I", block, _COUNTS_AT * count)
-    types = struct.unpack_from(f"<{count}I", block, _GDF_TYPES_AT * count)
-    record = sum(n * _GDF_BYTES.get(kind, 1) for n, kind in zip(counts, types, strict=True))
-    check_holds(path, _BLOCK * (count + 1) + n_records * record, f"{n_records:,} records")
-    # MNE converts only some spellings of the unit, so the amplitude has the last word.
-    return replace(from_raw(mne.io.read_raw_gdf(path, verbose="error"), typed=False), scales=None)

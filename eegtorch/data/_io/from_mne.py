@@ -1,41 +1,40 @@
 """MNE's ``Raw`` and ``Epochs`` as signals."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from eegtorch.data._io.channel_kinds import EEG, EOG, TRIGGER
+from eegtorch.data._io.channel_kinds import EEG, EOG, MISC, TRIGGER, kind_by_name
 from eegtorch.data._io.signals import Signals
 from eegtorch.data._recording import EPOCH_EDGE, Event
 
-_BIOSEMI_TRIGGER_BITS = 0xFFFF
+
+def _kind(name: str, kind: str, typed: bool) -> str | None:
+    """Most of MNE's readers call a channel EEG or misc by default; a ``typed`` one means it."""
+    if not typed and (kind == "eeg" or (kind in (MISC, "bio") and kind_by_name(name))):
+        return None
+    return {"eeg": EEG, "csd": EEG, "eog": EOG, "stim": TRIGGER}.get(kind, kind)
 
 
 def _described(info: Any, typed: bool) -> dict[str, Any]:
-    """Most of MNE's readers call every channel EEG; ``typed`` says that this one means it."""
-    kinds = {"eeg": EEG if typed else None, "csd": EEG, "eog": EOG, "stim": TRIGGER}
     places = {channel["ch_name"]: channel["loc"][:3] for channel in info["chs"]}
+    kinds = zip(info["ch_names"], info.get_channel_types(), strict=True)
     return {
         "names": list(info["ch_names"]),
         "sfreq": float(info["sfreq"]),
-        "kinds": [kinds.get(kind, kind) for kind in info.get_channel_types()],
+        "kinds": [_kind(name, kind, typed) for name, kind in kinds],
         "scales": [1.0] * info["nchan"],
+        "applied": 1.0 if typed else 1e-6,
         "is_laplacian": "csd" in info.get_channel_types(),
         "bads": tuple(info["bads"]),
         "locations": {name: p for name, p in places.items() if np.isfinite(p).all() and p.any()},
     }
 
 
-def samples_of(raw: Any, rows: Any, start: int = 0, stop: int | None = None) -> np.ndarray:
-    data = raw.get_data(rows, start, stop, verbose="error")
-    status = [raw.ch_names[row] == "Status" for row in rows]  # its upper bits are the amplifier's
-    data[status] = np.nan_to_num(data[status]).astype(np.int64) & _BIOSEMI_TRIGGER_BITS
-    return data
-
-
 def from_raw(raw: Any, *, typed: bool = True) -> Signals:
-    load = partial(samples_of, raw)
+    def load(rows: list[int], span: slice) -> np.ndarray:
+        return raw.get_data(rows, *span.indices(raw.n_times)[:2], verbose="error")
+
     notes = raw.annotations
     events = [
         Event(float(onset - raw.first_time), float(np.nan_to_num(duration)), str(name))
@@ -44,7 +43,11 @@ def from_raw(raw: Any, *, typed: bool = True) -> Signals:
         )
     ]
     return Signals(
-        n_times=int(raw.n_times), load=load, events=events, **_described(raw.info, typed)
+        n_times=int(raw.n_times),
+        load=load,
+        on_disk=not raw.preload,
+        events=events,
+        **_described(raw.info, typed),
     )
 
 
@@ -68,7 +71,7 @@ def from_epochs(epochs: Any, *, typed: bool = True) -> Signals:
     described["kinds"] = ["stim" if kind == TRIGGER else kind for kind in described["kinds"]]
     return Signals(
         n_times=count * length,
-        load=lambda rows: np.hstack(list(epochs.get_data(rows, verbose="error"))),
+        load=lambda rows, span: np.hstack(list(epochs.get_data(rows, verbose="error")))[:, span],
         events=[*epoch_edges(count, length / sfreq), *events],
         epoch_events=epochs.events.copy(),
         **described,

@@ -2,15 +2,18 @@
 
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 
-from eegtorch._checks import positive
+from eegtorch._checks import check_count, check_number, check_switch, positive
 from eegtorch._errors import InputError
 from eegtorch.data._limits import MAX_SFREQ
 
 _PREFIXES = {"": 1.0, "m": 1e-3, "milli": 1e-3, "u": 1e-6, "μ": 1e-6, "micro": 1e-6}
 _PREFIXES |= {"n": 1e-9, "nano": 1e-9}
+UNITS = {1.0: "V", 1e-3: "mV", 1e-6: "µV", 1e-9: "nV"}
+_AXIS_NAMES = {"trials": "epochs", "samples": "times", "time": "times"}
+_ALWAYS_SHOWN = ("sfreq", "ch_names", "unit", "rename", "select")
 
 
 def volts_per(unit: str) -> float | None:
@@ -39,13 +42,45 @@ def as_mapping(key: str, value: object) -> dict[str, str]:
     raise InputError(f"{key} must be pairs such as {{a:b,c:d}} or 'a=b; c=d', not {value!r}.")
 
 
-@dataclass(frozen=True, kw_only=True)
-class Reading:
-    """How to read files that do not describe themselves. What a header states comes first.
+def _names(value: object) -> tuple[str, ...]:
+    names = value if isinstance(value, Iterable) and not isinstance(value, str) else None
+    return tuple(map(str, split_names(str(value)) if names is None else names))
 
-    ``sfreq`` and ``unit`` serve arrays and text. ``ch_names`` names, in order, the channels of a
-    file that has no electrode names. ``rename`` maps a file's names to new ones. ``select`` names
-    the stream of an XDF file or the variable of a .mat or .npz file.
+
+def _axes(value: object) -> tuple[str, ...]:
+    axes = tuple(_AXIS_NAMES.get(name.lower(), name.lower()) for name in _names(value))
+    if sorted(axes) not in (["channels", "times"], ["channels", "epochs", "times"]):
+        raise InputError(
+            "read.axes must name channels, times and, for three axes, epochs in their order, as "
+            f"[channels,times,epochs]; not {value!r}."
+        )
+    return axes
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Reading:
+    """How to read what a file leaves unsaid. ``None`` leaves it to the file, or to a guess.
+
+    Args:
+        sfreq: The rate of an array, or of text without times.
+        ch_names: In order, for the channels of a file that has no electrode names.
+        unit: ``"V"``, ``"mV"``, ``"uV"`` or ``"nV"``. It overrules a header if it gives amplitudes
+            more like those of EEG.
+        rename: A file's names to new ones.
+        select: The stream of an XDF file, the variable of a .mat or .npz file, or ``"int16"`` or
+            ``"int32"`` for a Neuroscan file.
+        eeg: The channels that are EEG.
+        triggers: The channels, or XDF streams, that hold events; ``()`` for none.
+        trigger_mask: The bits of a trigger code that count, such as 255.
+        trigger_shortest: A code must last this many seconds. With 0, every step is an event.
+        trigger_idle: The code that means no event.
+        events: The column of an events.tsv, or the variable of a .mat or .npz file, that names the
+            events. ``False`` takes neither.
+        axes: An array's axes in order, such as ``("channels", "times", "epochs")``.
+        encoding: The code page of text that is not Unicode.
+        shortest_gap: Time stamps must jump by this many seconds to mark a gap.
+        truncated: Whether to read what there is of a file that ends early. By default that is
+            done if no more than its last record is missing.
     """
 
     sfreq: float | None = None
@@ -53,19 +88,58 @@ class Reading:
     unit: str | None = None
     rename: Mapping[str, str] | None = None
     select: str | None = None
+    eeg: Sequence[str] | None = None
+    triggers: Sequence[str] | None = None
+    trigger_mask: int | None = None
+    trigger_shortest: float | None = None
+    trigger_idle: int | None = None
+    events: str | bool | None = None
+    axes: Sequence[str] | None = None
+    encoding: str | None = None
+    shortest_gap: float | None = None
+    truncated: bool | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "sfreq", positive("read.sfreq", self.sfreq, "Hz", MAX_SFREQ))
-        if self.ch_names is not None:
-            names = self.ch_names
-            names = split_names(str(names)) if isinstance(names, str | int | float) else names
-            object.__setattr__(self, "ch_names", tuple(map(str, names)))
+        for key in ("ch_names", "eeg", "triggers", "axes"):
+            if (value := getattr(self, key)) is not None:
+                names = () if value is False else _axes(value) if key == "axes" else _names(value)
+                object.__setattr__(self, key, names)
         if self.unit is not None and volts_per(str(self.unit)) is None:
             raise InputError(f"Unknown read.unit {self.unit!r}. Choose from: V, mV, uV, nV.")
         if self.rename is not None:
             object.__setattr__(self, "rename", as_mapping("read.rename", self.rename))
         if self.select is not None:
             object.__setattr__(self, "select", str(self.select))
+        self._check_the_rest()
+
+    def _check_the_rest(self) -> None:
+        if isinstance(self.trigger_mask, str) and re.fullmatch(
+            r"0x[\da-f]+", self.trigger_mask.lower()
+        ):
+            object.__setattr__(self, "trigger_mask", int(self.trigger_mask, 16))
+        for key, least in (("trigger_mask", 1), ("trigger_idle", -(2**31))):
+            if (value := getattr(self, key)) is not None:
+                check_count(f"read.{key}", value, least)
+                check_number(f"read.{key}", value, least, 2**53)
+        check_number("read.trigger_shortest", self.trigger_shortest or 0)
+        positive("read.shortest_gap", self.shortest_gap, "seconds")
+        check_switch("read.truncated", False if self.truncated is None else self.truncated)
+        if self.events is not False:
+            object.__setattr__(
+                self, "events", None if self.events in (None, True) else str(self.events)
+            )
+        try:
+            b"a".decode(str(self.encoding or "ascii"), "ignore")
+        except LookupError:
+            raise InputError(
+                f"Unknown read.encoding {self.encoding!r}; try cp1251 or gbk."
+            ) from None
+
+    def __repr__(self) -> str:
+        # Stopped prediction runs know their settings by this text, so unused options stay out.
+        shown = {k: v for k, v in vars(self).items() if v is not None or k in _ALWAYS_SHOWN}
+        return f"Reading({', '.join(f'{key}={value!r}' for key, value in shown.items())})"
 
     def over(self, defaults: "Reading | None") -> "Reading":
         """These options, with those left open taken from ``defaults``."""

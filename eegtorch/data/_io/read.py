@@ -9,12 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from eegtorch._checks import check_keywords
 from eegtorch._errors import InputError, MissingExtraError
+from eegtorch._wording import collected
 from eegtorch.data._io.arrays import from_array
 from eegtorch.data._io.formats import open_file, parts_of, stamp
 from eegtorch.data._io.from_mne import from_epochs, from_raw
 from eegtorch.data._io.options import Reading
-from eegtorch.data._io.signals import Signals, choose_channels, to_recording
+from eegtorch.data._io.signals import Signals, Source
 from eegtorch.data._recording import Recording
 
 _last_read: list[tuple[object, Recording]] = []
@@ -27,10 +29,11 @@ class Layout(NamedTuple):
 
 
 @contextmanager
-def _explained(path: Path) -> Iterator[None]:
+def explained(path: Path) -> Iterator[None]:
     """Parsers meet a damaged file with any kind of exception."""
     try:
-        yield
+        with np.errstate(all="ignore"):
+            yield
     except (InputError, MissingExtraError):
         raise
     except MemoryError:
@@ -40,7 +43,8 @@ def _explained(path: Path) -> Iterator[None]:
     except Exception as error:
         cause = " ".join(str(error).split())[:300] or type(error).__name__
         raise InputError(
-            f"{path} is not a readable EEG file ({cause}); it may be damaged or cut short."
+            f"{path} could not be read ({cause}). It may be cut short, or of a kind that the "
+            "reader does not know; if other software opens it, export it from there as EDF."
         ) from error
 
 
@@ -58,9 +62,8 @@ def _from_object(source: Any, reading: Reading) -> tuple[Signals, str]:
             f"A {type(source).__name__} is not a recording; give a path, an MNE Raw or Epochs, "
             "an array or a tensor."
         )
-    return replace(
-        from_array(np.asarray(source), reading, "the array"), usual_scale=1.0
-    ), "the array"
+    signals = from_array(np.asarray(source), reading, "the array")
+    return replace(signals, usual_scale=1.0), "the array"
 
 
 def read(
@@ -71,6 +74,7 @@ def read(
     unit: str | None = None,
     rename: Mapping[str, str] | None = None,
     select: str | None = None,
+    **options: Any,
 ) -> Recording:
     """Read the EEG channels of a file, in volts and under their standard names.
 
@@ -81,15 +85,18 @@ def read(
     >>> read(np.zeros((3, 500)), sfreq=250, ch_names=["EEG T3-REF", "cz.", "ECG"]).ch_names
     ['T7', 'Cz']
     """
-    reading = Reading(sfreq=sfreq, ch_names=ch_names, unit=unit, rename=rename, select=select)
+    check_keywords("", options, Reading)
+    reading = Reading(
+        sfreq=sfreq, ch_names=ch_names, unit=unit, rename=rename, select=select, **options
+    )
     if isinstance(path, Recording):
         return path
     if not isinstance(path, str | os.PathLike):
         signals, name = _from_object(path, reading)
-        return to_recording(signals, reading, name)
+        return Source(signals, reading, name).recording()
     path = Path(path).expanduser()
-    with _explained(path):
-        return to_recording(open_file(path, reading), reading, str(path))
+    with explained(path):
+        return Source(open_file(path, reading), reading, str(path)).recording()
 
 
 as_recording = read
@@ -97,15 +104,15 @@ as_recording = read
 
 def read_layout(path: Path, reading: Reading) -> Layout:
     """A file's EEG channels and rate, from its header if it has one."""
-    with _explained(path):
+    with explained(path), collected():
         signals = open_file(path.expanduser(), reading, events=False)
-        choice = choose_channels(signals.names, signals.kinds, reading, str(path))
+        choice = Source(signals, reading, str(path)).choice
     return Layout(str(path), choice.eeg_names, float(signals.sfreq))
 
 
 def files_of(path: Path) -> list[Path]:
     """Every file whose content the recording depends on."""
-    with _explained(path):
+    with explained(path):
         return parts_of(path.expanduser())
 
 

@@ -1,41 +1,51 @@
 """What every format is opened as, and the one way from there to a recording."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from eegtorch._channels import canonical_names, find_channels, is_electrode
 from eegtorch._errors import InputError
-from eegtorch._wording import LOG, listed
-from eegtorch.data._io.channel_kinds import EEG, EOG, TRIGGER, UNNAMED, channel_kinds
+from eegtorch._wording import LOG, SEE_INSPECT, counted, listed
+from eegtorch.data._io.channel_kinds import EEG, EOG, GUESSES, TRIGGER, channel_kinds, series_of
 from eegtorch.data._io.options import Reading, volts_per
-from eegtorch.data._limits import check_size
+from eegtorch.data._io.triggers import Trigger, decode, merged, without_single_lines
+from eegtorch.data._limits import MAX_SECONDS, check_size
 from eegtorch.data._recording import Event, Recording
 
 PLAUSIBLE_VOLTS = (1e-7, 5e-3)
-_AMPLITUDE_SAMPLES = 1000
+_AMPLITUDE_SAMPLES, _TYPICAL_VOLTS = 1000, 1.5e-5
+_ABSURD_VOLTS = 1e15
+ALL_SAMPLES = slice(None)
 
 
 @dataclass(kw_only=True)
 class Signals:
-    """All the channels of a source. ``load`` gives the samples of some, as a new array.
+    """All the channels of a source. ``load`` gives a span of some of them, as a new array.
 
     ``kinds`` and ``scales`` (volts for each unit of the samples) hold what the source states, and
     None where it is silent. A ``usual_scale`` is that of the device, and yields to the user's.
+    ``applied`` is the scale that ``load`` has applied already. ``trigger`` gives a channel's codes
+    where ``load`` would not. If ``on_disk``, a short span is quick to load.
     """
 
     names: list[str]
     sfreq: float
     n_times: int
-    load: Callable[[list[int]], np.ndarray]
+    load: Callable[[list[int], slice], np.ndarray]
     kinds: Sequence[str | None] | None = None
     scales: Sequence[float | None] | None = None
     usual_scale: float | None = None
+    applied: float = 1.0
+    trigger: Callable[[int], Trigger] | None = None
+    on_disk: bool = False
     is_laplacian: bool = False
     events: list[Event] = field(default_factory=list)
     epoch_events: np.ndarray | None = None
+    streams: Sequence[str] = ()  # that the events come from
     bads: Sequence[str] = ()
     locations: Mapping[str, np.ndarray] = field(default_factory=dict)
 
@@ -78,6 +88,22 @@ def _renaming(names: list[str], kinds: list[str], reading: Reading, source: str)
     return new
 
 
+def _overruled(choice: Choice, reading: Reading, source: str) -> Choice:
+    kinds = list(choice.kinds)
+    for option, kind in (("eeg", EEG), ("triggers", TRIGGER)):
+        if (wanted := getattr(reading, option)) is None:
+            continue
+        rows = find_channels(wanted, choice.names)
+        if None in rows:
+            raise InputError(
+                f"read.{option} names {wanted[rows.index(None)]!r}, but {source} has "
+                f"{listed(choice.names)}."
+            )
+        for k, own in enumerate(kinds):
+            kinds[k] = kind if k in rows else f"not in read.{option}" if own == kind else own
+    return Choice(choice.names, kinds)
+
+
 def choose_channels(
     names: Sequence[str], stated: Sequence[str | None] | None, reading: Reading, source: str
 ) -> Choice:
@@ -85,12 +111,12 @@ def choose_channels(
     names, told = list(names), list(stated or [None] * len(names))
     for k, name in _renaming(names, channel_kinds(names, told), reading, source).items():
         names[k], told[k] = name, EEG
-    choice = Choice(names, channel_kinds(names, told))
+    choice = _overruled(Choice(names, channel_kinds(names, told)), reading, source)
     if EEG not in choice.kinds:
         held = [f"{name!r} ({kind})" for name, kind in zip(*choice, strict=True)]
         raise InputError(
             f"{source} holds no EEG channel, only {listed(held, 8) or 'annotations'}. "
-            "If one of them is EEG, give it an electrode's name with read.rename."
+            "If some of them are EEG, list those as read.eeg."
         )
     spelled = [name.casefold() for name in choice.eeg_names]
     if twice := [name for name in choice.eeg_names if spelled.count(name.casefold()) > 1]:
@@ -112,9 +138,14 @@ def typical_amplitude(data: np.ndarray) -> float:
     return float(np.median(spread[spread > 0])) if spread.any() else 0.0
 
 
+def _unlikeness(volts: float) -> float:
+    return abs(math.log(volts / _TYPICAL_VOLTS))
+
+
 def _to_volts(
     data: np.ndarray, signals: Signals, rows: list[int], unit: str | None, name: str
-) -> None:
+) -> float:
+    """Returns the volts that one of the file's numbers is taken for, in the first channel."""
     low, high = PLAUSIBLE_VOLTS
     scales = [signals.scales[k] if signals.scales else None for k in rows]
     given = volts_per(unit) if unit else None
@@ -127,55 +158,127 @@ def _to_volts(
     factors = np.array([scale or fallback for scale in scales])
     if (factors != 1).any():
         data *= factors[:, None]
-    size = typical_amplitude(data)
-    if not size or low <= size <= high:
+    size, taken = typical_amplitude(data), factors * signals.applied
+    if given and size and any(scales) and (taken != given).any():
+        if _unlikeness(size * given / np.median(taken)) < _unlikeness(size):
+            data *= (given / taken)[:, None]
+            size, taken = typical_amplitude(data), np.array([given])
+        else:
+            LOG.info(
+                "%s keeps the unit that it states, which suits it better than read.unit.", name
+            )
+    if size and not low <= size <= high:
+        LOG.warning(
+            "%s has amplitudes of about %.2g µV, which is implausible for EEG; %s. %s",
+            *(name, size * 1e6),
+            "check read.unit" if given else "if its unit is wrong, set read.unit",
+            SEE_INSPECT,
+        )
+    return float(taken[0])
+
+
+def _blank_the_absurd(data: np.ndarray, name: str) -> None:
+    """Some exporters write the largest float where they have no sample."""
+    if max(np.fmax.reduce(data, None), -np.fmin.reduce(data, None)) > _ABSURD_VOLTS:
+        absurd = np.isfinite(data) & (abs(data) > _ABSURD_VOLTS)
+        data[absurd] = np.nan
+        if absurd.any():
+            LOG.warning("%s has values above %g V, which count as missing.", name, _ABSURD_VOLTS)
+
+
+def _say_guesses(signals: Signals, choice: Choice, reading: Reading, name: str) -> None:
+    if reading.eeg is not None:
         return
-    if given and None not in scales and low <= size * given <= high:
-        data *= given  # the header says volts, and the user knows better
-        return
-    LOG.warning(
-        "%s has amplitudes of about %.2g µV, which is implausible for EEG; if its unit is "
-        "wrong, set read.unit.",
-        *(name, size * 1e6),
+    if odd := [
+        f"{own} ({kind})" for own, kind in zip(*choice, strict=True) if kind.startswith(GUESSES)
+    ]:
+        LOG.info(
+            "%s: not read as EEG: %s. read.eeg or read.rename can add them.", name, listed(odd)
+        )
+    stated = signals.kinds or [None] * len(choice.names)
+    unknown = [choice.names[k] for k in choice.rows(EEG) if stated[k] != EEG]
+    unknown = [
+        own for own in unknown if not is_electrode(own) and own not in (reading.ch_names or ())
+    ]
+    if not all(series_of(own) is not None for own in unknown):
+        LOG.info("%s: taken for EEG on trust: %s. read.eeg chooses others.", name, listed(unknown))
+
+
+def _events_of(signals: Signals, choice: Choice, reading: Reading, name: str) -> tuple[Event, ...]:
+    """The source's own events and those of its trigger channels, in order."""
+
+    def trigger(row: int) -> Trigger:
+        if signals.trigger:
+            return signals.trigger(row)
+        return Trigger(choice.names[row], signals.load([row], ALL_SAMPLES)[0], signals.sfreq)
+
+    rows = {choice.names[k]: k for k in choice.rows(TRIGGER)}
+    used = rows if reading.triggers else without_single_lines(list(rows))
+    coded = merged(((own, decode(trigger(rows[own]), reading, name)) for own in used), name)
+    timed = [
+        Event(onset, duration if 0 < duration <= MAX_SECONDS else 0.0, label)
+        for onset, duration, label in signals.events
+        if abs(onset) <= MAX_SECONDS
+    ]
+    seconds = signals.n_times / signals.sfreq
+    outside = len(signals.events) - sum(
+        e.onset + e.duration >= -1 and e.onset <= seconds + 1 for e in timed
     )
+    if outside:
+        LOG.warning(
+            "%s lasts %g s, and of its %s %d lie outside that time.",
+            *(name, seconds, counted(len(signals.events), "event"), outside),
+        )
+    # Some files hold each cue twice: as an annotation and in a channel.
+    known = {(round(event.onset * signals.sfreq), event.name) for event in timed}
+    fresh = [e for e in coded if (round(e.onset * signals.sfreq), e.name) not in known]
+    return tuple(sorted([*timed, *fresh], key=lambda event: event.onset))
 
 
-def _trigger_events(codes: np.ndarray, sfreq: float) -> list[Event]:
-    """An event, named by its code, wherever a trigger channel steps to a code other than 0."""
-    codes = np.nan_to_num(codes, posinf=0, neginf=0)
-    steps = np.flatnonzero((np.diff(codes, prepend=0) != 0) & (codes != 0))
-    if len(steps) > max(len(codes) // 4, 1):  # an analogue signal
-        return []
-    return [Event(k / sfreq, 0.0, f"{codes[k]:.10g}") for k in steps.tolist()]
+class Source:
+    """Signals whose channels have been chosen. ``scale`` is known once samples have been read."""
 
+    def __init__(self, signals: Signals, reading: Reading, name: str) -> None:
+        if reading.triggers:
+            channels = [own for own in reading.triggers if own not in signals.streams]
+            reading = replace(reading, triggers=channels)
+        self.signals, self.reading, self.name = signals, reading, name
+        self.choice = choose_channels(signals.names, signals.kinds, reading, name)
+        check_size(name, len(self.choice.rows(EEG)), signals.n_times, signals.sfreq)
+        _say_guesses(signals, self.choice, reading, name)
+        self.scale = 1.0
 
-def to_recording(signals: Signals, reading: Reading, name: str) -> Recording:
-    choice = choose_channels(signals.names, signals.kinds, reading, name)
-    eeg, eog, triggers = choice.rows(EEG), choice.rows(EOG), choice.rows(TRIGGER)
-    check_size(name, len(eeg), signals.n_times, signals.sfreq)
-    if unnamed := [choice.names[k] for k in choice.rows(UNNAMED)]:
-        LOG.info("%s: not read as EEG: %s. read.rename can add them.", name, listed(unnamed))
-    samples = np.asarray(signals.load([*eeg, *eog, *triggers]), np.float64, order="C")
-    data, eyes, codes = np.split(samples, [len(eeg), len(eeg) + len(eog)])
-    rows = [*eeg, *eog]
-    if signals.is_laplacian:
-        LOG.info("%s is a surface Laplacian: read V/m² wherever volts are named.", name)
-    else:
-        _to_volts(samples[: len(rows)], signals, rows, reading.unit, name)
-    events = [*signals.events, *(e for row in codes for e in _trigger_events(row, signals.sfreq))]
-    new_names = dict(zip((signals.names[k] for k in eeg), choice.eeg_names, strict=True))
-    return Recording(
-        data,
-        float(signals.sfreq),
-        choice.eeg_names,
-        tuple(sorted(events, key=lambda event: event.onset)),
-        name,
-        eog=eyes if eog else None,
-        epoch_events=signals.epoch_events,
-        bads=tuple(new for old, new in new_names.items() if old in signals.bads),
-        locations={
-            new: signals.locations[old]
-            for old, new in new_names.items()
-            if old in signals.locations
-        },
-    )
+    def events(self) -> tuple[Event, ...]:
+        return _events_of(self.signals, self.choice, self.reading, self.name)
+
+    def samples(self, span: slice = ALL_SAMPLES) -> Recording:
+        """A recording without events."""
+        signals, choice = self.signals, self.choice
+        eeg, eog = choice.rows(EEG), choice.rows(EOG)
+        with np.errstate(over="ignore", invalid="ignore"):
+            samples = np.asarray(signals.load([*eeg, *eog], span), np.float64, order="C")
+            if signals.is_laplacian:
+                LOG.info(
+                    "%s is a surface Laplacian: read V/m² wherever volts are named.", self.name
+                )
+            else:
+                self.scale = _to_volts(samples, signals, [*eeg, *eog], self.reading.unit, self.name)
+        _blank_the_absurd(samples, self.name)
+        names = dict(zip((signals.names[k] for k in eeg), choice.eeg_names, strict=True))
+        return Recording(
+            samples[: len(eeg)],
+            float(signals.sfreq),
+            choice.eeg_names,
+            name=self.name,
+            eog=samples[len(eeg) :] if eog else None,
+            epoch_events=signals.epoch_events,
+            bads=tuple(new for old, new in names.items() if old in signals.bads),
+            locations={
+                new: signals.locations[old]
+                for old, new in names.items()
+                if old in signals.locations
+            },
+        )
+
+    def recording(self) -> Recording:
+        return replace(self.samples(), events=self.events())

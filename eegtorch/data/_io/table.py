@@ -7,12 +7,12 @@ import io
 import re
 import unicodedata
 import zipfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from eegtorch._errors import InputError, import_extra
-from eegtorch._wording import listed
+from eegtorch._wording import LOG, listed
 from eegtorch.data._limits import MAX_TABLE_BYTES
 
 WORKBOOKS = (".xlsx", ".xlsm")
@@ -59,6 +59,15 @@ def unicode_encoding(content: bytes) -> str | None:
     return "utf-8" if 2 * broken <= len(text) - len(text.encode("ascii", "ignore")) else None
 
 
+def encoding_of(content: bytes, code_page: str | None) -> str:
+    """A named ``code_page`` yields only to what is Unicode throughout."""
+    found = unicode_encoding(content)
+    if found == "utf-8" and code_page:
+        is_whole = "\ufffd" not in codecs.getincrementaldecoder(found)("replace").decode(content)
+        return found if is_whole else code_page
+    return found or code_page or "cp1252"
+
+
 def decoded(content: bytes, encoding: str, path: Path) -> str:
     """Text with plain line ends."""
     try:
@@ -68,6 +77,26 @@ def decoded(content: bytes, encoding: str, path: Path) -> str:
     if "\0" in text:
         raise InputError(f"{path} is not a text file; save it as CSV.")
     return re.sub(r"\r+\n?", "\n", text) if "\r" in text else text
+
+
+def warn_of_code_page(path: Path, texts: Iterable[str], option: str = "read.encoding") -> None:
+    """For ``texts`` of a file that is not Unicode, and whose code page nobody has named."""
+    if example := next((text for text in texts if not text.isascii()), None):
+        LOG.warning(
+            "%s is not UTF-8 and is read as Windows-1252, which gives %r. If that is wrong, set "
+            "%s to its code page, such as cp1251 or gbk.",
+            *(path, example, option),
+        )
+
+
+def decoded_labels(labels: Sequence[bytes], encoding: str | None, path: Path) -> list[str]:
+    """The texts in a binary file: UTF-8 if all are, and else in the code page."""
+    try:
+        return [label.decode() for label in labels]
+    except UnicodeDecodeError:
+        texts = [label.decode(encoding or "cp1252", "replace") for label in labels]
+    warn_of_code_page(path, () if encoding else texts)
+    return texts
 
 
 def clean(cell: str) -> str:
@@ -128,7 +157,7 @@ def _grids(path: Path, encoding: str | None) -> Iterator[tuple[str, Grid]]:
         raise InputError(f"{path} is empty.")
     if path.suffix.lower() in WORKBOOKS or content.startswith(b"PK\3\4"):
         return _sheets(path)
-    text = decoded(content, unicode_encoding(content) or encoding or "cp1252", path)
+    text = decoded(content, encoding_of(content, encoding), path)
     return ((separator, _text_grid(text, separator, path)) for separator in SEPARATORS)
 
 

@@ -9,29 +9,29 @@ import pandas as pd
 
 from eegtorch._errors import InputError
 from eegtorch._wording import LOG
-from eegtorch.data._io.clock import counter_step, rough_period
-from eegtorch.data._io.table import decoded, unicode_encoding
-from eegtorch.data._io.text_layout import TextLayout, find_layout, split_line
+from eegtorch.data._io.clock import counter_step, restarts, rough_period
+from eegtorch.data._io.table import decoded, encoding_of
+from eegtorch.data._io.text_layout import COMMENT, TextLayout, find_layout, split_line
 
 _HEAD_BYTES, _HEAD_LINES = 2**18, 200
 MISSING = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-")
 UNIX_SECONDS = (9e8, 5e9)
 
 
-def as_text(content: bytes, path: Path) -> str:
-    return decoded(content, unicode_encoding(content) or "cp1252", path)
+def as_text(content: bytes, path: Path, encoding: str | None) -> str:
+    return decoded(content, encoding_of(content, encoding), path)
 
 
-def peek(path: Path) -> TextLayout:
+def peek(path: Path, encoding: str | None = None) -> TextLayout:
     """The layout, from the start of the file alone."""
     with path.open("rb") as file:
-        lines = as_text(file.read(_HEAD_BYTES), path).split("\n", _HEAD_LINES)
+        lines = as_text(file.read(_HEAD_BYTES), path, encoding).split("\n", _HEAD_LINES)
     return find_layout(lines[:-1] or lines, path)
 
 
-def read_cells(path: Path, layout: TextLayout) -> pd.DataFrame:
+def read_cells(path: Path, layout: TextLayout, encoding: str | None) -> pd.DataFrame:
     """The cells below the header, indexed by their line."""
-    body = as_text(path.read_bytes(), path).split("\n", layout.first)[-1]
+    body = as_text(path.read_bytes(), path, encoding).split("\n", layout.first)[-1]
     ends_mid_line = not body.endswith("\n")
     body = body.rstrip(" \t\n")
     head, _, last = body.rpartition("\n")
@@ -59,7 +59,7 @@ def read_cells(path: Path, layout: TextLayout) -> pd.DataFrame:
         )
     lines = body.split("\n")
     if len(lines) == len(frame):
-        frame = frame[[bool(line.strip(" ")) and line[0] not in "%#" for line in lines]]
+        frame = frame[[bool(line.strip(" ")) and not COMMENT.match(line) for line in lines]]
     return (
         frame.loc[frame.first_valid_index() : frame.last_valid_index()]
         .dropna(axis=1, how="all")
@@ -110,14 +110,14 @@ def as_seconds(column: pd.Series, name: str) -> np.ndarray | None:
     if len(known) < max(3, len(times) / 2):
         return None
     times = np.interp(np.arange(len(times)), known, times[known])
-    if rough_period(times) <= 0:
+    first_epoch = times[: min(restarts(times), default=len(times))]
+    if (period := rough_period(first_epoch)) <= 0:
         return None
     if stated := re.search(r"(?<![a-z])(ms|[uµμ]s|s)(ec\w*)?(?![a-z])", name.lower()):
         return (times - times[0]) * {"s": 1.0, "ms": 1e-3}.get(stated[1], 1e-6)
     for unit in (1.0, 1e-3, 1e-6, 1e-9):
-        if UNIX_SECONDS[0] < times[0] * unit < UNIX_SECONDS[1] and rough_period(times) * unit < 2:
+        if UNIX_SECONDS[0] < times[0] * unit < UNIX_SECONDS[1] and period * unit < 2:
             return (times - times[0]) * unit
     if counter_step(times) == 1:
         return None  # samples, or milliseconds at 1000 Hz: there is no telling
-    period = rough_period(times)
     return (times - times[0]) * (1.0 if period < 0.4 else 1e-3 if period < 400 else 1e-6)

@@ -12,7 +12,8 @@ from eegtorch.data._io.table import SEPARATORS, clean
 
 _NUMERIC = re.compile(r"[-+\u2212]?([.,]?\d[\d.,:/TZ+-]*([eE][-+]?\d+)?|inf)|nan?", re.IGNORECASE)
 _STAMP = re.compile(r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4} \d\d?:\d\d.*")
-_COMMENT = ("%", "#", "//")
+# A spreadsheet's errors start as remarks do.
+COMMENT = re.compile(r"%|//|#(?![A-ZÀ-Я/]+0?[!?]|N/[AD]|NV\b|#+[,;\t])")
 _RATE = re.compile(
     r"\b(?:sampl(?:e|ing)[ _]?(?:rate|freq\w*)?|srate|sfreq|fs)\s*(?:[(\[]hz[)\]])?\s*[=:,;\t]\W*"
     r"(?:eeg_)?(\d+(?:\.\d+|,\d+(?=\s*hz))?)\s*(k?)",
@@ -33,7 +34,7 @@ class TextLayout(NamedTuple):
 
     @property
     def sfreq(self) -> float | None:
-        match = _RATE.search(self.preamble)
+        match = _RATE.search(self.preamble) or re.search(r"Time:(\d+)()Hz", self.preamble)
         return float(match[1].replace(",", ".")) * (1000 if match[2] else 1) if match else None
 
     @property
@@ -52,7 +53,7 @@ def split_line(line: str, separator: str | None) -> list[str]:
 
 def _numeric_share(cells: list[str]) -> float:
     filled = [cell for cell in cells[:200] if cell]
-    if not filled or filled[0].startswith(_COMMENT):
+    if not filled or COMMENT.match(filled[0]):
         return 0.0
     return sum(bool(_NUMERIC.fullmatch(c) or _STAMP.fullmatch(c)) for c in filled) / len(filled)
 

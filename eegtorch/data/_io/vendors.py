@@ -1,59 +1,26 @@
-"""BrainVision, EEGLAB and FIF. MNE reads them, once their sizes have been checked."""
+"""EEGLAB, FIF and GDF. MNE reads them, once their sizes have been checked."""
 
 import gzip
 import re
 import struct
 from dataclasses import replace
-from pathlib import Path, PureWindowsPath
+from pathlib import Path
 
 import numpy as np
 
 from eegtorch._errors import InputError
-from eegtorch.data._io.arrays import load_matlab
+from eegtorch.data._io.edf import COUNTS_AT, channel_fields, fixed_fields
 from eegtorch.data._io.from_mne import from_epochs, from_raw
 from eegtorch.data._io.options import Reading
 from eegtorch.data._io.signals import Signals
-from eegtorch.data._limits import check_holds, check_size
-from eegtorch.data._recording import EPOCH_EDGE, Event
+from eegtorch.data._io.variables import eeglab_name, load_matlab
+from eegtorch.data._limits import accept_early_end, check_holds, check_size
+from eegtorch.data._recording import EPOCH_EDGE, GAP, Event
 
-_BRAINVISION_HEADER_BYTES = 2**20
-_BRAINVISION_BYTES = {"INT_16": 2, "UINT_16": 2, "INT_32": 4, "IEEE_FLOAT_32": 4}
+_GDF_TYPES_AT, _GDF_NEW_SEGMENT = 220, "32766"
+_GDF_BYTES = {1: 1, 2: 1, 3: 2, 4: 2, 5: 4, 6: 4, 7: 8, 8: 8, 16: 4, 17: 8}
 _FIF_FILE_ID, _FIF_BLOCK_START, _FIF_BLOCK_END, _FIF_FILE_NAME = 100, 104, 105, 118
 _FIF_EPOCHS = 373
-
-
-def _brainvision_settings(path: Path) -> dict[str, str]:
-    with path.open("rb") as file:
-        header = file.read(_BRAINVISION_HEADER_BYTES)
-    text = header.decode("utf-8" if b"UTF-8" in header else "cp1252", errors="replace")
-    pairs = re.findall(r"^(\w+)[ \t]*=(.*)$", text, re.MULTILINE)
-    return {key.lower(): value.strip() for key, value in reversed(pairs)}
-
-
-def brainvision_parts(path: Path) -> list[Path]:
-    """The data and the marker file: those that the header names, or else its namesakes."""
-    settings, parts = _brainvision_settings(path), []
-    for key, suffix in (("datafile", ".eeg"), ("markerfile", ".vmrk")):
-        named = path.parent / PureWindowsPath(settings.get(key, "")).as_posix()
-        parts.append(named if named.is_file() else path.with_suffix(suffix))
-    return parts
-
-
-def open_brainvision(path: Path, reading: Reading) -> Signals:
-    import mne
-
-    settings, (data, _) = _brainvision_settings(path), brainvision_parts(path)
-    if "numberofchannels" not in settings:
-        raise InputError(f"{path} states no NumberOfChannels; it is truncated or misnamed.")
-    if not data.is_file():
-        raise InputError(f"{path} needs its data file {settings.get('datafile')} beside it.")
-    count = int(settings["numberofchannels"])
-    check_size(str(path), count, 1, 1.0)
-    if frame := count * _BRAINVISION_BYTES.get(settings.get("binaryformat", ""), 0):
-        n_times = max(int(settings.get("datapoints") or 1), -(-data.stat().st_size // frame))
-        check_holds(data, n_times * frame, f"the {n_times:,} samples of {path.name}")
-    options = {"overrides": {"data_fname": str(data.absolute())}}
-    return from_raw(mne.io.read_raw_brainvision(path, verbose="error", **options), typed=False)
 
 
 def _eeglab_fields(path: Path, *names: str) -> dict:
@@ -101,12 +68,12 @@ def open_eeglab(path: Path, reading: Reading) -> Signals:
         own = [Event(float(note["onset"]), 0.0, str(note["description"])) for note in notes]
         edges = [event for event in signals.events if event.name == EPOCH_EDGE]
         signals.events = [*edges, *own] if own else signals.events
-    events = [e._replace(name=re.sub(r"^(\d+)\.0$", r"\1", e.name)) for e in signals.events]
+    events = [e._replace(name=eeglab_name(e.name)) for e in signals.events]
     return replace(signals, events=events)
 
 
-def _fif_contents(path: Path) -> tuple[set[int], list[str]]:
-    """The kinds of block in a FIF file, and the files that it refers to.
+def _fif_contents(path: Path) -> tuple[set[int], list[str], bool]:
+    """The kinds of block in a FIF file, the files that it refers to, and whether it is whole.
 
     MNE would read a truncated file as a shorter recording.
     """
@@ -125,9 +92,7 @@ def _fif_contents(path: Path) -> tuple[set[int], list[str]]:
             if following < 0:
                 break
             file.seek(max(end, following))
-    if depth or not blocks:
-        raise InputError(f"{path} is truncated: it ends before its data do. Copy it again.")
-    return blocks, references
+    return blocks, references, bool(blocks) and not depth
 
 
 def fif_parts(path: Path) -> list[Path]:
@@ -141,6 +106,32 @@ def fif_parts(path: Path) -> list[Path]:
 def open_fif(path: Path, reading: Reading) -> Signals:
     import mne
 
-    if _FIF_EPOCHS in _fif_contents(path)[0]:
+    blocks, _, is_whole = _fif_contents(path)
+    if not is_whole:
+        accept_early_end(path, "it ends before its data do", False, reading.truncated)
+    if _FIF_EPOCHS in blocks:
         return from_epochs(mne.read_epochs(path, proj=False, preload=False, verbose="error"))
     return from_raw(mne.io.read_raw_fif(path, verbose="error"))
+
+
+def open_gdf(path: Path, reading: Reading) -> Signals:
+    import mne
+
+    fixed = fixed_fields(path)
+    if not fixed.startswith(b"GDF"):
+        raise InputError(f"{path} has no GDF header; it is damaged or misnamed.")
+    (n_records,), (count,) = (
+        struct.unpack_from("<q", fixed, 236),
+        struct.unpack_from("<H", fixed, 252),
+    )
+    block = channel_fields(path, count)
+    counts = struct.unpack_from(f"<{count}I", block, COUNTS_AT * count)
+    types = struct.unpack_from(f"<{count}I", block, _GDF_TYPES_AT * count)
+    record = sum(n * _GDF_BYTES.get(kind, 1) for n, kind in zip(counts, types, strict=True))
+    check_holds(path, len(fixed + block) + n_records * record, f"{n_records:,} records")
+    signals = from_raw(mne.io.read_raw_gdf(path, verbose="error"), typed=False)
+    cuts = [
+        Event(e.onset, 0.0, GAP) for e in signals.events if e.name == _GDF_NEW_SEGMENT and e.onset
+    ]
+    # MNE converts only some spellings of the unit, so the amplitude has the last word.
+    return replace(signals, scales=None, applied=1.0, events=[*signals.events, *cuts])

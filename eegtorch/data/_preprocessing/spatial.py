@@ -6,7 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from eegtorch._channels import channel_indices, find_channels, positions
+from eegtorch._channels import (
+    channel_indices,
+    find_channels,
+    is_electrode,
+    is_lettered_cap,
+    positions,
+)
 from eegtorch._errors import InputError
 from eegtorch._wording import LOG, listed
 from eegtorch.data._preprocessing.settings import Preprocessing
@@ -81,7 +87,10 @@ class ChannelMap:
     ) -> None:
         self.names = list(settings.channels or present)
         self._source, self._locations, self._reference = source, locations or {}, settings.reference
+        self._is_lettered = is_lettered_cap(present)
         found = find_channels(self.names, present)
+        if self._is_lettered and all(map(is_electrode, self.names)):
+            self._check_sites([k for k in found if k is not None], present)
         self._missing = [name for name, k in zip(self.names, found, strict=True) if k is None]
         if self._missing and settings.fill_missing:
             placed = np.flatnonzero(np.isfinite(positions(present)[:, 0])).tolist()
@@ -101,9 +110,26 @@ class ChannelMap:
                 *(source, len(self._missing), len(self.names), listed(self._missing)),
             )
 
+    def _check_sites(self, rows: list[int], present: Sequence[str]) -> None:
+        """Those that stand in their bundle's count have not been renamed by the user."""
+        counted = {
+            f"{name[0]}{int(name[1:]) - 1}": k
+            for k, name in enumerate(present)
+            if name[1:].isdecimal()
+        }
+        in_bundle = {k - 1 for name, k in counted.items() if k and present[k - 1] == name}
+        mistaken = [present[k] for k in rows if k in in_bundle]
+        self._is_lettered = bool(mistaken)
+        if mistaken:
+            LOG.warning(
+                "%s is from a cap with lettered bundles, such as BioSemi's: its %s are not the "
+                "10-20 sites of those names. Name the right electrodes with read.rename.",
+                *(self._source, listed(mistaken)),
+            )
+
     def points(self, names: Sequence[str]) -> np.ndarray:
         """Standard positions, or the file's own if they cover channels that have none."""
-        standard = positions(names)
+        standard = positions(names) * (np.nan if self._is_lettered else 1)
         own = self._locations
         if np.isfinite(standard).all() or len(own) < 4 or not set(names) <= set(own):
             return standard

@@ -3,7 +3,7 @@
 from collections import Counter
 from dataclasses import replace
 
-from eegtorch._channels import find_channels, name_key
+from eegtorch._channels import find_channels, is_lettered_cap, name_key
 from eegtorch._errors import InputError
 from eegtorch._wording import LOG, listed
 from eegtorch.data._corpus import Corpus
@@ -26,6 +26,13 @@ def _layouts(corpus: Corpus) -> list[Layout]:
 
 
 def _channels(layouts: list[Layout], preferred: tuple[str, ...], fill: bool) -> list[str]:
+    caps = {is_lettered_cap(layout.ch_names): layout.name for layout in layouts}
+    if len(caps) == 2 and not preferred:
+        raise InputError(
+            f"{caps[True]} is from a cap with lettered bundles, such as BioSemi's, whose C3 is not "
+            f"the C3 of {caps[False]}. Give its electrodes their 10-20 names with read.rename, and "
+            "list those as preprocess.channels."
+        )
     keys = [{name_key(name) for name in layout.ch_names} for layout in layouts]
     counts = Counter(key for own in keys for key in own)
     names = list(preferred or layouts[0].ch_names)

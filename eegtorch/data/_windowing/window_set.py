@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from eegtorch._errors import InputError
-from eegtorch._wording import LOG, by_reason
+from eegtorch._wording import LOG, SEE_INSPECT, by_reason, listed
 from eegtorch.data._corpus import Corpus, natural_key
 from eegtorch.data._windowing.artefact_signs import Signs
 from eegtorch.data._windowing.cache import WindowCache
@@ -75,16 +75,16 @@ def _warn_of_twins(corpus: Corpus, files: Sequence[WindowFile]) -> None:
 
 def _nothing_left(corpus: Corpus, pipeline: Pipeline, dropped: Counter[str]) -> InputError:
     if _UNLABELLED in dropped:
-        present = sorted({event.name for event in corpus.entries[0].read().events})
+        present = listed(sorted({event.name for event in corpus.entries[0].read().events}))
         cause = (
             f"the cues {', '.join(pipeline.windowing.cues) or '(none)'} label nothing, and "
-            f"{corpus.entries[0].name} has the events {', '.join(present[:20]) or '(none)'}"
+            f"{corpus.entries[0].name} has the events {present or '(none)'}"
         )
     elif dropped:
         cause = f"all were dropped: {by_reason(dropped)}. Check the windows and preprocess settings"
     else:
         cause = f"no recording lasts {pipeline.windowing.duration:g} s; shorten windows.duration"
-    return InputError(f"{corpus.name} gives no labelled window: {cause}.")
+    return InputError(f"{corpus.name} gives no labelled window: {cause}. {SEE_INSPECT}")
 
 
 def load_windows(
@@ -128,6 +128,9 @@ def load_with_signs(
     if not rows:
         raise _nothing_left(corpus, pipeline, dropped)
     _warn_of_twins(corpus, files)
+    used = {cue for file in files for cue in file.cues}
+    if unused := [cue for cue in pipeline.windowing.cues if cue not in used]:
+        LOG.warning("No window follows the cue %s. %s", ", ".join(unused), SEE_INSPECT)
     table = pd.DataFrame(rows, columns=["entry", "file", "subject", "onset", "label"])
     stored = StoredWindows(files, places)
     shared = sorted(set(signs[0]).intersection(*signs))

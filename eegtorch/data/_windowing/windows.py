@@ -12,6 +12,7 @@ from eegtorch._checks import is_number, positive
 from eegtorch._errors import InputError
 from eegtorch._wording import LOG, by_reason
 from eegtorch.data._corpus import Corpus, Entry
+from eegtorch.data._cues import cues_by_event, missing_cues
 from eegtorch.data._limits import MAX_SECONDS, MAX_VALUES, MAX_WINDOWS
 from eegtorch.data._preprocessing.flaws import ACROSS_GAP, Flaw, find_flaws, good_stretches
 from eegtorch.data._preprocessing.offline import Preprocessor, finish_windows
@@ -168,13 +169,14 @@ def _cued(
     recording: Recording, cut: Windowing, sfreq: float, first: int, last: int
 ) -> tuple[np.ndarray, list[str]]:
     """Only the cues' times count: their names and durations could give the class away."""
+    cue_of = cues_by_event({event.name for event in recording.events}, cut.cues)
     events = [
         event
         for event in sorted(recording.events, key=lambda event: event.onset)
-        if event.name in cut.cues and first <= round(event.onset * recording.sfreq) < last
+        if event.name in cue_of and first <= round(event.onset * recording.sfreq) < last
     ]
     starts = [round((event.onset + cut.offset) * sfreq) for event in events]
-    return np.array(starts, np.int64), [event.name for event in events]
+    return np.array(starts, np.int64), [cue_of[event.name] for event in events]
 
 
 def _regular(
@@ -236,6 +238,8 @@ def plan_windows(
         raise InputError(f"windows.duration and windows.step must span a sample at {sfreq:g} Hz.")
     (first, last), ratio = sample_range(entry, recording), sfreq / recording.sfreq
     flaws = find_flaws(recording, channels, first, last, cut.cues)
+    if lack := missing_cues(recording, list(entry.cue_labels or cut.cues) if cut.cues else ()):
+        LOG.warning("%s", lack)
     starts, cues = _cued(recording, cut, sfreq, first, last)
     if not cues:
         starts = _regular(flaws, first, last, ratio, length, step)

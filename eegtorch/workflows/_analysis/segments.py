@@ -20,6 +20,7 @@ from eegtorch.data import (
     Windowing,
     Windows,
     clean_spans,
+    missing_cues,
     prepare,
     preprocess,
 )
@@ -76,9 +77,10 @@ class Segments(Windows):
 class Notes(list[str]):
     """Warnings, each logged once and kept for the report."""
 
-    def add(self, text: str) -> None:
+    def add(self, text: str, *, logged: bool = False) -> None:
         if text not in self:
-            LOG.warning("%s", text)
+            if not logged:
+                LOG.warning("%s", text)
             self.append(text)
 
     def name(self, text: str, names: Iterable[str]) -> None:
@@ -192,8 +194,8 @@ def _windows(
             f"{entry.name} is left out: it has no window of {windowing.duration:g} s ({why})."
         )
         return None
-    if windowing.cues and not any(cut.cues):
-        notes.add(f"{entry.name} has none of the cues {', '.join(windowing.cues)}.")
+    if lack := missing_cues(entry.read(), list(entry.cue_labels or windowing.cues)):
+        notes.add(lack, logged=True)
     return cut
 
 

@@ -19,6 +19,8 @@ from eegtorch.data import (
     PLAUSIBLE_VOLTS,
     Reading,
     choose_channels,
+    code_name,
+    cues_by_event,
     typical_amplitude,
     volts_per,
 )
@@ -161,8 +163,7 @@ class LslSource:
                 return
             if clock is None:
                 return
-            marker = sample[0] if isinstance(sample[0], str) else f"{sample[0]:.10g}"
-            if marker in self.cues:
+            if cues_by_event([code_name(sample[0])], self.cues):
                 yield clock
 
     def _chunks(

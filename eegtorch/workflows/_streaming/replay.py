@@ -6,7 +6,17 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from eegtorch.data import FLAT, PART_VALUES, Entry, Excerpts, Flaw, find_flaws
+from eegtorch._wording import LOG
+from eegtorch.data import (
+    FLAT,
+    PART_VALUES,
+    Entry,
+    Excerpts,
+    Flaw,
+    cues_by_event,
+    find_flaws,
+    missing_cues,
+)
 from eegtorch.workflows._streaming.windows import Chunk, Layout, Notice
 
 _CHUNK_SECONDS = 0.05
@@ -30,7 +40,10 @@ def replay(
     source = Excerpts(entry)
     header = source.header
     sfreq, n_times = header.sfreq, header.data.shape[1]
-    onsets = sorted(event.onset for event in header.events if event.name in cues)
+    cued = cues_by_event({event.name for event in header.events}, cues)
+    onsets = sorted(event.onset for event in header.events if event.name in cued)
+    if lack := missing_cues(header, cues):
+        LOG.warning("%s", lack)
     marked = find_flaws(header, (), 0, n_times, cues)
     breaks = sorted({flaw.start for flaw in marked if flaw.start == flaw.stop})
     size = chunk or max(round(_CHUNK_SECONDS * sfreq), 1)

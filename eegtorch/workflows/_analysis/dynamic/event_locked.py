@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from eegtorch._errors import InputError
-from eegtorch.data import Entry
+from eegtorch.data import Entry, cues_by_event
 from eegtorch.workflows._analysis.dynamic.courses import Courses
 from eegtorch.workflows._analysis.measuring import mean_of_known
 from eegtorch.workflows._analysis.segments import Notes
@@ -82,13 +82,18 @@ class EventAverager:
         self.step, self.notes, self.seen = step, notes, dict[str, None]()
         self._conditions: dict[str, _Condition] = {}
 
-    def name_of(self, event: str, entry: Entry) -> str | None:
-        """What an event is called in the results, or None if it is not averaged."""
+    def names_of(self, courses: Courses, entry: Entry) -> dict[str, str | None]:
+        """What each event is called in the results, or None if it is not averaged."""
+        events = dict.fromkeys(name for *_, name in courses.events)
+        cues = cues_by_event(events, entry.cue_labels if self.wanted is None else self.wanted)
+        return {event: self._name_of(event, cues.get(event, ""), entry) for event in events}
+
+    def _name_of(self, event: str, cue: str, entry: Entry) -> str | None:
         if event.lower().startswith(_NOT_CUES) and event not in (self.wanted or ()):
             return None
         self.seen[event] = None
         if self.wanted is not None or entry.cue_labels:
-            return (entry.cue_labels if self.wanted is None else self.wanted).get(event)
+            return (entry.cue_labels if self.wanted is None else self.wanted).get(cue)
         if event in list(self.seen)[:_MOST_UNASKED_EVENTS]:
             return event
         self.notes.add(
@@ -107,8 +112,9 @@ class EventAverager:
         return np.stack(planes) * inside, inside
 
     def add(self, entry: Entry, courses: Courses) -> None:
+        names = self.names_of(courses, entry)
         for onset, _, event in courses.events:
-            name = self.name_of(event, entry)
+            name = names[event]
             if name is None:
                 continue
             epoch, inside = self._epoch(courses, onset)
@@ -127,7 +133,8 @@ class EventAverager:
             condition.curves.setdefault(entry.subject, []).append(curve)
 
     def averages(self) -> dict[str, Locked]:
-        missing = [name for name in self.wanted or () if name not in self.seen]
+        matched = cues_by_event(self.seen, self.wanted or ()).values()
+        missing = [name for name in self.wanted or () if name not in matched]
         if missing:
             found = ", ".join(list(self.seen)[:_MOST_UNASKED_EVENTS]) or "none"
             self.notes.add(f"No recording has the event {', '.join(missing)}; found: {found}.")

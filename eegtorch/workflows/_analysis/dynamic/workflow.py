@@ -154,9 +154,8 @@ def dynamic_connectivity(
                 tables[-1]["courses"] = _save_courses(staging, number, entry, courses, axes)
             if example is None:
                 longest = max(parts, key=lambda part: len(part.times))
-                named = [
-                    (*event[:2], averager.name_of(event[2], entry)) for event in longest.events
-                ]
+                names = averager.names_of(longest, entry)
+                named = [(*event[:2], names[event[2]]) for event in longest.events]
                 shown = [(onset, length, name) for onset, length, name in named if name]
                 example = Path(entry.name).name, longest._replace(events=shown)
         if example is None:

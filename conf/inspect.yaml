@@ -1,0 +1,7 @@
+defaults:
+  - common
+  - _self_
+  - read: default
+
+input: ???
+limit: 100  # files to look at; null: all

@@ -1,0 +1,126 @@
+"""How are these files read?"""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from eegtorch._checks import check_count
+from eegtorch._errors import InputError, MissingExtraError
+from eegtorch._wording import counted, listed
+from eegtorch.data import Corpus, Description, Reading, as_corpus, cues_by_event, describe
+
+_MOST_NAMES, _MOST_EVENTS, _MOST_FILES = 300, 40, 4
+
+
+@dataclass(frozen=True)
+class Inspection:
+    """A description of each file that was looked at, and the ``errors`` of the others by path.
+
+    Print it to read it.
+    """
+
+    corpus: Corpus
+    files: list[Description]
+    errors: dict[str, str]
+    unseen: int
+
+    def __str__(self) -> str:
+        alike: dict[str, list[Description]] = {}
+        for own in self.files:
+            layout = own.sfreq, own.unit, own.ch_names, own.left_out, own.renamed
+            alike.setdefault(repr(layout), []).append(own)
+        blocks = [_overview(self)] * (len(self.corpus.entries) > 1)
+        blocks += [_details(files) for files in alike.values()]
+        blocks += [[f"Not read: {message}" for message in self.errors.values()]] * bool(self.errors)
+        return "\n\n".join(_printable(block) for block in blocks)
+
+
+def _printable(lines: Sequence[str]) -> str:
+    """A file's own text must not steer the terminal."""
+    return "\n".join("".join(c if c.isprintable() else repr(c)[1:-1] for c in x) for x in lines)
+
+
+def _span(values: Sequence[float], form: str) -> str:
+    low, high = format(min(values), form), format(max(values), form)
+    return low if low == high else f"{low} to {high}"
+
+
+def _counts(counts: Counter[str]) -> str:
+    return listed([f"{name!r} {count:,}" for name, count in counts.most_common()], _MOST_EVENTS)
+
+
+def _overview(found: Inspection) -> list[str]:
+    corpus = found.corpus
+    sizes = counted(len(corpus.entries), "recording"), counted(len(corpus.subjects), "subject")
+    lines = [f"{corpus.name}: {' of '.join(sizes)}"]
+    for column in ("label", "condition"):
+        if counts := Counter(filter(None, (getattr(e, column) for e in corpus.entries))):
+            lines.append(f"  {column + 's':<12}{_counts(counts)}")
+    events = sum((Counter(own.events) for own in found.files), Counter[str]())
+    matched = cues_by_event(events, corpus.cues)
+    for cue in corpus.cues:
+        count = sum(events[name] for name, own in matched.items() if own == cue)
+        lines.append(f"  {'cue':<12}{cue!r}: {counted(count, 'event') if count else 'NO EVENT'}")
+    if found.unseen:
+        lines.append(f"  {counted(found.unseen, 'more file')} not looked at; limit=null takes all.")
+    return lines
+
+
+def _details(files: list[Description]) -> list[str]:
+    """Of files that have the same rate, unit and channels."""
+    first = files[0]
+
+    def each(texts: Sequence[str]) -> str:
+        named = zip(texts, files, strict=True)
+        return "; ".join(
+            [f"{t}{f' in {f.path.name}' * (len(files) > 1)}" for t, f in named if t][:8]
+        )
+
+    amplitude = _span([1e6 * own.amplitude for own in files], ".3g")
+    rows = [
+        ("rate", f"{first.sfreq:g} Hz"),
+        ("length", f"{_span([own.duration for own in files], ',.6g')} s"),
+        ("epochs", _span([own.epochs for own in files], "d") * any(f.epochs for f in files)),
+        ("unit", f"{first.unit}; the typical amplitude is {amplitude} µV"),
+        ("EEG", f"{len(first.ch_names)}: {listed(first.ch_names, _MOST_NAMES)}"),
+        ("renamed", listed([f"{old!r} to {new}" for old, new in first.renamed.items()], 6)),
+        ("marked bad", each([listed(own.bads) for own in files])),
+        *(("not EEG", f"{listed(names)} ({why})") for why, names in first.left_out.items()),
+        ("events", _counts(sum((Counter(own.events) for own in files), Counter[str]())) or "none"),
+        (
+            "gaps",
+            each([f"at {listed([f'{t:g}' for t in f.gaps], 6)} s" * bool(f.gaps) for f in files])
+            or "none",
+        ),
+    ]
+    notes: dict[str, list[str]] = {}
+    for own in files:
+        for note in own.notes:
+            notes.setdefault(note.replace(str(own.path), "The file"), []).append(own.path.name)
+    for note, names in notes.items():
+        rows.append(("note", note + f" ({listed(names, 2)})" * (len(names) < len(files))))
+    title = listed([own.path.name for own in files], _MOST_FILES) if files[1:] else str(first.path)
+    return [title, *(f"  {key:<12}{text}" for key, text in rows if text)]
+
+
+def inspect(
+    source: str | Path, *, reading: Reading | None = None, limit: int | None = 100
+) -> Inspection:
+    """How a file, a folder or a manifest is read, from its first ``limit`` files.
+
+    A single file that cannot be read raises its error; among several, it is listed.
+    """
+    if limit is not None:
+        check_count("limit", limit, 1)
+    corpus = as_corpus(Path(source), reading=reading)
+    entries = list({(e.name, repr(e.reading)): e for e in corpus.entries}.values())
+    files, errors = [], {}
+    for entry in entries[:limit]:
+        try:
+            files.append(describe(Path(entry.name), entry.reading))
+        except (InputError, MissingExtraError) as error:
+            if len(entries) == 1:
+                raise
+            errors[entry.name] = str(error)
+    return Inspection(corpus, files, errors, len(entries) - len(entries[:limit]))
