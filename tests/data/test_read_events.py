@@ -242,3 +242,11 @@ def test_events_in_matlab_files(layout, tmp_path):
     io.savemat(path := tmp_path / "a.mat", MATLAB[layout])
     assert [event for event in events(path) if event[1] != "EDGE epoch"] == CUES
     np.testing.assert_allclose(read(path).data * 1e6, UV)
+
+
+def test_one_of_several_fieldtrip_data_sets(tmp_path):
+    first = MATLAB["FieldTrip"]["data"]
+    io.savemat(path := tmp_path / "a.mat", {"all": cells([first | {"trialinfo": [5] * 4}, first])})
+    with pytest.raises(InputError, match=r"all\.2\.trial.*read\.select"):
+        read(path)
+    assert [e for e in events(path, select="all.2.trial") if e[1] != "EDGE epoch"] == CUES

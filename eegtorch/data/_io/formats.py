@@ -47,6 +47,8 @@ _MAIN_OF = {".dap": ".dat", ".rs3": ".dat", ".head": ".data", ".dpa": "", ".dpo"
 _NOT_EEG = {
     **dict.fromkeys((".wav", ".mp3", ".flac", ".ogg", ".m4a"), "is a sound recording, not EEG"),
     ".vmrk": "holds only markers and no EEG; give the .vhdr file beside it",
+    ".lay": "is a layout of sensors, and no Persyst recording",
+    ".raw": "is not in EGI's simple binary format",
     ".zip": "is an archive; unpack it",
 }
 _PARTS = {".vhdr": brainvision_parts, ".set": eeglab_parts, ".fif": fif_parts}

@@ -1,5 +1,6 @@
 """The samples and events of a .mat or .npz file."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -84,6 +85,14 @@ def _time_zero(found: Variables, samples: str, count: int) -> np.ndarray:
     return np.array([-own.flat[0] if own.flat[0] < 0 <= own.flat[-1] else 0 for own in times])
 
 
+def _lists_channels(found: Variables, key: str) -> bool:
+    """Labels that all differ name sensors, and not classes."""
+    value = found.values[key]
+    if isinstance(value, list) or value.dtype.kind != "U" or not re.search("labels?$", key):
+        return False
+    return len(np.unique(value)) == value.size
+
+
 def _events(found: Variables, signals: Signals, samples: str) -> list[Event]:
     wanted = found.reading.events
     if wanted is False:
@@ -92,8 +101,7 @@ def _events(found: Variables, signals: Signals, samples: str) -> list[Event]:
     keys = list(dict.fromkeys([*kinds, *found.named(_CODES, samples)]))
     if wanted is not None:
         keys = [key for key in found.values if wanted in (key, key.rpartition(".")[2])]
-    is_channels = [key for key in keys if np.array_equal(found.values[key], signals.names)]
-    keys = [key for key in keys if key != samples and key not in is_channels]
+    keys = [key for key in keys if key != samples and not _lists_channels(found, key)]
     for key in keys:
         if events := _events_in(found, key, signals, samples):
             LOG.info("%s: the events are those of %s; read.events names another.", found.path, key)

@@ -19,8 +19,8 @@ from eegtorch.data._limits import check_holds
 from eegtorch.data._recording import GAP, Event
 
 _NEEDS = {"mff": "mffpy", "curry": "curryreader", "nedf": "defusedxml"}
-_BY_SUFFIX = {".mff": "mff", ".cdt": "curry", ".lay": "persyst", ".nedf": "nedf"}
-OTHER_SUFFIXES = (*_BY_SUFFIX, ".cnt", ".raw", ".data", ".eeg", ".dat")
+_BY_SUFFIX = {".mff": "mff", ".cdt": "curry", ".nedf": "nedf"}
+OTHER_SUFFIXES = (*_BY_SUFFIX, ".lay", ".cnt", ".raw", ".data", ".eeg", ".dat")
 _NIHON_KOHDEN = (b"EEG-1", b"EEG-2", b"QI-403A", b"DAE-2100")
 _BESIDE = (".21E", ".21e", ".LOG", ".PNT", ".head", ".dap", ".rs3", ".cef", ".ceo", ".dat", ".evt")
 _APPENDED = (".dpa", ".dpo", ".cef", ".ceo")
@@ -32,11 +32,12 @@ def other_format(path: Path) -> str | None:
     if suffix in _BY_SUFFIX or suffix not in OTHER_SUFFIXES or not path.is_file():
         return _BY_SUFFIX.get(suffix)
     with path.open("rb") as file:
-        start = file.read(16)
+        start = file.read(1024)
     if suffix == ".cnt":
         return "ant" if start.startswith((b"RIFF", b"RF64")) else "cnt"
     signs = {
         "egi": suffix == ".raw" and 2 <= int.from_bytes(start[:4]) <= 7,
+        "persyst": suffix == ".lay" and b"[fileinfo]" in start.lower(),
         "nihon": suffix == ".eeg" and start.startswith(_NIHON_KOHDEN),
         "nicolet": suffix == ".data" and path.with_suffix(".head").is_file(),
         "curry": suffix == ".dat" and path.with_suffix(".dap").is_file(),

@@ -55,6 +55,9 @@ def _flattened(value: Any, key: str = "") -> Iterator[tuple[str, Value]]:
         for name, inner in value.items():
             if name not in _HISTORY and not name.startswith("_"):
                 yield from _flattened(inner, f"{key}.{name}".lstrip("."))
+    elif items and all(isinstance(x, Mapping) and "fsample" in x for x in items):
+        # Whole FieldTrip data sets, counted as MATLAB does
+        yield from _flattened({str(k): item for k, item in enumerate(items, 1)}, key)
     elif items and all(isinstance(item, Mapping) for item in items):
         shared = [name for name in items[0] if all(name in item for item in items)]
         yield from _flattened({name: [item[name] for item in items] for name in shared}, key)
