@@ -40,8 +40,13 @@ def _event_counts(recording: Recording) -> str:
     return listed([f"{name!r} ({count})" for name, count in counts.most_common()], 12)
 
 
-def missing_cues(recording: Recording, cues: Sequence[str]) -> str:
-    """A sentence on the cues that match no event; nothing if all do."""
+def missing_cues(recording: Recording, cues: Sequence[str], *, optional: bool = False) -> str:
+    """A sentence on the cues that match no event; nothing if all do.
+
+    A trained model's cues are ``optional``: a recording without events is ordinary input for it.
+    """
+    if optional and not _event_counts(recording):
+        return ""
     matched = cues_by_event({event.name for event in recording.events}, cues).values()
     if not (missing := [repr(cue) for cue in cues if cue not in matched]):
         return ""

@@ -250,3 +250,15 @@ def test_one_of_several_fieldtrip_data_sets(tmp_path):
     with pytest.raises(InputError, match=r"all\.2\.trial.*read\.select"):
         read(path)
     assert [e for e in events(path, select="all.2.trial") if e[1] != "EDGE epoch"] == CUES
+
+
+def test_codes_with_a_fraction_keep_it(tmp_path):
+    assert events(as_text(pulses([1], [3]) / 2, tmp_path))[:2] == [(1, "0.5"), (3, "1.5")]
+
+
+def test_test_trials_never_get_the_training_labels(tmp_path):
+    x = UV.reshape(4, 4, 200).transpose(2, 0, 1)
+    io.savemat(path := tmp_path / "a.mat", {"x_train": x, "x_test": x, "y_train": [1, 2, 2, 1]})
+    for part, expected in (("x_train", list("1221")), ("x_test", [])):
+        found = events(path, select=part, sfreq=100, axes="times,channels,trials")
+        assert [name for _, name in found if name != "EDGE epoch"] == expected

@@ -161,3 +161,14 @@ def test_a_spreadsheet_s_error_is_no_remark(cell, line, tmp_path):
     (tmp_path / "a.csv").write_text("\n".join(lines))
     with pytest.raises(InputError, match=f"line {line}: '#"):
         read(tmp_path / "a.csv")
+
+
+def test_many_alike_channels_are_not_taken_for_time(eeg, tmp_path):
+    io.savemat(tmp_path / "a.mat", {"data": eeg[..., :200].transpose(1, 2, 0), "fs": 160})
+    assert_allclose(read(tmp_path / "a.mat").data, np.hstack(list(eeg[..., :200])))
+
+
+def test_a_numbered_column_of_labels_goes_and_a_dead_one_stays(tmp_path):
+    columns = [*UV[:3], 0 * UV[3], np.arange(800) // 400]
+    pd.DataFrame(columns, [f"V{k}" for k in range(1, 6)]).T.to_csv(tmp_path / "a.csv", index=False)
+    assert read(tmp_path / "a.csv", sfreq=100).ch_names == ["V1", "V2", "V3", "V4"]

@@ -131,3 +131,10 @@ def test_read_unit_overrules_any_wrong_header(stated, tmp_path, caplog):
     in_volts = files.write_eeglab(tmp_path / "a.set", x * 1e-6, NAMES)
     assert_allclose(read(in_volts, unit="V").data * 1e6, x, atol=0.01)
     assert not [r for r in caplog.records if r.levelno >= logging.WARNING]
+
+
+def test_a_padded_edf_header(tmp_path):
+    path = files.patch(files.write_edf(tmp_path / "a.edf", UV, NAMES), 184, b"2048    ")
+    whole = path.read_bytes()
+    path.write_bytes(whole[:1536].ljust(2048) + whole[1536:])
+    assert_allclose(read(path).data * 1e6, UV, atol=0.01)

@@ -9,7 +9,7 @@ import scipy.signal
 
 from eegtorch import data
 from eegtorch.data.simulators import autoregressive
-from eegtorch.workflows import compare, connectivity, dynamic_connectivity
+from eegtorch.workflows import CrossValidation, compare, connectivity, dynamic_connectivity, train
 
 NAMES = ["F3", "F4", "C3", "C4", "P3", "P4", "O1", "O2"]
 QUICK = {"bands": ["alpha"], "phase": False}
@@ -189,3 +189,12 @@ def test_the_noise_floor_is_what_unrelated_channels_give():
         unrelated = connectivity([noise(seconds, k) for k in range(5)], measure="plv", **QUICK)
         assert mean == pytest.approx(unrelated.pairs["value"].mean(), rel=0.25)
     assert floor["seconds"].tolist() == [10, 40]
+
+
+def test_training_names_a_dead_channel_after_a_new_reference(tmp_path):
+    entries = [data.Entry(noise(8, k, name=f"r{k}"), str(k), "ab"[k % 2]) for k in range(6)]
+    entries[3].source.data[2] = 1e-4
+    pipeline = data.Pipeline(data.Preprocessing(fmin=1, reference="average"))
+    quick = {"cv": CrossValidation(folds=0), "controls": False}
+    metrics = train(entries, tmp_path, model="cohort", pipeline=pipeline, **quick)
+    assert any("without a signal" in note and "C3 in r3" in note for note in metrics["notes"])

@@ -9,14 +9,14 @@ import numpy as np
 
 from eegtorch._errors import InputError
 from eegtorch._wording import LOG
-from eegtorch.data._io.channel_kinds import EEG, kinds_by_content
+from eegtorch.data._io.channel_kinds import CONSTANT, EEG, kinds_by_content
 from eegtorch.data._io.options import Reading
 from eegtorch.data._io.signals import Signals
 from eegtorch.data._limits import MAX_CHANNELS, check_holds
 from eegtorch.data._recording import EPOCH_EDGE, Event
 
 _USUAL = ("epochs", "channels", "times")
-_GLANCE, _FEWEST_TIMES, _CLEARLY, _FAR_LONGER = 128, 16, 0.7, 4
+_GLANCE, _FEWEST_TIMES, _CLEARLY, _SMOOTH, _FAR_LONGER = 128, 16, 0.7, 1.4, 4
 
 
 def numbered(count: int) -> list[str]:
@@ -34,11 +34,16 @@ def _roughness(array: np.ndarray, axis: int) -> float:
 def _time_axis(array: np.ndarray, first: int, second: int, is_matlab: bool) -> int:
     """One of two axes. MATLAB's habit is to put the trials last, and Python's to put them first."""
     sizes = array.shape[first], array.shape[second]
+    longer = first if sizes[0] > sizes[1] else second
     if min(sizes) < _FEWEST_TIMES:
-        return first if sizes[0] > sizes[1] else second
-    rough = _roughness(array, first), _roughness(array, second)
-    if min(rough) < _CLEARLY * max(rough):
-        return first if rough[0] < rough[1] else second
+        return longer
+    rough = {axis: _roughness(array, axis) for axis in (first, second)}
+    if rough[longer] < _SMOOTH:
+        return longer
+    if min(rough.values()) < _CLEARLY * max(rough.values()):
+        return min(rough, key=rough.__getitem__)
+    if second < 2:
+        return longer
     return first if is_matlab and sizes[1] < _FAR_LONGER * sizes[0] else second
 
 
@@ -111,7 +116,8 @@ def from_array(array: Any, reading: Reading, name: str, suffix: str = "") -> Sig
     epochs = _as_epochs(array, reading, name, suffix)
     signals = from_parts(epochs, reading, name)
     if suffix and len(epochs) == 1:
-        signals.kinds = [kind or EEG for kind in kinds_by_content(list(epochs[0]))]
+        kinds = kinds_by_content(list(epochs[0]))
+        signals.kinds = [EEG if kind in (None, CONSTANT) else kind for kind in kinds]
     return signals
 
 

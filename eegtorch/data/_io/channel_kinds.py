@@ -11,13 +11,13 @@ from eegtorch.data._io.clock import counter_step
 
 EEG, EOG, TRIGGER, UNNAMED = "EEG", "EOG", "trigger", "not an electrode's name"
 CLOCK, ABOUT_EVENTS = "counter or clock", "details of events"
-FEW_VALUES, SLOW, MISC = "only a few values", "too slow for EEG", "misc"
+FEW_VALUES, CONSTANT, SLOW, MISC = "only a few values", "constant", "too slow for EEG", "misc"
 # The reasons for leaving a channel out that are no more than likely; the last is "in" a unit.
-GUESSES = (UNNAMED, FEW_VALUES, SLOW, MISC, "in ")
+GUESSES = (UNNAMED, FEW_VALUES, CONSTANT, SLOW, MISC, "in ")
 _START, _END = r"(?<![a-z])", r"(?![a-z])"
 _KINDS = {
     EOG: rf"eog|{_START}([lr]oc|[vh]eo[lru]?|eye|[lis]o[12]){_END}|"
-    r"^e[12]\s*[-:_]\s*([am][12]|fpz)$|gaze|pupil",
+    r"^e[12]\s*[-:_]\s*([am][12]|fpz)$",
     "ECG": rf"e[ck]g|heart|{_START}(h\.?r|ibi){_END}",
     "EMG": rf"emg|{_START}(chin|leg){_END}",
     CLOCK: r"time|count|index|sequence|packet|package|^unnamed|^(samples?|t|n|epoch|"
@@ -32,7 +32,7 @@ _KINDS = {
     r"interpolated|validation|impedance|^(cq|eq|pm|hsi)[._]|_cq|headband|^elements$|annotation|"
     r"resp|breath|thora|abdo|chest|flow|snore|nasal|temp(?!oral)|s[ap]o2|pleth|^plet$|ppg|pulse|"
     rf"photic|bursts|suppr|optics|^pol |^bip ?\d|^(label|class|target|subject|trial)|"
-    rf"position|light|photo|diode|oxi|cannula|cpap|pressure|^condition|rssi|"
+    rf"gaze|pupil|position|light|photo|diode|oxi|cannula|cpap|pressure|^condition|rssi|"
     rf"{_START}(gsr|eda|dc|co2|air|ox|pos){_END}",
 }
 _PATTERNS = {kind: re.compile(pattern, re.IGNORECASE) for kind, pattern in _KINDS.items()}
@@ -64,7 +64,7 @@ def _by_content(values: np.ndarray) -> str | None:
     if counter_step(values) or (moves > max(len(known) / 50, _MOST_LEVELS) and (steps >= 0).all()):
         return CLOCK
     is_stepped = moves <= len(values) / 10 and len(np.unique(known)) <= _MOST_LEVELS
-    return (FEW_VALUES if moves else "constant") if is_stepped else None
+    return (FEW_VALUES if moves else CONSTANT) if is_stepped else None
 
 
 def kinds_by_content(rows: Sequence[np.ndarray]) -> list[str | None]:
@@ -73,10 +73,8 @@ def kinds_by_content(rows: Sequence[np.ndarray]) -> list[str | None]:
     signals = [k for k, kind in enumerate(kinds) if kind is None]
     if not signals:
         return [None] * len(kinds)
-    return [
-        (None if signals[0] < k < signals[-1] else FEW_VALUES) if kind == "constant" else kind
-        for k, kind in enumerate(kinds)
-    ]
+    inner = range(signals[0], signals[-1])
+    return [None if kind == CONSTANT and k in inner else kind for k, kind in enumerate(kinds)]
 
 
 def series_of(name: str) -> str | None:
@@ -114,7 +112,7 @@ def channel_kinds(names: Sequence[str], stated: Sequence[str | None] | None = No
     electrodes = sum(k == EEG and is_electrode(name) for name, k in zip(names, kinds, strict=True))
     unknown = [k for k, kind in enumerate(kinds) if kind is None]
     sleep_eyes = [k for k in unknown if canonical_name(names[k]).upper() in ("E1", "E2")]
-    if electrodes and "E3" not in {canonical_name(name).upper() for name in names}:
+    if electrodes and sum(series_of(canonical_name(name)) == "e" for name in names) <= 2:
         for k in sleep_eyes:
             kinds[k] = EOG
             unknown.remove(k)

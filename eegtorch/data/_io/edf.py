@@ -32,6 +32,7 @@ class _Header(NamedTuple):
     units: list[bytes]
     ranges: np.ndarray  # (4, channels): the least and greatest physical, then digital, value
     counts: list[int]  # samples in a record
+    start: int  # of the records, in bytes
     n_records: int
     seconds: float  # of a record
     sample_bytes: int
@@ -95,12 +96,17 @@ def _header(path: Path, reading: Reading) -> _Header:
     if not ((counts >= 0) & (counts % 1 == 0) & (counts < 1e8)).all() or not counts.any():
         raise InputError(f"{path} claims {counts.min():g} samples in a record; it is damaged.")
     width = 3 if fixed[0] == 0xFF else 2
+    start, record = _BLOCK * (count + 1), width * int(counts.sum())
+    # A header may be padded; a stated size that the records do not bear out is just wrong.
+    if (stated := _number(fixed[184:192])) > start and not (path.stat().st_size - stated) % record:
+        start = int(stated)
     return _Header(
         [_text(field) for field in column(0, 16)],
         column(_UNITS_AT, 8),
         np.array([[_number(x) for x in column(_RANGES_AT + 8 * k, 8)] for k in range(4)]),
         counts.astype(int).tolist(),
-        _whole_records(path, _BLOCK * (count + 1), width * int(counts.sum()), claimed, reading),
+        start,
+        _whole_records(path, start, record, claimed, reading),
         seconds,
         width,
         fixed[195:197] != b"+D",
@@ -116,7 +122,7 @@ class _Records:
 
     def bytes_of(self, row: int, first: int = 0, last: int | None = None) -> np.ndarray:
         """(records, bytes)"""
-        start, size = _BLOCK * (len(self.header.labels) + 1), int(self._edges[-1])
+        start, size = self.header.start, int(self._edges[-1])
         last = self.header.n_records if last is None else last
         step = max(2**24 // size, 1)
         blocks = [np.empty((0, self._edges[row + 1] - self._edges[row]), np.uint8)]

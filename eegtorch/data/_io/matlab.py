@@ -28,18 +28,20 @@ from eegtorch.data._recording import Event
 
 _CLASSES = r"trialinfo|y(_\w+)?|(class|true)?_?labels?|targets?|class|conditions?"
 _CODES = rf"{_CLASSES}|trig\w*|markers?|mrk|stim\w*|events?"
+_PART = r"(?i)train|test|valid|(?<=\.)\d+(?=\.)"
 _POSITIONS, _KINDS = r"latency|pos|sample|trial", r"value|type?|y|code|desc"
 
 
 def _labels(value: np.ndarray, count: int) -> list[str] | None:
-    """One name for each of ``count`` things: from a vector, a first column or one-hot rows."""
+    """One name for each of ``count`` things: from one-hot rows, or the first column that varies."""
     table = np.atleast_2d(value)
     table = table.T if table.shape[0] != count else table
     if table.ndim != 2 or len(table) != count:
         return None
     if table.shape[1] > 1 and np.isin(table, (0, 1)).all() and (table.sum(1) == 1).all():
         return [str(k + 1) for k in table.argmax(1)]
-    return [eeglab_name(code_name(x)) if x == x else "" for x in table[:, 0].tolist()]
+    column = table[:, (table != table[0]).any(0).argmax()]
+    return [eeglab_name(code_name(x)) if x == x else "" for x in column.tolist()]
 
 
 def _timed(positions: Value, kinds: Value, starts: np.ndarray) -> list[tuple[float, str]]:
@@ -99,6 +101,9 @@ def _events(found: Variables, signals: Signals, samples: str) -> list[Event]:
         return []
     kinds = sorted(found.named(_KINDS, samples), key=lambda key: not key.endswith("value"))
     keys = list(dict.fromkeys([*kinds, *found.named(_CODES, samples)]))
+    # Neither y_train, nor another data set's trialinfo, labels x_test.
+    part = re.findall(_PART, samples)
+    keys = [key for key in keys if re.findall(_PART, key) in ([], part)]
     if wanted is not None:
         keys = [key for key in found.values if wanted in (key, key.rpartition(".")[2])]
     keys = [key for key in keys if key != samples and not _lists_channels(found, key)]

@@ -1,7 +1,6 @@
 """CSV and text exports: OpenBCI, BrainFlow, Muse, Emotiv, Unicorn, or any table of samples."""
 
 import re
-from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,7 +11,14 @@ from eegtorch._channels import is_electrode
 from eegtorch._errors import InputError
 from eegtorch._wording import LOG
 from eegtorch.data._io.arrays import from_array
-from eegtorch.data._io.channel_kinds import CLOCK, EEG, channel_kinds, kinds_by_content, series_of
+from eegtorch.data._io.channel_kinds import (
+    CLOCK,
+    CONSTANT,
+    EEG,
+    channel_kinds,
+    kinds_by_content,
+    series_of,
+)
 from eegtorch.data._io.clock import clock_gaps, clock_rate, counter_gaps, restarts
 from eegtorch.data._io.headerless import guessed_names
 from eegtorch.data._io.options import Reading, volts_per
@@ -132,26 +138,22 @@ def _channels_in_rows(path: Path, layout: TextLayout, reading: Reading) -> Signa
     return signals
 
 
-def _stated_kinds(frame: pd.DataFrame, names: list[str], by_name: list[str]) -> list[str | None]:
+def _stated_kinds(
+    frame: pd.DataFrame, names: list[str], by_name: list[str], is_settled: bool
+) -> list[str | None]:
     """What the cells say of the columns that would be EEG for want of a telling name."""
     unknown = [k for k, kind in enumerate(by_name) if kind == EEG and not is_electrode(names[k])]
     stated: list[str | None] = [None] * len(names)
     for k in unknown:
         stated[k] = "text" if as_numbers(frame[k].dropna()[:100]).isna().all() else None
     eeg = [k for k, kind in enumerate(by_name) if kind == EEG and not stated[k]]
-    series = Counter(series_of(names[k]) for k in eeg)
-    # A numbered channel among its fellows is an electrode, even a dead one.
-    doubtful = [
-        k
-        for k in unknown
-        if k in eeg and (not series_of(names[k]) or series[series_of(names[k])] < 2)
-    ]
-    if doubtful:
-        kinds = dict(
-            zip(eeg, kinds_by_content([as_numbers(frame[k]).to_numpy() for k in eeg]), strict=True)
-        )
-        for k in doubtful:
-            stated[k] = kinds[k]
+    if is_settled or not unknown:
+        return stated
+    kinds = kinds_by_content([as_numbers(frame[k]).to_numpy() for k in eeg])
+    for k, kind in zip(eeg, kinds, strict=True):
+        is_dead_electrode = kind == CONSTANT and series_of(names[k]) is not None
+        if k in unknown and not is_dead_electrode:
+            stated[k] = kind
     return stated
 
 
@@ -166,7 +168,9 @@ def open_text(path: Path, reading: Reading) -> Signals:
     names = layout.names or guessed_names(frame, layout, path, len(reading.ch_names or ()))
     names = [name or "Unnamed" for name in names] + ["Unnamed"] * (layout.width - len(names))
     by_name = channel_kinds(names)
-    stated = _stated_kinds(frame, names, by_name)
+    is_headset = any(name.lower() in ("exg channel 0", "right aux", "raw_tp9") for name in names)
+    is_named = len(reading.ch_names or ()) == by_name.count(EEG)
+    stated = _stated_kinds(frame, names, by_name, is_headset or is_named or not layout.names)
     eeg = [k for k, kind in enumerate(by_name) if kind == EEG and not stated[k]]
     if CLOCK in by_name:  # without a clock, an empty row is a missing sample
         frame = _sample_rows(frame, names, eeg, by_name.index(CLOCK), path)
@@ -186,7 +190,6 @@ def open_text(path: Path, reading: Reading) -> Signals:
         return np.array([checked_numbers(frame[k], names[k], path)[span] for k in rows])
 
     units = [*(layout.units or ()), *[""] * len(names)]
-    is_headset = any(name.lower() in ("exg channel 0", "right aux", "raw_tp9") for name in names)
     return Signals(
         names=names,
         sfreq=sfreq,

@@ -11,6 +11,7 @@ from eegtorch.data._io.options import Reading
 from eegtorch.data._recording import GAP, Event
 
 _BIOSEMI_CODES, _BIOSEMI_NEW_EPOCH = 0xFFFF, 1 << 16
+_LARGEST_IN_VOLTS = 2**16 * 1e-6
 _SETTLING_SECONDS, _WHOLE, _MOST_FRACTIONS = 0.002, 0.05, 32
 _PULSE_SECONDS, _MOST_STEPS_IN_A_PULSE, _HIGH_BIT, _ALL_LINES_HIGH = 0.5, 7, 16, 255
 # MNE's sum of the single lines STI 001, STI 002 and so on.
@@ -43,11 +44,10 @@ class _Runs(NamedTuple):
 def _whole(codes: np.ndarray) -> np.ndarray | None:
     """Integers where scaling has blurred them, even into volts; None for an analogue signal."""
     levels = np.unique(codes)
-    for scale in (1.0, 1e6):
-        rounded = np.round(levels * scale)
-        is_near = abs(levels * scale - rounded).max() <= _WHOLE and abs(rounded).max() < 2**53
-        if is_near and (rounded.any() or not levels.any()):
-            return np.round(codes * scale).astype(np.int64)
+    scale = 1e6 if abs(levels).max() < _LARGEST_IN_VOLTS else 1.0
+    rounded = np.round(levels * scale)
+    if abs(levels * scale - rounded).max() <= _WHOLE and abs(rounded).max() < 2**53:
+        return np.round(codes * scale).astype(np.int64)
     return codes if len(levels) <= _MOST_FRACTIONS else None
 
 

@@ -20,9 +20,10 @@ from eegtorch.data._windowing.windows import (
     Pipeline,
     Plan,
     Windows,
+    check_cues,
     cut_windows,
     plan_windows,
-    prepare,
+    prepare_whole,
 )
 
 # Samples times channels, of one part and of its windows.
@@ -89,14 +90,17 @@ def prepare_in_parts(entry: Entry, pipeline: Pipeline) -> Iterator[Windows]:
     """
     steps = pipeline.preprocessing
     if steps.fitted_steps or steps.skew == "auto":
-        yield prepare(entry, pipeline)
+        recording = entry.read()
+        check_cues(entry, recording, pipeline.windowing, optional=True)
+        yield prepare_whole(entry, recording, pipeline)
         return
     source = Excerpts(entry)
     header, plan = source.header, plan_windows(entry, source.header, pipeline, ())
+    check_cues(entry, header, pipeline.windowing, optional=True)
     names, sfreq = list(steps.channels or header.ch_names), steps.sfreq or header.sfreq
     most = max(PART_VALUES // (len(names) * plan.length), 1)
     if not source.on_disk and len(plan.starts) <= most:
-        yield prepare(replace(entry, source=header), pipeline)
+        yield prepare_whole(entry, header, pipeline)
         return
 
     ratio, (up, down) = plan.ratio, rate_ratio(header.sfreq, sfreq)

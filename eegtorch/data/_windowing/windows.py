@@ -10,7 +10,7 @@ import numpy as np
 
 from eegtorch._checks import is_number, positive
 from eegtorch._errors import InputError
-from eegtorch._wording import LOG, by_reason
+from eegtorch._wording import LOG, by_reason, collected
 from eegtorch.data._corpus import Corpus, Entry
 from eegtorch.data._cues import cues_by_event, missing_cues
 from eegtorch.data._limits import MAX_SECONDS, MAX_VALUES, MAX_WINDOWS
@@ -158,7 +158,9 @@ def clean_spans(
 def quality_of(entry: Entry, preprocessing: Preprocessing) -> tuple[Quality, float]:
     """The flaws of the entry's channels, and the share of its samples that cannot be used."""
     recording = entry.read()
-    steps, (first, last) = Preprocessor(recording, preprocessing), sample_range(entry, recording)
+    with collected():  # Whoever preprocesses it says the same.
+        steps = Preprocessor(recording, preprocessing)
+    first, last = sample_range(entry, recording)
     flaws = find_flaws(recording, steps.needed, first, last, tuple(entry.cue_labels))
     stretches = good_stretches(flaws, first, last)
     lost = 1 - sum(stop - start for start, stop in stretches) / (last - first)
@@ -238,8 +240,6 @@ def plan_windows(
         raise InputError(f"windows.duration and windows.step must span a sample at {sfreq:g} Hz.")
     (first, last), ratio = sample_range(entry, recording), sfreq / recording.sfreq
     flaws = find_flaws(recording, channels, first, last, cut.cues)
-    if lack := missing_cues(recording, list(entry.cue_labels or cut.cues) if cut.cues else ()):
-        LOG.warning("%s", lack)
     starts, cues = _cued(recording, cut, sfreq, first, last)
     if not cues:
         starts = _regular(flaws, first, last, ratio, length, step)
@@ -275,7 +275,19 @@ def cut_windows(plan: Plan, steps: Preprocessor) -> Windows:
     return Windows(data, starts[kept] / steps.sfreq, cues, steps.sfreq, steps.ch_names, {**dropped})
 
 
+def check_cues(entry: Entry, recording: Recording, cut: Windowing, optional: bool) -> None:
+    cues = list(entry.cue_labels or cut.cues) if cut.cues else ()
+    if lack := missing_cues(recording, cues, optional=optional):
+        LOG.warning("%s", lack)
+
+
+def prepare_whole(entry: Entry, recording: Recording, pipeline: Pipeline) -> Windows:
+    steps = Preprocessor(recording, pipeline.preprocessing)
+    return cut_windows(plan_windows(entry, steps.recording, pipeline, steps.needed), steps)
+
+
 def prepare(entry: Entry, pipeline: Pipeline) -> Windows:
     """Read, preprocess and cut one entry. Its labels are not looked at."""
-    steps = Preprocessor(entry.read(), pipeline.preprocessing)
-    return cut_windows(plan_windows(entry, steps.recording, pipeline, steps.needed), steps)
+    recording = entry.read()
+    check_cues(entry, recording, pipeline.windowing, optional=False)
+    return prepare_whole(entry, recording, pipeline)

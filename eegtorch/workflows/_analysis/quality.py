@@ -85,7 +85,9 @@ class QualityAccount:
             reached = [band.name for band in self._bands if band.fmin - 1 <= hz <= band.fmax + 1]
             if reached and steps.notch != hz:
                 text = f"The mains at {hz:g} Hz couples all channels in {', '.join(reached)}"
-                name(f"{text}; set preprocess.notch={hz:g}", files[rows].tolist())
+                name(
+                    f"{text}. preprocess.notch={hz:g} removes it. It shows in", files[rows].tolist()
+                )
         if not steps.skew:
             name(
                 f"Sampling skew: the channels seem sampled up to {table['skew_ms'].max():.2g} ms "

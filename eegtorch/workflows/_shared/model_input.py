@@ -32,6 +32,8 @@ class ModelInput:
             steps = replace(steps, fill_missing=fill_missing)
         if skew is not None:
             steps = replace(steps, skew=skew)
+        elif isinstance(steps.skew, Mapping):
+            LOG.info("The model removes its own amplifier's skew; for another, set skew=false.")
         self.pipeline = self._as_trained = Pipeline(steps, saved.windowing)
         if step is not None:
             if round((positive("step", step, "seconds", MAX_SECONDS) or 0) * model.sfreq) < 1:

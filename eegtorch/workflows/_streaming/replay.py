@@ -42,7 +42,7 @@ def replay(
     sfreq, n_times = header.sfreq, header.data.shape[1]
     cued = cues_by_event({event.name for event in header.events}, cues)
     onsets = sorted(event.onset for event in header.events if event.name in cued)
-    if lack := missing_cues(header, cues):
+    if lack := missing_cues(header, cues, optional=True):
         LOG.warning("%s", lack)
     marked = find_flaws(header, (), 0, n_times, cues)
     breaks = sorted({flaw.start for flaw in marked if flaw.start == flaw.stop})

@@ -89,6 +89,9 @@ def _pipeline_for(model: TrainedModel, corpus: Corpus, changes: Mapping[str, Any
             f"{', '.join(model.classes)}."
         )
     pipeline = Pipeline.from_dict(model.pipeline)
+    own = pipeline.preprocessing.skew
+    if isinstance(own, Mapping) and own != corpus.skew and "skew" not in changes:
+        LOG.warning("The model removes its own amplifier's skew; for another, set skew=false.")
     windowing = replace(pipeline.windowing, cues=corpus.cues or pipeline.windowing.cues)
     return Pipeline(replace(pipeline.preprocessing, **changes), windowing)
 

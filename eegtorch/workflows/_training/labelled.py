@@ -3,8 +3,10 @@
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from eegtorch._errors import InputError
-from eegtorch._wording import by_reason
+from eegtorch._wording import by_reason, listed
 from eegtorch.data import Corpus, Pipeline, Signs, WindowSet, load_with_signs
 from eegtorch.workflows._shared.progress import progress_bar
 
@@ -37,6 +39,15 @@ def describe_data(corpus: Corpus, windows: WindowSet) -> dict[str, Any]:
     }
 
 
+def _dead_channels(windows: WindowSet) -> list[str]:
+    """Those that are flat in a recording's first and last window."""
+    names, dead = np.array(windows.pipeline.preprocessing.channels), list[str]()
+    for file, rows in windows.table.groupby("file", sort=False).indices.items():
+        flat = (np.ptp(windows.take(rows[[0, -1]]), axis=-1) == 0).all(0)
+        dead += [f"{name} in {Path(str(file)).name}" for name in names[flat]]
+    return dead
+
+
 def data_notes(corpus: Corpus, windows: WindowSet) -> list[str]:
     """What a reader of the scores must know about the data."""
     notes = []
@@ -46,6 +57,8 @@ def data_notes(corpus: Corpus, windows: WindowSet) -> list[str]:
         notes.append("eegtorch is a research tool, not a diagnostic device.")
     if windows.dropped:
         notes.append(f"Windows were dropped: {by_reason(windows.dropped)}.")
+    if dead := _dead_channels(windows):
+        notes.append(f"Channels without a signal, which a model can learn from: {listed(dead, 8)}.")
     if lost := [name for name in corpus.subjects if name not in set(windows.table["subject"])]:
         notes.append(f"These subjects have no usable window: {', '.join(lost)}.")
     return notes
