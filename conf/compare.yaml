@@ -8,6 +8,7 @@ defaults:
 
 out: ???
 overwrite: false
+device: cpu  # cuda, cuda:N, or auto for a GPU if there is one
 task: stress  # what data=simulated simulates
 title: null
 

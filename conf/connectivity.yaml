@@ -8,6 +8,7 @@ defaults:
 input: ???
 out: ???
 overwrite: false
+device: cpu  # cuda, cuda:N, or auto for a GPU if there is one
 measure: null   # one name or a list; null: wpli, or the dynamic mode's own default
 bands: default  # names, a set's name or ranges, such as [alpha,[18,22]]
 

@@ -8,6 +8,7 @@ source: ???          # a file to replay; lsl for the one EEG stream; lsl:NAME fo
 saved_model: null    # model= on the command line; null: stream connectivity
 out: null            # a folder for stream.jsonl
 overwrite: false
+device: cpu          # cuda, cuda:N, or auto for a GPU if there is one
 outlet: eegtorch     # the name of the LSL outlet; null: none
 step: null           # seconds between windows; null: as in training, or 0.25 without a model
 seconds: null        # stop after this much signal

@@ -13,6 +13,7 @@ overwrite: false
 resume: false
 seed: 0
 cache: ${out}/cache  # prepared windows; name one folder to share them between runs
+cache_limit_gb: null  # beyond it, the windows used longest ago are removed
 task: motor_imagery  # what data=simulated simulates
 calibrate: null      # null: yes, unless each subject has one label
 positive: null       # the class that sensitivity refers to; null: the second
@@ -40,6 +41,7 @@ fit:
   validation: 0.2
   lr: 0.004
   batch_size: 64
+  global_batch_size: null  # with trainer.strategy=ddp, for all processes together
   mirror: true
   workers: 0
   checkpoint_seconds: 30

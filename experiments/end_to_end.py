@@ -73,8 +73,8 @@ def score_ours(task: Task, model: dict[str, Any], seed: int) -> dict[str, float]
         model = model | {"bands": RHYTHMS["default_bands"][kind]}
     kind_of_store = FeatureStore if corpus.label_level == "subject" else CalibratedStore
     with tempfile.TemporaryDirectory() as scratch:
-        fitter = Fitter(Fitting(**RHYTHMS["fit"]), {}, seed, Path(scratch))
-        store = kind_of_store(Summaries(corpus, windows, True, fitter.device(), Path(scratch)))
+        fitter = Fitter(Fitting(**RHYTHMS["fit"]), {}, seed, Path(scratch), torch.device("cpu"))
+        store = kind_of_store(Summaries(corpus, windows, True, fitter.device, Path(scratch)))
         learner = Learner(store, network_spec(model, windows.pipeline, corpus), fitter)
         folds = data.make_folds(windows.table, "subjects", count, seed)
         metrics = evaluate([learner], windows.table, folds, CrossValidation(), corpus.classes[1])[0]

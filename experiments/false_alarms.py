@@ -10,6 +10,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+import torch
 
 from eegtorch import data
 from eegtorch.workflows import CrossValidation, Fitting
@@ -37,8 +38,8 @@ def main() -> None:
     )
     pipeline = data.Pipeline(data.Preprocessing(sfreq=160))
     windows, signs = data.load_with_signs(corpus, pipeline, None, None, True)
-    fitter = Fitter(Fitting(), {}, 0, scratch)
-    store = SubjectStore(Summaries(corpus, windows, False, fitter.device(), scratch))
+    fitter = Fitter(Fitting(), {}, 0, scratch, torch.device("cpu"))
+    store = SubjectStore(Summaries(corpus, windows, False, fitter.device, scratch))
     learner = CohortLearner(store, network_spec("cohort", windows.pipeline, corpus), fitter)
     found = []
     for seed in range(options.shuffles):

@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from eegtorch import functional, nn
+from eegtorch import functional, models, nn
 
 MEASURES = {name: m for name, m in functional.MEASURES.items() if m.kind == "pair"}
 SFREQ, BANDS, SHAPE = 100, ["alpha", (20, 40)], (2, 4, 400)
@@ -32,3 +32,15 @@ def value_and_gradient(layer, x):
     result = layer(x)
     weights = torch.arange(result.numel(), device=x.device).reshape(result.shape).cos()
     return result.detach(), torch.autograd.grad(result, x, weights.to(result.dtype))[0]
+
+
+def network_of(architecture, ch_names=("C3", "Cz", "C4", "Pz")):
+    spec = models.NetworkSpec(
+        architecture=architecture,
+        options={"parts": {"tangent": {}, "multiband": {}}} if architecture == "ensemble" else {},
+        ch_names=ch_names,
+        sfreq=SFREQ,
+        n_times=SHAPE[-1],
+        classes=["rest", "left", "right"],
+    )
+    return models.build(spec)

@@ -1,14 +1,25 @@
 """Checks of the Triton kernels. Run as a script, because the interpreter is chosen at import."""
 
+import random
 import sys
+from functools import partial
+from itertools import product
+from unittest import mock
 
 import torch
 
 from eegtorch import functional as F
 from eegtorch.kernels import _ops
-from eegtorch.kernels._cuda import channel as cuda_channel, ops as cuda, pair as cuda_pair
+from eegtorch.kernels._backends import run_fused
+from eegtorch.kernels._cuda import (
+    channel as cuda_channel,
+    eigen as cuda_eigen,
+    ops as cuda,
+    pair as cuda_pair,
+)
 from eegtorch.kernels._reference import ops as reference
 from eegtorch.kernels._terms import LAG, PRODUCT, SIGN, SOFT_SIGN, SQUARE
+from eegtorch.kernels._trials import TOLERANCE, Trial, moved
 
 TERMS = [LAG, SIGN, SOFT_SIGN, SQUARE]
 # No size fills a tile; the last is split over time.
@@ -38,6 +49,43 @@ def match_the_reference(device):
     assert cuda.pair_means(z[:0].to(device), z[:0, :, 0, 0].to(device), LAG, 0.0).numel() == 0
 
 
+def match_lapack(device):
+    for size, rank, dtype in [
+        (1, 1, torch.float32),
+        (6, 2, torch.complex128),
+        (19, 30, torch.complex64),
+    ]:
+        x = 1e-10 * torch.randn(1, size, rank, dtype=dtype)  # squared, as in tesla
+        matrices = torch.cat([x @ x.mH, torch.eye(size, dtype=dtype)[None], 0 * x @ x.mH])
+        values, vectors = (found.cpu() for found in cuda_eigen.eigen(matrices.to(device)))
+        scale = matrices.abs().amax((1, 2), keepdim=True).clamp(min=1e-30)
+        expected = torch.linalg.eigvalsh(matrices / scale)
+        torch.testing.assert_close(values / scale[:, 0], expected)
+        rebuilt = (vectors * (values[:, None] / scale)) @ vectors.mH
+        torch.testing.assert_close(rebuilt, matrices / scale)
+        torch.testing.assert_close(vectors.mH @ vectors, matrices[1].expand(3, -1, -1))
+
+
+def tiles_agree_to_the_bit(device):
+    """So a run repeats, whichever tile its tuning picks."""
+    for kernel, name in (
+        (cuda_pair.pair_sums, "pair_means"),
+        (cuda_pair.pair_pulls, "pair_gradient"),
+    ):
+        z, *rest = moved(Trial(name, shape=(1, 9, 70)).arguments(), device)
+        results = []
+        for config in kernel.configs:
+            with mock.patch.object(kernel, "configs", [config]):
+                results.append(getattr(cuda, name)(z.sin(), *rest))
+        assert len(results) > 1 and all(torch.equal(results[0], other) for other in results)
+
+
+def pass_their_first_use():
+    for name in (*_ops.OPS, "eigen", "rici_growth"):
+        trial = Trial(name, shape=(1, 5, 40))
+        assert trial.error(partial(run_fused, "cuda", name), torch.device("cpu")) < TOLERANCE
+
+
 def match_plain_autograd():
     """The whole path, from a measure through the ops to the kernels and back."""
     for name, op in _ops.OPS.items():
@@ -62,19 +110,25 @@ def compile_for(capability):
     from triton.backends.compiler import GPUTarget
     from triton.compiler import ASTSource
 
-    def cubin(kernel, dtype, **constants):
-        kinds = dict.fromkeys(["channels", "times", "span"], "i32")
+    def cubin(kernel, dtype, num_warps=4, **constants):
+        kinds = dict.fromkeys(["channels", "times", "span", "size", "size_class"], "i32")
         kinds |= dict.fromkeys(constants, "constexpr")
         signature = {name: kinds.get(name, f"*{dtype}") for name in kernel.arg_names}
         source = ASTSource(kernel, signature, constants)
-        compiled = triton.compile(source, target=GPUTarget("cuda", capability, 32))
+        target = GPUTarget("cuda", capability, 32)
+        compiled = triton.compile(source, target=target, options={"num_warps": num_warps})
         assert compiled.asm["cubin"][:4] == b"\x7fELF"
         assert f".target sm_{capability}" in compiled.asm["ptx"]
+        return compiled.asm["ttgir"]
 
     for dtype, terms, kind in [("fp32", TERMS, torch.float32), ("fp64", [LAG], torch.float64)]:
-        for term in terms:
-            cubin(cuda_pair.pair_sums, dtype, TERM=term, **cuda.FORWARD_TILE)
-            cubin(cuda_pair.pair_pulls, dtype, TERM=term, **cuda.BACKWARD_TILE)
+        for term, tuned in product(terms, (cuda_pair.pair_sums, cuda_pair.pair_pulls)):
+            for tile in tuned.configs if (term, dtype) == (LAG, "fp32") else tuned.configs[1:2]:
+                code = cubin(tuned.fn, dtype, tile.num_warps, TERM=term, **tile.kwargs)
+                loop = code[code.index("scf.for") :].partition("scf.yield")[0]
+                assert "tt.load" in loop and "convert_layout" not in loop
+        for size in (1, 19, 64):
+            cubin(cuda_eigen.jacobi, dtype, **cuda_eigen.constants(size, kind))
         shared = {"TINY": torch.finfo(kind).tiny, "STEP": cuda.CHANNEL_STEP}
         cubin(cuda_channel.gains, dtype, FLAT_SHARE=1e-12, **shared)
         for backward in (False, True):
@@ -83,11 +137,19 @@ def compile_for(capability):
 
 if __name__ == "__main__":
     torch.manual_seed(0)
+    random.seed(0)
     if sys.argv[1] == "interpret":
+        for tuned in (cuda_pair.pair_sums, cuda_pair.pair_pulls):
+            tuned.do_bench = lambda call, quantiles: [random.random()] * 3  # needs a GPU's clock
         match_the_reference("cpu")
+        match_lapack("cpu")
+        tiles_agree_to_the_bit("cpu")
+        pass_their_first_use()
         match_plain_autograd()
     elif sys.argv[1] == "gpu":
         match_the_reference("cuda")
+        match_lapack("cuda")
+        tiles_agree_to_the_bit("cuda")
     else:
         for capability in sys.argv[2:]:
             compile_for(int(capability))

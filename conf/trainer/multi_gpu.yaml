@@ -1,9 +1,9 @@
-# Every GPU of this machine, a process each.
+# Every GPU of this machine, a process each. They divide the folds between them.
 defaults:
   - default
   - _self_
 
 accelerator: cuda
 devices: -1
-strategy: ddp
+strategy: auto  # ddp: they train each network together
 precision: bf16-mixed

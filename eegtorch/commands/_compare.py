@@ -13,6 +13,7 @@ usage: eegtorch compare [study=NAME] [data=NAME] [data.root=DIR] out=DIR [key=va
   score=          a column of numbers to correlate with, in the place of groups
   test=           sign, signed_rank, rank_sum; by default it follows the design
   correction=     fdr (default), max, network, none
+  device=cuda     measures on a GPU
   overwrite=true  replaces an earlier result
 
 examples:

@@ -9,6 +9,7 @@ usage: eegtorch connectivity input=FILE_OR_FOLDER_OR_MANIFEST out=DIR [key=value
   surrogates=N        p-values from N surrogates
   contrast=[A,B]      the two conditions, labels, cues or files of the before/after view
   dynamic=rici        connectivity sample by sample
+  device=cuda         measures on a GPU
   overwrite=true      replaces an earlier result
 
 examples:

@@ -1,5 +1,6 @@
 """Compose a command's config with Hydra, for one run or a sweep."""
 
+import argparse
 import difflib
 import functools
 import importlib
@@ -150,6 +151,8 @@ def run_with_hydra(command: str, overrides: list[str]) -> int:
         with (
             mock.patch.object(sys, "argv", [f"eegtorch {command}", *settings, *flags]),
             mock.patch.dict(os.environ, HYDRA_FULL_ERROR="1"),
+            # From Python 3.14 on, argparse refuses the lazy help text in Hydra 1.3's parser.
+            mock.patch.object(argparse.ArgumentParser, "_check_help", create=True),
         ):
             entry()
     except (HydraException, OmegaConfBaseException) as error:

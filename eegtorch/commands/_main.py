@@ -23,6 +23,7 @@ COMMANDS = (
     "stream",
     "export",
     "simulate",
+    "doctor",
 )
 
 

@@ -13,6 +13,7 @@ settings:
   measure= bands= pairs=   what to stream without a model
   out=DIR               also write DIR/stream.jsonl
   outlet=NAME           the outlet's name; null for none
+  device=cuda           score on a GPU
   speed=0               replay a file as fast as possible
 
 examples:

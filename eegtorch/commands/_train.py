@@ -7,7 +7,7 @@ usage: eegtorch train [experiment=NAME] [data=NAME] [data.root=DIR] out=DIR [key
   model=        temporal, hermitian, tangent, multiband, band_power, spectrum, linear,
                 published, dynamic, ensemble, cohort, or your own
   plugins=      [FILE.py]: files that register your own models, measures or data sets
-  trainer=      default, cpu, gpu, multi_gpu, slurm
+  trainer=      default, cpu, gpu, multi_gpu, slurm; several devices divide the folds
   cv.protocol=  subjects (default), loso, within_subject, random_windows
   cv.folds=N    0 fits the final model only
   cv.repeats=N  shuffles the subjects into folds N times

@@ -59,6 +59,7 @@ from ._windowing.excerpts import (
     prepare_in_parts as prepare_in_parts,
 )
 from ._windowing.harmonise import with_known_skew as with_known_skew
+from ._windowing.loader import ScriptlessLoader as ScriptlessLoader
 from ._windowing.splits import (
     PROTOCOLS as PROTOCOLS,
     Fold as Fold,

@@ -3,7 +3,7 @@
 from eegtorch.functional._analytic import ENDS, BandSignals, analytic, hilbert
 from eegtorch.functional._bands import ANY_RATE, Band, Bands, band_bins, check_rate, resolve_bands
 from eegtorch.functional._causal import butterworth, design_butterworth, run_sections
-from eegtorch.functional._checks import full_precision, ratio, real_signal
+from eegtorch.functional._checks import ratio, real_signal
 from eegtorch.functional._coherence import coherence, imcoh, psi
 from eegtorch.functional._correlation import abs_cpcc, ciplv, cpcc, im_cpcc, plv, ppc
 from eegtorch.functional._custom import register_measure
@@ -45,6 +45,7 @@ from eegtorch.functional._registry import KINDS, MEASURES, connectivity, find_me
 from eegtorch.functional._resample import rate_ratio, resample, resample_by
 from eegtorch.functional._surrogates import SURROGATES, surrogate
 from eegtorch.functional._welch import Detrend, Window, bin_overlap, segment_length
+from eegtorch.kernels import full_precision
 
 __all__ = [
     "Band",

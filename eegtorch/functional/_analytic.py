@@ -10,6 +10,7 @@ from eegtorch._checks import check_choice
 from eegtorch.functional._bands import Bands, band_bins, resolve_bands
 from eegtorch.functional._checks import end_rounding, real_signal
 from eegtorch.functional._fft import doubling, fused_bins, ifft, low_spectrum, rfft, scaled
+from eegtorch.kernels import constant
 
 ENDS = ("match", "periodic", "reflect")
 _TRANSITION_HZ = 2.0
@@ -87,7 +88,7 @@ class BandSignals:
         x, step = self.x, self.sfreq / self._n
         edges = self.edges
         if edges is None:
-            edges = torch.tensor([band[1:] for band in self.bands], dtype=x.dtype, device=x.device)
+            edges = constant(tuple([band[1:] for band in self.bands]), x.dtype, x.device)
         fmin, fmax = edges.to(x.dtype)[:, None].unbind(-1)
         width = ((fmax - fmin) / 2).clamp(max=_TRANSITION_HZ)
         frequency = torch.arange(self._n // 2 + 1, device=x.device, dtype=x.dtype) * step

@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 from eegtorch._errors import InputError
 from eegtorch.functional._bands import Band, Bands, resolve_bands
 from eegtorch.functional._checks import real_signal
-from eegtorch.kernels import recursive_filter
+from eegtorch.kernels import constant, recursive_filter
 
 Section = tuple[float, ...]  # b0, b1, b2, 1, a1, a2
 Design = tuple[tuple[Section, ...], ...]
@@ -52,7 +52,7 @@ def run_sections(x: Tensor, design: Design, state: Tensor | None) -> tuple[Tenso
             "pass the state that the last chunk returned, or None to start afresh."
         )
     # Poles close to 1, as for 0.5 Hz at 1000 Hz, need float64.
-    sections = torch.tensor(design, dtype=torch.float64, device=x.device)
+    sections = constant(design, torch.float64, x.device)
     rows = math.prod(batch) * channels
     signal = x.double().reshape(rows, 1, times)
     carried = state.transpose(-4, -3).reshape(rows, bands, order, 2)

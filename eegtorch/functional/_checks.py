@@ -42,11 +42,6 @@ def analytic_rows(z: Tensor) -> Tensor:
     return rows.reshape(math.prod(z.shape[:-2]), *rows.shape[-3:]).contiguous()
 
 
-def full_precision(like: Tensor) -> torch.autocast:
-    """A context in which autocast leaves matrix products alone."""
-    return torch.autocast("cpu" if like.is_meta else like.device.type, enabled=False)
-
-
 def rounding_level(like: Tensor) -> float:
     """The relative size below which a lag is rounding error: 7e-5 in float32, 4e-10 in float64.
 

@@ -7,21 +7,20 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from eegtorch.kernels import empty, transformed
+from eegtorch.kernels import empty, items_at_once, transformed
 
-_CPU_ELEMENTS, _DEVICE_ELEMENTS = 2**18, 2**25
+_CPU_ELEMENTS = 2**18
+
+
+def cpu_budget() -> int:
+    return _CPU_ELEMENTS * torch.get_num_threads()
 
 
 def is_large_on_cpu(x: Tensor, elements: int) -> bool:
     """Whether work of this size is worth splitting. Tracers and the like get it whole."""
     if torch.compiler.is_compiling() or transformed() or type(x) is not Tensor:
         return False
-    return x.is_cpu and elements > _CPU_ELEMENTS * torch.get_num_threads()
-
-
-def items_at_once(x: Tensor, item_elements: int) -> int:
-    budget = _CPU_ELEMENTS * torch.get_num_threads() if x.is_cpu else _DEVICE_ELEMENTS
-    return max(1, budget // item_elements)
+    return x.is_cpu and elements > cpu_budget()
 
 
 def in_chunks(
@@ -33,7 +32,7 @@ def in_chunks(
     """
     if torch.compiler.is_compiling() or transformed():
         return function(*batches)
-    size = items_at_once(batches[0], item_elements)
+    size = items_at_once(batches[0], item_elements, cpu_budget())
     if len(batches[0]) <= size:
         return function(*batches)
     pieces = zip(*[batch.split(size) for batch in batches], strict=True)

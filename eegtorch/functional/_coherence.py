@@ -11,7 +11,7 @@ from torch.nn.functional import threshold
 from eegtorch._errors import InputError
 from eegtorch.functional._analytic import BandSignals
 from eegtorch.functional._bands import Bands, band_bins
-from eegtorch.functional._checks import end_rounding, full_precision, ratio
+from eegtorch.functional._checks import end_rounding, ratio
 from eegtorch.functional._chunks import in_chunks
 from eegtorch.functional._pairs import lag_floor, not_proportional, with_diagonal
 from eegtorch.functional._welch import (
@@ -22,6 +22,7 @@ from eegtorch.functional._welch import (
     taper,
     weighted_bins,
 )
+from eegtorch.kernels import full_precision
 
 # Up to this many segments, sums over bins are cheapest without a matrix for each bin.
 _FEW_SEGMENTS = 8

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from eegtorch import kernels
-from eegtorch.functional._checks import analytic_rows, full_precision, ratio, rounding_level
+from eegtorch.functional._checks import analytic_rows, ratio, rounding_level
 from eegtorch.functional._chunks import in_chunks
 from eegtorch.functional._pairs import above, lag_floor, root, with_diagonal
-from eegtorch.kernels import SQUARE
+from eegtorch.kernels import SQUARE, full_precision
 
 
 def _envelopes(rows: Tensor, gain: Tensor) -> tuple[Tensor, Tensor, Tensor]:

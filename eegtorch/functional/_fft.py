@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from eegtorch.functional._chunks import in_chunks, is_large_on_cpu, items_at_once
-from eegtorch.kernels import empty, lane_fft
+from eegtorch.functional._chunks import cpu_budget, in_chunks, is_large_on_cpu
+from eegtorch.kernels import empty, items_at_once, lane_fft
 
 
 def doubling(n: int, like: Tensor) -> Tensor:
@@ -62,7 +62,10 @@ class _PaddedTransform(_AlongLastAxis):
         if lane_fft().fits(values, n, min(length, keep)):
             return lane_fft().padded_transform(values, n, keep, inverse)
         out = empty((*values.shape[:-1], keep), values.dtype)
-        rows, size = values.resolve_conj().reshape(-1, length), items_at_once(values, 2 * n)
+        rows, size = (
+            values.resolve_conj().reshape(-1, length),
+            items_at_once(values, 2 * n, cpu_budget()),
+        )
         padded = rows.new_zeros(min(size, len(rows)), n)
         for source, target in zip(rows.split(size), out.view(-1, keep).split(size), strict=True):
             if length < n:

@@ -8,10 +8,10 @@ from torch import Tensor
 from eegtorch._errors import InputError
 from eegtorch.functional._analytic import BandSignals
 from eegtorch.functional._bands import Bands
-from eegtorch.functional._checks import full_precision, identity, ratio
+from eegtorch.functional._checks import identity, ratio
 from eegtorch.functional._matrix_functions import matrix_log, matrix_power
 from eegtorch.functional._pairs import pair_means
-from eegtorch.kernels import PRODUCT
+from eegtorch.kernels import PRODUCT, full_precision
 
 
 def mean_product(z: Tensor) -> Tensor:

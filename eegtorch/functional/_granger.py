@@ -18,7 +18,7 @@ from eegtorch.functional._analytic import BandSignals
 from eegtorch.functional._bands import Bands
 from eegtorch.functional._checks import end_rounding, identity, real_signal, rounding_level
 from eegtorch.functional._chunks import in_chunks
-from eegtorch.kernels import transformed
+from eegtorch.kernels import constant, transformed
 
 CRITERIA = ("aic", "bic")
 # Relative to a unit diagonal: keeps a float64 Gram matrix positive definite despite rounding.
@@ -238,7 +238,7 @@ def band_spectral_granger(
 ) -> Tensor:
     x, sfreq, edges = signals.x, signals.sfreq, signals.edges
     if edges is None:
-        edges = torch.tensor([b[1:] for b in signals.bands], dtype=torch.float64, device=x.device)
+        edges = constant(tuple([b[1:] for b in signals.bands]), torch.float64, x.device)
     steps = (torch.arange(_POINTS, dtype=torch.float64, device=x.device) + 0.5) / _POINTS
     hz = torch.lerp(edges[:, :1].double(), edges[:, 1:].double(), steps)
     index_of = functools.partial(_spectral_index, radians=2 * math.pi * hz / sfreq)

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from eegtorch._errors import InputError
-from eegtorch.functional._checks import full_precision, identity, ratio
-from eegtorch.kernels import transformed
+from eegtorch.functional._checks import identity, ratio
+from eegtorch.kernels import full_precision, transformed
 
 
 def _edges(weights: Tensor) -> Tensor:

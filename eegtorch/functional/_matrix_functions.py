@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from eegtorch._errors import InputError
-from eegtorch.functional._checks import full_precision, identity
-from eegtorch.kernels import is_differentiated, pulled_back, transformed
+from eegtorch.functional._checks import identity
+from eegtorch.kernels import eigen, full_precision, is_differentiated, pulled_back, transformed
 
 _EXACT_DERIVATIVES = 4
 
@@ -17,7 +17,7 @@ _EXACT_DERIVATIVES = 4
 def _eigen(matrices: Tensor) -> tuple[Tensor, Tensor]:
     # eigh raises on NaN, so solve a stand-in and put the NaN back.
     broken = ~matrices.isfinite().all(-1, keepdim=True).all(-2, keepdim=True)
-    values, vectors = torch.linalg.eigh(torch.where(broken, identity(matrices), matrices))
+    values, vectors = eigen(torch.where(broken, identity(matrices), matrices))
     top = values[..., -1:].masked_fill(values[..., -1:] <= 0, 1)
     values = torch.maximum(values, top * torch.finfo(values.dtype).eps)
     return values.masked_fill(broken[..., 0], math.nan), vectors

@@ -8,8 +8,8 @@ from torch.nn.functional import pad
 
 from eegtorch._errors import InputError
 from eegtorch.functional._bands import check_rate
-from eegtorch.functional._checks import full_precision, real_signal
-from eegtorch.kernels import torchaudio_functional
+from eegtorch.functional._checks import real_signal
+from eegtorch.kernels import full_precision, torchaudio_functional
 
 _LARGEST_TERM = 2000
 _RATE_TOLERANCE = 1e-5

@@ -25,17 +25,20 @@ def surrogate(
     """
     check_choice("surrogate method", method, SURROGATES)
     x = real_signal(x)
-    n = x.shape[-1]
+    n, origin = x.shape[-1], x.device if generator is None else generator.device
     if method == "shift":
         # Small shifts must stay among them, or the real alignment would stand out by chance.
-        shifts = torch.randint(n, (*x.shape[:-1], 1), generator=generator, device=x.device)
+        shifts = torch.randint(n, (*x.shape[:-1], 1), generator=generator, device=origin).to(
+            x.device
+        )
         return x.gather(-1, (torch.arange(n, device=x.device) + shifts) % n)
     # Taking the offset out keeps a flat channel exactly flat.
     offset = x[..., :1].detach()
     spectrum = rfft(x - offset)
-    turns = torch.rand(spectrum.shape, generator=generator, dtype=x.dtype, device=x.device)
+    turns = torch.rand(spectrum.shape, generator=generator, dtype=x.dtype, device=origin)
     # The mean and the Nyquist bin are real, and stay as they are.
     turns[..., 0] = 0
     turns[..., (n + 1) // 2 :] = 0
+    turns = turns.to(x.device)
     rotation = torch.polar(torch.ones_like(turns), 2 * torch.pi * turns)
     return torch.fft.irfft(spectrum * rotation, n) + offset

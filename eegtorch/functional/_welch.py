@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.compiler import is_compiling
 
 from eegtorch._checks import check_choice
 from eegtorch._errors import InputError
 from eegtorch.functional._bands import Band, band_bins
 from eegtorch.functional._fft import fused_bins, low_spectrum
+from eegtorch.kernels import constant, transformed
 
 Window = str | Sequence[Any] | np.ndarray | Tensor
 Detrend = str | bool | None
@@ -44,11 +46,11 @@ def segment_length(x: Tensor, sfreq: float, n_per_seg: int | None, window: Windo
     return int(n_per_seg)
 
 
-def _scipy_window(window: str | tuple[Any, ...], n: int) -> Tensor:
+def _scipy_window(window: str | tuple[Any, ...], n: int) -> tuple[float, ...]:
     from scipy.signal import get_window
 
     try:
-        return torch.tensor(get_window(window, n), device="cpu")
+        return tuple(get_window(window, n).tolist())
     except ValueError as error:
         raise InputError(f"{window!r} is not a SciPy window such as 'hamming': {error}") from None
 
@@ -56,7 +58,9 @@ def _scipy_window(window: str | tuple[Any, ...], n: int) -> Tensor:
 @torch.library.custom_op("eegtorch::scipy_window", mutates_args=())
 def _traceable_window(literal: str, n: int) -> Tensor:
     """As an op, because torch.compile cannot trace SciPy."""
-    return _scipy_window(ast.literal_eval(literal), n)
+    return torch.tensor(
+        _scipy_window(ast.literal_eval(literal), n), dtype=torch.float64, device="cpu"
+    )
 
 
 _traceable_window.register_fake(lambda _, n: torch.empty(n, dtype=torch.float64, device="cpu"))
@@ -67,6 +71,9 @@ def taper(window: Window, n: int, like: Tensor) -> Tensor:
     if isinstance(window, Tensor):
         if window.shape != (n,):
             raise InputError(f"window has the shape {tuple(window.shape)}, but n_per_seg is {n}.")
+        is_traced = window.requires_grad or is_compiling() or transformed()
+        if window.is_cpu and type(window) is Tensor and not (like.is_cpu or is_traced):
+            return constant(tuple(window.tolist()), like.dtype, like.device)
         return window.to(like)
     if window == "hamming":
         return torch.hamming_window(n, dtype=like.dtype, device=like.device)
@@ -74,12 +81,9 @@ def taper(window: Window, n: int, like: Tensor) -> Tensor:
         return torch.hann_window(n, dtype=like.dtype, device=like.device)
     if window == "boxcar":
         return like.new_ones(n)
-    values = (
-        _traceable_window(repr(window), n)
-        if torch.compiler.is_compiling()
-        else _scipy_window(window, n)
-    )
-    return values.to(like)
+    if is_compiling():
+        return _traceable_window(repr(window), n).to(like)
+    return constant(_scipy_window(window, n), like.dtype, like.device)
 
 
 def segment_spectra(x: Tensor, weights: Tensor, detrend: Detrend, bins: slice = _ALL) -> Tensor:

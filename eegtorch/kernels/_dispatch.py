@@ -1,9 +1,13 @@
 """Each op as the rest of the package calls it: fused, or plain under a transform."""
 
+import math
+
+import torch
 from torch import Tensor
 
 from eegtorch.kernels import _ops
-from eegtorch.kernels._reference import ops as reference, traceable
+from eegtorch.kernels._reference import eigen as reference_eigen, ops as reference, traceable
+from eegtorch.kernels._terms import LARGEST_JACOBI
 from eegtorch.kernels._transforms import transformed
 
 
@@ -17,3 +21,18 @@ def phasors(z: Tensor, gain: Tensor) -> Tensor:
 
 def pair_means(z: Tensor, gain: Tensor, term: int, softness: float) -> Tensor:
     return (traceable.pair_means if transformed() else _ops.pair_means)(z, gain, term, softness)
+
+
+def _is_on_gpu(x: Tensor) -> bool:
+    return x.is_cuda and torch.cuda.is_available()
+
+
+def eigen(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """``torch.linalg.eigh`` of ``(..., n, n)``, without a gradient."""
+    if torch.compiler.is_exporting():  # for any batch size, and whichever cuSOLVER will run it
+        return reference_eigen.safe_eigen(matrices)
+    is_fused = _is_on_gpu(matrices) and matrices.shape[-1] <= LARGEST_JACOBI and not transformed()
+    solve = _ops.eigen if is_fused else reference_eigen.eigen
+    flat = matrices.detach().reshape(math.prod(matrices.shape[:-2]), *matrices.shape[-2:])
+    values, vectors = solve(flat)
+    return values.reshape(matrices.shape[:-1]), vectors.reshape(matrices.shape)

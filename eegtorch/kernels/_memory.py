@@ -1,13 +1,40 @@
-"""Large CPU results, without most of the cost of touching fresh memory."""
+"""How much to work on at once, and tensors that cost less than fresh ones."""
 
+import functools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from eegtorch.kernels._transforms import transformed
+
 _HUGE_PAGE = 2**21
+# A CPU is fastest on what stays in its cache, and a GPU on enough to hide each launch.
+_DEVICE_ELEMENTS = 2**25
+
+
+def items_at_once(x: Tensor, item_elements: int, on_cpu: int) -> int:
+    """How many items fit the budget of ``x``'s device; ``on_cpu`` is the CPU's."""
+    budget = on_cpu if x.is_cpu else _DEVICE_ELEMENTS
+    return max(1, budget // max(item_elements, 1))
+
+
+@functools.lru_cache(maxsize=1024)
+def _kept(values: tuple[Any, ...], dtype: torch.dtype, device: Any, fake_mode: Any) -> Tensor:
+    with torch.inference_mode(False):
+        return torch.tensor(values, dtype=dtype, device=device)
+
+
+def constant(values: tuple[Any, ...], dtype: torch.dtype, device: Any) -> Tensor:
+    """A tensor to be only read. It goes to a GPU once, as the host waits for every such copy."""
+    if not (torch.compiler.is_compiling() or transformed()):
+        mode, kinds = torch._C._get_dispatch_mode, torch._C._TorchDispatchModeKey
+        if device is not None and device.type != "cpu" and mode(kinds.PROXY) is None:
+            return _kept(values, dtype, device, mode(kinds.FAKE))
+    return torch.tensor(values, dtype=dtype, device=device)
 
 
 def empty(shape: Sequence[int], dtype: torch.dtype) -> Tensor:

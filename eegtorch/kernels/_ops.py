@@ -5,8 +5,6 @@ autograd, which is exact for the scale-free measures built on these ops.
 """
 
 import importlib
-import importlib.util
-from collections.abc import Callable
 from functools import partial
 from types import ModuleType
 from typing import Any
@@ -15,6 +13,8 @@ import torch
 from torch import Tensor
 from torch.library import custom_op
 
+from eegtorch.kernels._backends import has_triton, plain, run_fused
+from eegtorch.kernels._fallback import run_checked
 from eegtorch.kernels._reference import ops as reference, rici as reference_rici, traceable
 from eegtorch.kernels._terms import PRODUCT, SQUARE
 from eegtorch.kernels._transforms import is_differentiated, pulled_back
@@ -79,8 +79,8 @@ def _pair_means_backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None, No
     z, gain = ctx.saved_tensors
     term, softness = ctx.options
     if is_differentiated():
-        plain = partial(traceable.pair_means, gain=gain, term=term, softness=softness)
-        return pulled_back(plain, z, grad), None, None, None
+        means = partial(traceable.pair_means, gain=gain, term=term, softness=softness)
+        return pulled_back(means, z, grad), None, None, None
     # Entry (j, i) depends on z_i too: fold it into row i, with the term's parity.
     of_term, of_size = grad.unbind(1)
     of_term = of_term + of_term.mT if term == SQUARE else of_term - of_term.mT
@@ -128,13 +128,13 @@ def _rici_over_batches(info: Any, axes: Any, z: Tensor, *rest: Any) -> tuple[Ten
 rici_growth.register_vmap(_rici_over_batches)
 
 
-def _on_first_use(module: str, name: str) -> Callable[..., Any]:
-    """A backend's function, imported when it is called: Numba and Triton are slow to load."""
+@custom_op("eegtorch::eigen", mutates_args=())
+def eigen(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """Rising eigenvalues and their vectors, of finite Hermitian ``(count, n, n)``."""
+    return plain("eigen")(matrices)
 
-    def kernel(*args: Any) -> Any:
-        return getattr(importlib.import_module(f"eegtorch.kernels.{module}"), name)(*args)
 
-    return kernel
+eigen.register_fake(lambda m: (m.real.new_empty(m.shape[:2]), m.new_empty(m.shape)))
 
 
 def lane_fft() -> ModuleType:
@@ -148,9 +148,8 @@ OPS = {
     "pair_means": pair_means,
     "pair_gradient": pair_gradient,
 }
-for _name, _op in (*OPS.items(), ("rici_growth", rici_growth)):
-    _module = "ops" if _name in OPS else "rici"
-    _op.register_kernel("cpu", _on_first_use(f"_cpu.{_module}", _name))
-    # Triton comes with torch's CUDA builds for Linux; without it the reference serves.
-    if importlib.util.find_spec("triton"):
-        _op.register_kernel("cuda", _on_first_use(f"_cuda.{_module}", _name))
+for _name, _op in (*OPS.items(), ("rici_growth", rici_growth), ("eigen", eigen)):
+    if _op is not eigen:
+        _op.register_kernel("cpu", partial(run_fused, "cpu", _name))
+    if has_triton():
+        _op.register_kernel("cuda", partial(run_checked, _name))

@@ -10,3 +10,6 @@ PRODUCT = 4
 
 # A channel is flat if no sample differs from the first by more than this many rounding steps.
 FLAT_ULPS = 16
+
+# The rows of the largest matrix that a GPU's registers hold together with its eigenvectors.
+LARGEST_JACOBI = 64

@@ -32,7 +32,6 @@ from ._saving import load as load, save as save
 from ._sklearn import MeasureTransformer as MeasureTransformer, baseline as baseline
 from ._spec import NetworkSpec as NetworkSpec
 from ._trained import (
-    CPU_BATCH_SAMPLES as CPU_BATCH_SAMPLES,
     MIN_CALIBRATION_WINDOWS as MIN_CALIBRATION_WINDOWS,
     TrainedModel as TrainedModel,
     batches as batches,
@@ -40,4 +39,5 @@ from ._trained import (
     pooled_by_condition as pooled_by_condition,
     summarize_batches as summarize_batches,
     summarize_rows as summarize_rows,
+    windows_at_once as windows_at_once,
 )

@@ -180,7 +180,9 @@ class TangentFront(FrontEnd):
 
     def embed(self, summaries: Tensor, whitener: Tensor) -> Tensor:
         inverse_root = torch.view_as_complex(whitener)
-        logarithm = F.matrix_log(inverse_root @ F.shrink(summaries, self.shrinkage) @ inverse_root)
+        with F.full_precision(summaries):
+            whitened = inverse_root @ F.shrink(summaries, self.shrinkage) @ inverse_root
+        logarithm = F.matrix_log(whitened)
         if self.pairs:
             return F.upper_triangle(logarithm)
         return logarithm.diagonal(dim1=-2, dim2=-1).real

@@ -59,6 +59,11 @@ class Classifier(WindowClassifier):
             for k, head in enumerate(self.linear_heads)
         ) / (2 * self.n_examples)
 
+    def on_fit_start(self) -> None:
+        # torchmetrics would wait for processes that are busy with other folds.
+        for metric in (self.train_loss, self.held_out_loss):
+            metric.distributed_available_fn = lambda: self.trainer.world_size > 1
+
     def on_train_batch_start(self, batch: Batch, index: int) -> None:
         # Seeding each epoch makes a resumed run equal to one that was never stopped. Lightning
         # skips on_train_epoch_start after a resume.

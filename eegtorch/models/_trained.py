@@ -12,11 +12,19 @@ from eegtorch._errors import InputError
 from eegtorch.models._cohort import CohortNetwork, judges_subjects
 from eegtorch.models._fronts import Calibration
 from eegtorch.models._network import Network, Tensors, calibration_sample
+from eegtorch.models._spec import NetworkSpec
 
 # With fewer windows, a subject's own mean and spread are worse than the training set's.
 MIN_CALIBRATION_WINDOWS = 10
 # On a CPU, a batch that stays in the cache is faster than a large one.
-CPU_BATCH_SAMPLES = 2**17
+_CPU_BATCH_SAMPLES, _DEVICE_BATCH_SAMPLES = 2**17, 2**23
+
+
+def windows_at_once(
+    spec: NetworkSpec, device: torch.device, on_cpu: int = _CPU_BATCH_SAMPLES
+) -> int:
+    samples = on_cpu if device.type == "cpu" else _DEVICE_BATCH_SAMPLES
+    return max(1, samples // (spec.n_channels * spec.n_times))
 
 
 def batches(rows: np.ndarray, size: int = 128) -> Iterator[np.ndarray]:
@@ -29,11 +37,11 @@ def summarize_batches(network: Network, parts: Iterable[Tensor]) -> Tensors:
 
 
 def summarize_rows(
-    network: Network, x: Any, rows: np.ndarray, samples: int = CPU_BATCH_SAMPLES
+    network: Network, x: Any, rows: np.ndarray, on_cpu: int = _CPU_BATCH_SAMPLES
 ) -> Tensors:
     """``x`` is indexed like an array of windows."""
-    spec, like = network.spec, next(iter(network.fronts().values())).mean
-    size = max(1, samples // (spec.n_channels * spec.n_times))
+    like = next(iter(network.fronts().values())).mean
+    size = windows_at_once(network.spec, like.device, on_cpu)
     parts = (torch.as_tensor(x[part]).to(like.device) for part in batches(rows, size))
     return summarize_batches(network, parts)
 

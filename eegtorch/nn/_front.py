@@ -27,8 +27,10 @@ class SpatialFilter(nn.Module):
                 f"The spatial filter takes {self.weight.shape[1]} channels, "
                 f"but the input has {x.shape[-2]}."
             )
+        # Backward passes and exported programs may run in TF32, where an offset drowns the EEG.
+        weight, offset = self.weight.to(x.dtype), x[..., :1].detach()
         with full_precision(x):
-            return self.weight.to(x.dtype) @ x
+            return (weight @ (x - offset)).add_(weight @ offset)
 
     def extra_repr(self) -> str:
         return f"n_channels={self.weight.shape[1]}, n_filters={self.weight.shape[0]}"

@@ -9,6 +9,7 @@ __all__ = [
     "Fitting",
     "compare",
     "connectivity",
+    "doctor",
     "dynamic_connectivity",
     "export",
     "finetune",

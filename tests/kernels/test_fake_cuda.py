@@ -2,10 +2,10 @@
 
 import pytest
 import torch
-from measure_cases import BANDS, LAYERS, SFREQ, SHAPE, every_layer, value_and_gradient
+from measure_cases import BANDS, LAYERS, SFREQ, SHAPE, every_layer, network_of, value_and_gradient
 from torch._subclasses import FakeTensorMode
 
-from eegtorch import functional as F, models
+from eegtorch import functional as F
 from eegtorch.models._architectures import ARCHITECTURES
 
 
@@ -52,15 +52,7 @@ def test_ops_that_no_layer_reaches(op):
 @pytest.mark.parametrize("architecture", ARCHITECTURES)
 @pytest.mark.parametrize("training", [True, False])
 def test_models(architecture, training):
-    spec = models.NetworkSpec(
-        architecture=architecture,
-        options={"parts": {"tangent": {}, "multiband": {}}} if architecture == "ensemble" else {},
-        ch_names=["C3", "Cz", "C4", "Pz"],
-        sfreq=SFREQ,
-        n_times=SHAPE[-1],
-        classes=["rest", "left", "right"],
-    )
-    logits = on_fake_cuda(models.build(spec).train(training))
+    logits = on_fake_cuda(network_of(architecture).train(training))
     assert (logits.is_cuda, logits.shape) == (True, (SHAPE[0], 3))
 
 

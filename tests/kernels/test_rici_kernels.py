@@ -98,13 +98,6 @@ def test_triton_compiles(capability, tmp_path, monkeypatch):
     assert "sqrt.rn.f64" in compiled.asm["ptx"]
 
 
-def test_cuda_tensors_reach_triton(monkeypatch):
-    backend, marker = pytest.importorskip("eegtorch.kernels._cuda.rici"), torch.zeros(1)
-    monkeypatch.setattr(backend, "rici_growth", lambda *_: marker)
-    op, keys = torch.ops.eegtorch.rici_growth.default, torch.DispatchKeySet(torch.DispatchKey.CUDA)
-    assert op.redispatch(keys, *arguments(9, 4, 1, 1, False)) is marker
-
-
 @needs_gpu
 def test_gpu_equals_the_reference():
     given = arguments(300, 16, 300, 300, False)

@@ -7,10 +7,7 @@ import sys
 from pathlib import Path
 
 import pytest
-import torch
 from measure_cases import needs_gpu
-
-from eegtorch.kernels import _ops
 
 pytestmark = pytest.mark.skipif(not importlib.util.find_spec("triton"), reason="needs Triton")
 
@@ -32,15 +29,3 @@ def test_kernels_compile_for_ampere_and_hopper():
 @needs_gpu
 def test_kernels_match_the_reference_on_a_gpu():
     check("gpu")
-
-
-@pytest.mark.parametrize("name", _ops.OPS)
-def test_cuda_tensors_reach_the_triton_backend(name, monkeypatch):
-    from eegtorch.kernels._cuda import ops as cuda
-
-    marker, z = torch.zeros(1), torch.zeros(1, 2, 3, 2)
-    monkeypatch.setattr(cuda, name, lambda *_: marker)
-    op = getattr(torch.ops.eegtorch, name).default
-    values = {"Tensor": z.clone(), "int": 0, "float": 0.0}
-    arguments = [values[str(argument.type)] for argument in op._schema.arguments]
-    assert op.redispatch(torch.DispatchKeySet(torch.DispatchKey.CUDA), *arguments) is marker

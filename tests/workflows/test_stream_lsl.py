@@ -106,13 +106,14 @@ def offline(model, folder, data, *, names=NAMES, rate=RATE, cues=(), **options):
     return pd.read_csv(predict(model, path, folder / "out", overwrite=True, **options))
 
 
-def test_a_live_source_with_a_dropout_and_a_restart(lsl, model, tmp_path):
+def test_a_live_source_with_a_dropout_and_a_restart(lsl, model, tmp_path, caplog):
     parts = [mixed_noise(6, seed, channels=NAMES, sfreq=RATE) for seed in range(2)]
     parts.append(mixed_noise(6, 2, sfreq=128))
     outlet, clock = amplifier(lsl, "amp"), lsl.local_clock()
     with Session("lsl:amp", model=model, step=1, outlet="scores", reconnect=5) as session:
         session.wait_for("connected")
         (found,) = lsl.resolve_streams(PATIENCE, name="scores")
+        assert "local network can read the LSL outlet 'scores'" in caplog.text
         inlet = lsl.StreamInlet(found)
         inlet.open_stream(PATIENCE)
         send(outlet, 1e6 * parts[0], clock)

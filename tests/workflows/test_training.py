@@ -8,7 +8,7 @@ import tiny
 import torch
 
 import eegtorch
-from eegtorch.workflows._training import feature_store
+from eegtorch.workflows._training import feature_table
 
 PROBABILITIES = ["p_left", "p_right"]
 
@@ -102,7 +102,7 @@ def test_labels_stay_text(tmp_path):
 
 def test_features_on_disk_give_the_same_result(tmp_path, monkeypatch):
     tiny.run(tiny.cued(4), tmp_path / "a")
-    monkeypatch.setattr(feature_store, "_MAX_BYTES_IN_MEMORY", 0)
+    monkeypatch.setattr(feature_table, "_MAX_BYTES_IN_MEMORY", 0)
     tiny.run(tiny.cued(4), tmp_path / "b")
     pd.testing.assert_frame_equal(held_out(tmp_path / "a"), held_out(tmp_path / "b"))
 

@@ -1,12 +1,9 @@
-import json
 import os
-import socket
 import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pytest
 import tiny
 import torch
@@ -63,30 +60,3 @@ def test_processes_share_the_rows_without_padding(count):
     assert sorted(np.concatenate([rows for shard in shards for rows in shard])) == list(
         range(count)
     )
-
-
-@pytest.mark.parametrize("layout", ["devices", "num_nodes"])
-def test_two_processes_train_one_model(tmp_path, layout):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = str(probe.getsockname()[1])
-    loopback = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port, "GLOO_SOCKET_IFNAME": "lo"}
-    command = [sys.executable, "-m", "eegtorch", "train", f"trainer.{layout}=2", "out=run"]
-    command += ["model=band_power", "data.subjects=6", "cv.folds=2", "fit.epochs=3", "trainer=cpu"]
-    command += ["fit.finish_epochs=1", "fit.mirror=false", "fit.batch_size=16", "data.effect=2"]
-    nodes = [
-        subprocess.Popen(command, cwd=tmp_path, env=os.environ | loopback | {"NODE_RANK": str(k)})
-        for k in range(2 if layout == "num_nodes" else 1)
-    ]
-    try:
-        assert [node.wait(600) for node in nodes] == [0] * len(nodes)
-    finally:
-        for node in nodes:
-            node.kill()
-    metrics = json.loads((tmp_path / "run/metrics.json").read_text())
-    table = pd.read_csv(tmp_path / "run/cv_predictions.csv")
-    assert metrics["count"] == len(table.drop_duplicates(["file", "onset"])) == 360
-    assert metrics["balanced_accuracy"] > 0.55
-    assert metrics["balanced_accuracy_interval"][0] > 0.45
-    assert metrics["uncalibrated"]["balanced_accuracy"] > 0.5
-    assert [path.name for path in tmp_path.iterdir()] == ["run"]

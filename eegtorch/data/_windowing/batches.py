@@ -1,8 +1,10 @@
 """Which rows make up each batch, in each epoch and process."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
+import torch
 from torch.utils.data import DistributedSampler
 
 # A subject's batch gives their statistics, which fewer windows would estimate badly.
@@ -17,6 +19,7 @@ class Batches(DistributedSampler[np.ndarray]):
     """
 
     counts_epochs = False  # in a loop that does not call set_epoch
+    device: torch.device | None = None  # to which an epoch's batches go in one copy
 
     def __init__(self, count: int, size: int, seed: int | None, rank: int, world: int) -> None:
         super().__init__(range(count), world, rank, seed is not None, seed or 0)  # type: ignore[arg-type]
@@ -30,12 +33,16 @@ class Batches(DistributedSampler[np.ndarray]):
     def __len__(self) -> int:
         return len(self._batches(np.arange(self.count)))
 
-    def __iter__(self) -> Iterator[np.ndarray]:
+    def __iter__(self) -> Iterator[Any]:
         generator = np.random.default_rng([self.seed, self.epoch])
         rows = generator.permutation(self.count) if self.shuffle else np.arange(self.count)
         batches = self._batches(rows)
         self.epoch += self.counts_epochs
-        return iter(batches)
+        if self.device is None:
+            return iter(batches)
+        return iter(
+            torch.tensor(np.concatenate(batches), device=self.device).split([*map(len, batches)])
+        )
 
     def _share(self, count: int) -> np.ndarray:
         """This process's items. The first ones are repeated, where that evens the processes out."""

@@ -19,6 +19,7 @@ import numpy as np
 from safetensors import SafetensorError, numpy as safetensors
 
 from eegtorch import __version__
+from eegtorch._checks import positive
 from eegtorch._errors import InputError
 from eegtorch._files import digest_of, whole, write_json
 from eegtorch.data._corpus import Entry
@@ -26,10 +27,12 @@ from eegtorch.data._io.formats import stamp
 from eegtorch.data._io.read import files_of
 from eegtorch.data._recording import Recording, content_of
 from eegtorch.data._windowing.artefact_signs import Signs, artefact_signs
+from eegtorch.data._windowing.eviction import Lease, trim
 from eegtorch.data._windowing.window_file import WindowFile, write_windows
 from eegtorch.data._windowing.windows import Pipeline, prepare
 
 _FORMAT = 2  # raise it when the same file and settings come to give other windows or signs
+_SHARE_BETWEEN_TRIMS = 0.05
 _SETTLED_NS = 2 * 10**9  # a file changed later than this may change again within one clock tick
 
 
@@ -39,10 +42,15 @@ def _remove_own(folder: Path, process: int) -> None:
 
 
 class WindowCache:
-    """With ``folder=None`` it uses a temporary one, which lasts as long as this object."""
+    """With ``folder=None`` it uses a temporary one, which lasts as long as this object.
 
-    def __init__(self, folder: str | Path | None) -> None:
-        self.is_temporary = folder is None
+    Any other is kept within ``limit_gb``, as far as the windows that are in use allow.
+    """
+
+    def __init__(self, folder: str | Path | None, limit_gb: float | None = None) -> None:
+        limit_gb = positive("cache_limit_gb", limit_gb, "gigabytes")
+        self.is_temporary, self._added = folder is None, 0
+        self._most_bytes = None if folder is None or limit_gb is None else limit_gb * 1e9
         if folder is None:
             self.folder = Path(tempfile.mkdtemp(prefix="eegtorch-"))
             weakref.finalize(self, _remove_own, self.folder, os.getpid())
@@ -50,6 +58,20 @@ class WindowCache:
             self.folder = Path(folder).expanduser().absolute()
             with self._writing():
                 self.folder.mkdir(parents=True, exist_ok=True)
+            self._lease = Lease(self.folder, self._most_bytes)
+
+    def trim(self) -> bool:
+        """Whether the cache is now within its limit."""
+        self._added = 0
+        try:
+            return (
+                self._most_bytes is None or trim(self.folder, self._most_bytes) <= self._most_bytes
+            )
+        except (OSError, NotImplementedError) as error:
+            raise InputError(
+                f"cache_limit_gb needs to lock and remove files in {self.folder} ({error}); "
+                "leave it out, or choose another folder with cache=."
+            ) from error
 
     @contextmanager
     def _writing(self) -> Iterator[None]:
@@ -90,8 +112,13 @@ class WindowCache:
     ) -> tuple[WindowFile, Signs]:
         """The entry's windows and artefact signs, made now unless they are there and whole."""
         path, read = self.folder / f"{self._key(entry, pipeline)}.f32", cache(entry.read)
+        if not self.is_temporary:
+            self._lease.add(path)
         if (file := _stored_windows(path)) is None:
             windows = prepare(replace(entry, source=read()), pipeline)
+            self._added += windows.data.nbytes
+            if self._most_bytes and self._added > _SHARE_BETWEEN_TRIMS * self._most_bytes:
+                self.trim()
             with self._writing():
                 file = write_windows(path, [windows])
                 write_json(file[1:], path.with_suffix(".json"))

@@ -15,6 +15,7 @@ from eegtorch._checks import as_list, check_choice, check_count, check_number, c
 from eegtorch._errors import InputError
 from eegtorch.data._datasets.inputs import as_corpus
 from eegtorch.data._windowing.batches import Batches, ExactBatches, SubjectBatches
+from eegtorch.data._windowing.loader import ScriptlessLoader
 from eegtorch.data._windowing.splits import held_out_subjects
 from eegtorch.data._windowing.window_set import WindowSet, load_windows
 from eegtorch.data._windowing.windows import Pipeline
@@ -23,13 +24,13 @@ from eegtorch.data._windowing.windows import Pipeline
 class _Rows(Dataset[tuple[Any, Tensor]]):
     """Also indexed by a whole batch, which is one gather instead of one for each window."""
 
-    def __init__(self, source: "_DataModule", rows: np.ndarray) -> None:
+    def __init__(self, source: "_DataModule", rows: Any) -> None:
         self.source, self.rows = source, rows
 
     def __len__(self) -> int:
         return len(self.rows)
 
-    def __getitem__(self, index: np.ndarray | int) -> tuple[Any, Tensor]:
+    def __getitem__(self, index: Any) -> tuple[Any, Tensor]:
         return self.source._take(self.rows[index])
 
 
@@ -37,6 +38,8 @@ class _DataModule(LightningDataModule):
     """The order of the batches depends on the seed and the epoch alone."""
 
     _mixed_batches: type[Batches] = Batches
+    _loader_kind: type[DataLoader[Any]] = DataLoader
+    _device: torch.device | None = None  # of data that needs neither workers nor copies
 
     def __init__(self, batch_size: int, by_subject: bool, seed: int, workers: int) -> None:
         super().__init__()
@@ -64,24 +67,29 @@ class _DataModule(LightningDataModule):
         if trainer:
             # Lightning starts the loader before it announces the epoch, which matters on resuming.
             batches.set_epoch(trainer.fit_loop.epoch_progress.current.ready)
-        batches.counts_epochs = not trainer
-        return DataLoader(
-            _Rows(self, rows),
+        batches.counts_epochs, batches.device = not trainer, self._device
+        on_host = self._device is None
+        return self._loader_kind(
+            _Rows(self, rows if on_host else torch.tensor(rows, device=self._device)),
             batch_size=None,
             sampler=batches,
-            num_workers=self.workers,
-            persistent_workers=self.workers > 0,
-            pin_memory=trainer is not None and trainer.strategy.root_device.type == "cuda",
+            num_workers=self.workers * on_host,
+            persistent_workers=on_host and self.workers > 0,
+            pin_memory=on_host
+            and trainer is not None
+            and trainer.strategy.root_device.type == "cuda",
             generator=torch.Generator(),  # leaves the global random state to the model
         )
 
 
 class FeatureDataModule(_DataModule):
-    """Serves rows of feature arrays, which may be memory maps; by subject, given ``groups``."""
+    """Serves rows of tensors, which may be mapped or on a GPU; by subject, given ``groups``."""
+
+    _loader_kind = ScriptlessLoader
 
     def __init__(
         self,
-        features: Mapping[str, np.ndarray],
+        features: Mapping[str, Tensor],
         labels: np.ndarray,
         train: np.ndarray,
         validation: np.ndarray,
@@ -92,13 +100,17 @@ class FeatureDataModule(_DataModule):
         groups: np.ndarray | None = None,
     ) -> None:
         super().__init__(batch_size, groups is not None, seed, workers)
-        self.features, self.labels, self.groups = features, labels, groups
+        like = next(iter(features.values()))
+        self._device = None if like.is_cpu else like.device
+        self.features, self.labels = features, torch.tensor(labels, device=like.device)
+        self.groups = groups
         self.train, self.validation = train, validation
 
     def _take(self, rows: np.ndarray) -> tuple[dict[str, Tensor], Tensor]:
         # A copy by torch is always aligned alike, and the last bits of a product depend on that.
-        features = {name: torch.tensor(array[rows]) for name, array in self.features.items()}
-        return features, torch.from_numpy(self.labels[rows])
+        index = torch.as_tensor(rows)
+        features = {name: table.index_select(0, index) for name, table in self.features.items()}
+        return features, self.labels[index]
 
     def _subjects(self, rows: np.ndarray) -> np.ndarray:
         assert self.groups is not None
@@ -131,6 +143,7 @@ class WindowDataModule(_DataModule):
         seed: Fixes the split and the order.
         workers: Loading processes.
         cache: A folder that keeps the prepared windows for later runs, and for all processes.
+        cache_limit_gb: Its size, beyond which the windows used longest ago are removed.
     """
 
     _mixed_batches = ExactBatches
@@ -148,6 +161,7 @@ class WindowDataModule(_DataModule):
         seed: int = 0,
         workers: int = 0,
         cache: str | Path | None = None,
+        cache_limit_gb: float | None = None,
     ) -> None:
         super().__init__(batch_size, by_subject, seed, workers)
         for name, least in {"batch_size": 1, "seed": 0, "workers": 0}.items():
@@ -166,6 +180,7 @@ class WindowDataModule(_DataModule):
             "val": self._named("validation", validation),
         }
         self.pipeline, self.scale, self.cache = pipeline.settled(self.corpus), scale, cache
+        self.cache_limit_gb = cache_limit_gb
         steps, self.classes = self.pipeline.preprocessing, self.corpus.classes
         assert steps.channels is not None and steps.sfreq is not None
         self.ch_names, self.sfreq = tuple(steps.channels), steps.sfreq
@@ -182,7 +197,9 @@ class WindowDataModule(_DataModule):
 
     @cached_property
     def windows(self) -> WindowSet:
-        return load_windows(self.corpus, self.pipeline, cache=self.cache)
+        return load_windows(
+            self.corpus, self.pipeline, cache=self.cache, cache_limit_gb=self.cache_limit_gb
+        )
 
     @cached_property
     def rows(self) -> dict[str, np.ndarray]:

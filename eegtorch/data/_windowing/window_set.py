@@ -36,7 +36,7 @@ class WindowSet(Dataset[tuple[Tensor, Tensor]]):
     pipeline: Pipeline
     dropped: dict[str, int]
     _data: StoredWindows | np.ndarray = field(repr=False)
-    _cache: WindowCache | None = field(default=None, repr=False)  # keeps a temporary one alive
+    _cache: WindowCache | None = field(default=None, repr=False)  # keeps its files
     classes: tuple[str, ...] = ()
 
     @cached_property
@@ -92,14 +92,16 @@ def load_windows(
     pipeline: Pipeline,
     *,
     cache: str | Path | None = None,
+    cache_limit_gb: float | None = None,
     on_entry: Callable[[], None] | None = None,
 ) -> WindowSet:
     """Prepare every entry, one at a time; ``on_entry`` is called after each, to show progress.
 
     The windows are kept in the folder ``cache``, where a later call finds those whose file and
-    settings are unchanged. Without one they go to a temporary folder.
+    settings are unchanged. Without one they go to a temporary folder. With ``cache_limit_gb``,
+    the windows that no run has used for the longest time make room.
     """
-    return load_with_signs(corpus, pipeline, cache, on_entry, False)[0]
+    return load_with_signs(corpus, pipeline, cache, on_entry, False, cache_limit_gb)[0]
 
 
 def load_with_signs(
@@ -108,9 +110,10 @@ def load_with_signs(
     cache: str | Path | None,
     on_entry: Callable[[], None] | None,
     with_signs: bool,
+    cache_limit_gb: float | None = None,
 ) -> tuple[WindowSet, Signs]:
     """Also the artefact signs that all recordings have, while each is open anyway."""
-    pipeline, store = pipeline.settled(corpus), WindowCache(cache)
+    pipeline, store = pipeline.settled(corpus), WindowCache(cache, cache_limit_gb)
     files, rows, places, signs, first = [], [], [], [], 0
     dropped: Counter[str] = Counter()
     for index, entry in enumerate(corpus.entries):
@@ -125,6 +128,10 @@ def load_with_signs(
         rows += [(index, entry.name, entry.subject, file.onsets[k], labels[k]) for k in kept]
         if on_entry:
             on_entry()
+    if not store.trim():
+        LOG.warning(
+            "The windows in use exceed cache_limit_gb; the cache shrinks when they are done."
+        )
     if not rows:
         raise _nothing_left(corpus, pipeline, dropped)
     _warn_of_twins(corpus, files)

@@ -11,7 +11,7 @@ from eegtorch._checks import check_choice
 from eegtorch._errors import InputError
 from eegtorch.functional._checks import analytic_rows, ratio, rounding_level
 from eegtorch.functional._pairs import magnitude
-from eegtorch.kernels import LOST_SHARE, prefix_sums
+from eegtorch.kernels import LOST_SHARE, constant, items_at_once, prefix_sums
 
 Pairs = Sequence[Sequence[int]] | Tensor | None
 # (unit-RMS rows, pairs, the slice of the batch) -> each window's first sample and its stop
@@ -46,7 +46,9 @@ def pair_indices(pairs: Pairs, channels: int, device: torch.device | None = None
                 f"pairs must list pairs of channel indices below {channels}, such as [(0, 1)], "
                 f"but it holds {pair!r}."
             )
-    return torch.tensor([[int(k) % channels for k in pair] for pair in listed], device=device)
+    return constant(
+        tuple([(int(a) % channels, int(b) % channels) for a, b in listed]), torch.int64, device
+    )
 
 
 def centred_starts(width: int | Tensor, times: int, hop: int, device: torch.device) -> Tensor:
@@ -115,7 +117,11 @@ def over_windows(z: Tensor, measure: str, pairs: Pairs, bounds: Bounds) -> tuple
     else:
         scaled = rows.double() * gain.double()[..., None, None]
     # A compiler fuses the steps itself, and would have to unroll every piece.
-    at_once = 2**62 if torch.compiler.is_compiling() else max(1, _CHUNK_ELEMENTS // times)
+    at_once = (
+        2**62
+        if torch.compiler.is_compiling()
+        else items_at_once(rows, 2 * times, 2 * _CHUNK_ELEMENTS)
+    )
     items, values, widths = max(1, at_once // len(index)), [], []
     for k, part in enumerate(scaled.split(items)):
         planes = part.movedim(-1, 0).contiguous()

@@ -3,7 +3,8 @@
 import numpy as np
 from numba import njit, prange
 
-from eegtorch.kernels._cpu.pair import JIT, LEAF, Array
+from eegtorch.kernels._cpu.compiling import JIT, LEAF
+from eegtorch.kernels._cpu.pair import Array
 
 
 @njit(**LEAF)

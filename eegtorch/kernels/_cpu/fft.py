@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 from numba import njit, prange
 
+from eegtorch.kernels._cpu.compiling import JIT, LEAF
 from eegtorch.kernels._cpu.lanes import LANES, load, store, transpose
-from eegtorch.kernels._cpu.pair import JIT, LEAF, Array, aligned_zeros
+from eegtorch.kernels._cpu.pair import Array, aligned_zeros
 
 POINT = 2 * LANES
 KEEP_OFFSET, REMOVE_MEAN, MATCH_ENDS, REMOVE_FIRST = range(4)

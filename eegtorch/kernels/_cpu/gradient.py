@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 from numba import njit, prange
 
+from eegtorch.kernels._cpu.compiling import JIT, LEAF
 from eegtorch.kernels._cpu.pair import (
     BLOCK,
-    JIT,
-    LEAF,
     ONE,
     Array,
     Point,

@@ -11,17 +11,9 @@ from typing import Any
 import numpy as np
 from numba import njit, prange
 
+from eegtorch.kernels._cpu.compiling import JIT, LEAF
 from eegtorch.kernels._terms import LAG, PRODUCT, SIGN, SOFT_SIGN, SQUARE
 
-# No "nnan" or "ninf": a NaN sample must reach the result. np.isfinite is folded to True anyway.
-JIT: dict[str, Any] = {
-    "fastmath": {"reassoc", "contract", "nsz", "arcp"},
-    "error_model": "numpy",
-    "nogil": True,
-    "cache": True,
-}
-# For loops that allocate nothing: counting references to array views would cost more than they do.
-LEAF: dict[str, Any] = {**JIT, "_nrt": False}
 BLOCK = 1024
 ONE = np.float32(1)  # a float32 constant keeps float32 maths in float32
 _ZERO = np.float32(0)

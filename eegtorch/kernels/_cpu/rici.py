@@ -8,7 +8,8 @@ import numpy as np
 from numba import njit, prange
 from torch import Tensor
 
-from eegtorch.kernels._cpu.pair import JIT, LEAF, Array
+from eegtorch.kernels._cpu.compiling import JIT, LEAF
+from eegtorch.kernels._cpu.pair import Array
 from eegtorch.kernels._cpu.threads import launch
 from eegtorch.kernels._reference.rici import LOST_SHARE, MIN_SPREAD
 

@@ -1,6 +1,7 @@
 """Triton kernels for the means over time of functions of z_i conj(z_j), and their gradient.
 
-Time runs along the lanes, so loads coalesce. No kernel uses atomics, so results are repeatable.
+Time runs along the lanes, so loads coalesce. No kernel uses atomics, and the tuned tile does not
+change the order of a sum, so results are repeatable.
 """
 
 import triton
@@ -12,6 +13,15 @@ LAG = tl.constexpr(_terms.LAG)
 SIGN = tl.constexpr(_terms.SIGN)
 SOFT_SIGN = tl.constexpr(_terms.SOFT_SIGN)
 SQUARE = tl.constexpr(_terms.SQUARE)
+
+WARP = 32
+# With one warp, each thread holds a whole tile of pairs, and the time loop exchanges nothing.
+_SUM_TILES = [triton.Config({"TILE": tile, "STEP": WARP}, num_warps=1) for tile in (2, 4, 8)]
+_PULL_TILES = [
+    triton.Config({"TILE": tile, "STEP": WARP * warps}, num_warps=warps)
+    for tile, warps in ((4, 2), (8, 4), (16, 4))
+]
+_TUNED_BY = ["channels", "size_class", "TERM"]
 
 
 @triton.jit
@@ -37,12 +47,13 @@ def _sign(lag: tl.tensor) -> tl.tensor:
 def _scaled_rows(
     z: tl.tensor, rows: tl.tensor, live: tl.tensor, gains: tl.tensor, t: tl.tensor, times: tl.tensor
 ) -> tuple[tl.tensor, tl.tensor]:
-    mask = live[:, None] & (t < times)[None, :]
-    real, imag = load_points(z, rows[:, None] * times + t[None, :], mask)
-    return real * gains[:, None], imag * gains[:, None]
+    """All arguments have the result's axes. Axes added after a load cost a change of layout."""
+    real, imag = load_points(z, rows * times + t, live & (t < times))
+    return real * gains, imag * gains
 
 
-@triton.jit
+@triton.autotune(_SUM_TILES, _TUNED_BY)
+@triton.jit(do_not_specialize=["size_class"])
 def pair_sums(
     z: tl.tensor,
     gain: tl.tensor,
@@ -51,6 +62,7 @@ def pair_sums(
     channels: tl.tensor,
     times: tl.tensor,
     span: tl.tensor,
+    size_class: tl.tensor,
     TERM: tl.constexpr,
     TILE: tl.constexpr,
     STEP: tl.constexpr,
@@ -65,16 +77,18 @@ def pair_sums(
         i, j = tile_i * TILE + tl.arange(0, TILE), tile_j * TILE + tl.arange(0, TILE)
         first, softness = window * channels, tl.load(soft)
         gain_i = tl.load(gain + first + i, i < channels, 0.0)
-        gain_j = tl.load(gain + first + j, j < channels, 0.0)
+        of_i, of_j = i[:, None, None], j[None, :, None]
+        scale_i = tl.load(gain + first + of_i, of_i < channels, 0.0)
+        scale_j = tl.load(gain + first + of_j, of_j < channels, 0.0)
         # Each lane keeps its own sums, so lanes exchange values only once, at the end.
         terms = tl.zeros((TILE, TILE, STEP), z.dtype.element_ty)
         sizes = tl.zeros((TILE, TILE, STEP), z.dtype.element_ty)
         start = tl.program_id(1) * span
         for offset in range(0, span, STEP):
-            t = start + offset + tl.arange(0, STEP)
-            real_i, imag_i = _scaled_rows(z, first + i, i < channels, gain_i, t, times)
-            real_j, imag_j = _scaled_rows(z, first + j, j < channels, gain_j, t, times)
-            lag = imag_i[:, None, :] * real_j[None, :, :] - real_i[:, None, :] * imag_j[None, :, :]
+            t = start + offset + tl.arange(0, STEP)[None, None, :]
+            real_i, imag_i = _scaled_rows(z, first + of_i, of_i < channels, scale_i, t, times)
+            real_j, imag_j = _scaled_rows(z, first + of_j, of_j < channels, scale_j, t, times)
+            lag = imag_i * real_j - real_i * imag_j
             sizes += tl.abs(lag)
             if TERM == LAG:
                 terms += lag
@@ -98,7 +112,8 @@ def pair_sums(
         tl.store(target + plane + column * channels + row, size, lower)
 
 
-@triton.jit
+@triton.autotune(_PULL_TILES, _TUNED_BY)
+@triton.jit(do_not_specialize=["size_class"])
 def pair_pulls(
     z: tl.tensor,
     gain: tl.tensor,
@@ -107,6 +122,7 @@ def pair_pulls(
     out: tl.tensor,
     channels: tl.tensor,
     times: tl.tensor,
+    size_class: tl.tensor,
     TERM: tl.constexpr,
     TILE: tl.constexpr,
     STEP: tl.constexpr,
@@ -119,7 +135,8 @@ def pair_pulls(
     t = program // tiles % steps * STEP + tl.arange(0, STEP)
     first, softness, live = window * channels, tl.load(soft), i < channels
     gain_i = tl.load(gain + first + i, live, 0.0)
-    real_i, imag_i = _scaled_rows(z, first + i, live, gain_i, t, times)
+    rows = (first + i)[:, None]
+    real_i, imag_i = _scaled_rows(z, rows, live[:, None], gain_i[:, None], t[None, :], times)
     term_rows = weights + (2 * first + i) * channels
     size_rows = weights + (2 * first + channels + i) * channels
     pull_real, pull_imag = tl.zeros_like(real_i), tl.zeros_like(real_i)
@@ -138,5 +155,5 @@ def pair_pulls(
             slope += of_term * 2 * lag
         pull_real -= slope * imag_j
         pull_imag += slope * real_j
-    samples, mask = (first + i)[:, None] * times + t[None, :], live[:, None] & (t < times)[None, :]
+    samples, mask = rows * times + t[None, :], live[:, None] & (t < times)[None, :]
     store_points(out, samples, pull_real * gain_i[:, None], pull_imag * gain_i[:, None], mask)

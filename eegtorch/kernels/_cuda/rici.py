@@ -1,10 +1,11 @@
 """RICI's width search on CUDA. A program grows one end of a block of windows, all in step."""
 
-import torch
 import triton
 import triton.language as tl
 from torch import Tensor
 
+from eegtorch.kernels._cuda.launching import launch
+from eegtorch.kernels._memory import constant
 from eegtorch.kernels._reference.rici import LOST_SHARE, MIN_SPREAD, pair_prefix_sums
 
 BLOCK = 64
@@ -92,10 +93,9 @@ def rici_growth(
     if not out.numel():
         return out
     # In a tensor, because Triton passes a Python float as float32.
-    rule = z.new_tensor([absolute, gamma, rc, MIN_SPREAD**2, LOST_SHARE])
-    sums = pair_prefix_sums(z, pairs).contiguous()
+    rule = constant((float(absolute), gamma, rc, MIN_SPREAD**2, LOST_SHARE), z.dtype, z.device)
+    sums = pair_prefix_sums(z, pairs)
     grid = len(z) * len(pairs) * triton.cdiv(len(starts), BLOCK), 2
     sizes = z.shape[2], len(starts), window, before, after
-    with torch.cuda.device_of(z):
-        growth_kernel[grid](sums, starts.contiguous(), rule, out, *sizes, BLOCK, num_warps=WARPS)
+    launch(growth_kernel, grid, sums, starts, rule, out, *sizes, BLOCK, num_warps=WARPS)
     return out

@@ -7,9 +7,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import threshold
 
+from eegtorch.kernels._memory import items_at_once
+from eegtorch.kernels._precision import full_precision
 from eegtorch.kernels._terms import FLAT_ULPS, LAG, PRODUCT, SIGN, SOFT_SIGN
 
-_CHUNK_ELEMENTS = 2**20
+_CPU_ELEMENTS = 2**20
 
 
 def channel_gain(z: Tensor) -> Tensor:
@@ -58,7 +60,7 @@ def _scaled_complex(z: Tensor, gain: Tensor) -> Tensor:
 def _lags(z: Tensor, gain: Tensor) -> Iterator[tuple[slice, Tensor, Tensor, Tensor]]:
     """Chunks of time: their span, both parts of z, and lag as (batch, i, j, times)."""
     batch, channels, times, _ = z.shape
-    step = max(1, _CHUNK_ELEMENTS // max(1, batch * channels * channels))
+    step = items_at_once(z, batch * channels * channels, _CPU_ELEMENTS)
     for start in range(0, times, step):
         span = slice(start, start + step)
         real, imag = (z[:, :, span] * gain[..., None, None]).unbind(-1)
@@ -70,7 +72,8 @@ def pair_means(z: Tensor, gain: Tensor, term: int, softness: float) -> Tensor:
     batch, channels, times, _ = z.shape
     if term == PRODUCT:
         scaled = _scaled_complex(z, gain)
-        product = scaled @ scaled.mH / (2 * times)
+        with full_precision(z):
+            product = scaled @ scaled.mH / (2 * times)
         real, imag = torch.view_as_real(product).unbind(-1)
         return torch.stack([imag - imag.mT, real + real.mT], 1)
     sums = z.new_zeros(batch, 2, channels, channels)
@@ -90,7 +93,8 @@ def pair_means(z: Tensor, gain: Tensor, term: int, softness: float) -> Tensor:
 
 def pair_gradient(z: Tensor, gain: Tensor, weights: Tensor, term: int, softness: float) -> Tensor:
     if term == PRODUCT:
-        mixed = torch.complex(weights[:, 1], weights[:, 0]) @ _scaled_complex(z, gain)
+        with full_precision(z):
+            mixed = torch.complex(weights[:, 1], weights[:, 0]) @ _scaled_complex(z, gain)
         return torch.view_as_real(mixed).mul_(gain[..., None, None])
     out = torch.empty_like(z, memory_format=torch.contiguous_format)
     of_term, of_size = weights[..., None].unbind(1)

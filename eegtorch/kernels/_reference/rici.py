@@ -1,12 +1,17 @@
 """RICI's width search in plain PyTorch: the reference for the fused kernels."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
+
+from eegtorch.kernels._memory import items_at_once
 
 # In radians. Without noise the spread is rounding error, and intervals that narrow never overlap.
 MIN_SPREAD = 1e-3
 # A window with less than this share of the power summed so far holds only that sum's rounding.
 LOST_SHARE = 1e-13
+_CPU_ELEMENTS, _BLOCKS_WORTH_A_WAIT = 2**18, 64
 
 
 def prefix_sums(terms: Tensor) -> Tensor:
@@ -38,31 +43,35 @@ def interval(
     return estimate, gamma * (variance / count).sqrt()
 
 
-def rici_growth(
-    z: Tensor,
-    pairs: Tensor,
-    starts: Tensor,
-    window: int,
-    before: int,
-    after: int,
-    absolute: bool,
-    gamma: float,
-    rc: float,
+def grown(
+    z: Tensor, pairs: Tensor, starts: Tensor, window: int, *rule: Any, block: int, looks: bool
 ) -> Tensor:
-    sums, times, stops = pair_prefix_sums(z, pairs), z.shape[2], starts + window
-    growth = starts.new_zeros(len(z), len(pairs), 2, len(starts))
+    """``block`` steps at once. If it ``looks``, it ends as soon as no window grows."""
+    before, after, absolute, gamma, rc = rule
+    sums, times = pair_prefix_sums(z, pairs), z.shape[2]
+    starts, stops, ends = starts[:, None], starts[:, None] + window, []
+    first, first_half = interval(sums, starts, stops, absolute, gamma)
     for forward, reach in enumerate((before, after)):
-        estimate, half = interval(sums, starts, stops, absolute, gamma)
-        upper, lower = estimate + half, estimate - half
-        growing = torch.ones_like(upper, dtype=torch.bool)
-        for step in range(1, reach + 1):
-            start, stop = (starts, stops + step) if forward else (starts - step, stops)
+        upper, lower = first + first_half, first - first_half
+        growing = torch.ones_like(first, dtype=torch.int64)
+        growth, reach = growing[..., 0] * 0, min(reach, times - window)
+        for done in range(0, reach, block):
+            if looks and done and not growing[..., -1].any():
+                break
+            steps = torch.arange(done, min(done + block, reach), device=z.device) + 1
+            start, stop = starts - steps * (1 - forward), stops + steps * forward
             inside = (start >= 0) & (stop <= times)
             start, stop = start.clamp(min=0), stop.clamp(max=times)
             estimate, half = interval(sums, start, stop, absolute, gamma)
-            upper, lower = upper.minimum(estimate + half), lower.maximum(estimate - half)
-            growing &= inside & (upper - lower >= 2 * rc * half)
-            if not growing.any():
-                break
-            growth[:, :, forward] += growing
-    return growth
+            upper = (estimate + half).cummin(-1).values.minimum(upper[..., -1:])
+            lower = (estimate - half).cummax(-1).values.maximum(lower[..., -1:])
+            growing = (inside & (upper - lower >= 2 * rc * half)).cumprod(-1) * growing[..., -1:]
+            growth = growth + growing.sum(-1)
+        ends.append(growth)
+    return torch.stack(ends, 2)
+
+
+def rici_growth(z: Tensor, pairs: Tensor, starts: Tensor, window: int, *rule: Any) -> Tensor:
+    block = items_at_once(z, 6 * len(z) * len(pairs) * len(starts), _CPU_ELEMENTS)
+    looks = z.is_cpu or min(max(rule[:2]), z.shape[2]) > _BLOCKS_WORTH_A_WAIT * block
+    return grown(z, pairs, starts, window, *rule, block=block, looks=looks)

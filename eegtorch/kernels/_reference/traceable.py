@@ -1,7 +1,7 @@
 """The ops in forms that a tracer can follow for any batch size, and autograd to any order."""
 
 from collections.abc import Callable
-from typing import Any
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -30,33 +30,9 @@ def pair_means(z: Tensor, gain: Tensor, term: int, softness: float) -> Tensor:
     return torch.stack(rows, 2)
 
 
-def _rici_growth(z: Tensor, pairs: Tensor, starts: Tensor, window: int, *rule: Any) -> Tensor:
-    """Blocks of steps at once. The reference stops when no window grows, which a trace cannot."""
-    before, after, absolute, gamma, rc = rule
-    sums, times = rici.pair_prefix_sums(z, pairs), z.shape[2]
-    starts, stops, ends = starts[:, None], starts[:, None] + window, []
-    first, first_half = rici.interval(sums, starts, stops, absolute, gamma)
-    for forward, reach in enumerate((before, after)):
-        upper, lower = first + first_half, first - first_half
-        growing = torch.ones_like(first, dtype=torch.int64)
-        growth, reach = growing[..., 0] * 0, min(reach, times - window)
-        for done in range(0, reach, _RICI_STEPS):
-            steps = torch.arange(done, min(done + _RICI_STEPS, reach), device=z.device) + 1
-            start, stop = starts - steps * (1 - forward), stops + steps * forward
-            inside = (start >= 0) & (stop <= times)
-            start, stop = start.clamp(min=0), stop.clamp(max=times)
-            estimate, half = rici.interval(sums, start, stop, absolute, gamma)
-            upper = (estimate + half).cummin(-1).values.minimum(upper[..., -1:])
-            lower = (estimate - half).cummax(-1).values.maximum(lower[..., -1:])
-            growing = (inside & (upper - lower >= 2 * rc * half)).cumprod(-1) * growing[..., -1:]
-            growth = growth + growing.sum(-1)
-        ends.append(growth)
-    return torch.stack(ends, 2)
-
-
 _TRACEABLE: dict[str, Callable[..., Tensor]] = {
     "pair_means": pair_means,
-    "rici_growth": _rici_growth,
+    "rici_growth": partial(rici.grown, block=_RICI_STEPS, looks=False),
 }
 
 

@@ -1,7 +1,7 @@
 """What both analyses need to measure segments: checked settings, and results of bounded memory."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -27,7 +27,7 @@ from eegtorch.functional import (
 from eegtorch.workflows._analysis.segments import Notes, is_flat
 
 MICROVOLTS = 1e6
-_SAMPLES_AT_ONCE = 2_000_000
+_CPU_SAMPLES, _DEVICE_SAMPLES = 2_000_000, 2**23
 _FEWEST_FOR_A_HEAD = 3
 
 
@@ -81,48 +81,85 @@ def as_signal(data: np.ndarray) -> Tensor:
     return torch.from_numpy((data - data[..., :1]).astype(np.float32))
 
 
-def batch_size(x: Tensor) -> int:
-    return max(1, _SAMPLES_AT_ONCE // (x.shape[-2] * x.shape[-1]))
+def _samples_at_once(device: torch.device) -> int:
+    return _CPU_SAMPLES if device.type == "cpu" else _DEVICE_SAMPLES
 
 
-def shifted(x: Tensor, count: int, method: str, rng: torch.Generator) -> Iterator[np.ndarray]:
-    """Batches of ``count`` surrogates in all, of one segment as ``as_signal`` gives it."""
+def batch_size(x: Tensor, device: torch.device) -> int:
+    return max(1, _samples_at_once(device) // (x.shape[-2] * x.shape[-1]))
+
+
+def _compute(name: str, signals: BandSignals, options: Mapping[str, Any]) -> Tensor:
+    return MEASURES[name].compute(signals, **MEASURES[name].taken(options))
+
+
+def _of_pairs(
+    batches: Iterable[Tensor],
+    sfreq: float,
+    bands: Sequence[Band],
+    names: Sequence[str],
+    options: Mapping[str, Any],
+) -> dict[str, np.ndarray]:
+    found: dict[str, list[Tensor]] = {name: [] for name in names}
+    for x in batches if names else ():
+        parts, fits = defaultdict(list), x[0].numel() <= _samples_at_once(x.device)
+        for group in [bands] if fits else [[band] for band in bands]:
+            signals = BandSignals(x, sfreq, group)
+            for name in names:
+                parts[name].append(_compute(name, signals, options))
+        for name in names:
+            found[name].append(torch.cat(parts[name], 1).cpu())
+    return {name: torch.cat(blocks).numpy() for name, blocks in found.items()}
+
+
+def of_surrogates(
+    x: Tensor,
+    sfreq: float,
+    bands: Sequence[Band],
+    names: Sequence[str],
+    options: Mapping[str, Any],
+    draw: tuple[int, str, torch.Generator],
+) -> dict[str, np.ndarray]:
+    """Pairwise measures of one segment, as ``as_signal`` gives it and on the device to use.
+
+    ``draw`` is the surrogates' number, method and generator. That is the CPU's, so that every
+    device gets the same ones.
+    """
+    count, method, rng = draw
     # The jump from the end to the start would otherwise lie within each surrogate.
-    level = x - x[:, -1:] * torch.linspace(0, 1, x.shape[-1])
-    for copies in level.expand(count, -1, -1).split(batch_size(x)):
-        yield surrogate(copies, generator=rng, method=method).numpy()
+    level = x - x[:, -1:] * torch.linspace(0, 1, x.shape[-1], device=x.device)
+    copies = level.expand(count, -1, -1).split(batch_size(x, x.device))
+    drawn = (surrogate(some, generator=rng, method=method) for some in copies)
+    return _of_pairs((y - y[..., :1] for y in drawn), sfreq, bands, names, options)
 
 
 def measured(
-    segments: Windows, bands: Sequence[Band], names: Sequence[str], options: Mapping[str, Any]
+    segments: Windows,
+    bands: Sequence[Band],
+    names: Sequence[str],
+    options: Mapping[str, Any],
+    device: torch.device,
 ) -> dict[str, np.ndarray]:
     """Each measure as (segments, bands), with an axis of channels or two as its kind has it."""
     x, sfreq = as_signal(segments.data), segments.sfreq
-    found: dict[str, list[Tensor]] = {name: [] for name in names}
     pairwise = [name for name in names if MEASURES[name].kind == "pair"]
     if pairwise and x.shape[1] < 2:
         raise InputError("Connectivity needs two or more channels, but there is only one.")
-    live = torch.from_numpy(~is_flat(segments).all(0))
-    groups = [bands] if x[0].numel() <= _SAMPLES_AT_ONCE else [[band] for band in bands]
+    live, size = torch.from_numpy(~is_flat(segments).all(0)), batch_size(x, device)
+    batches = [slice(first, first + size) for first in range(0, len(x), size)]
 
-    def compute(name: str, signals: BandSignals) -> Tensor:
-        return MEASURES[name].compute(signals, **MEASURES[name].taken(options))
+    def other(name: str, rows: slice) -> Tensor:
+        exact = MICROVOLTS * torch.tensor(segments.data[rows], dtype=torch.float64)
+        own = exact if MEASURES[name].is_power else x[rows]
+        if MEASURES[name].kind == "head" and _FEWEST_FOR_A_HEAD <= live.sum() < len(live):
+            own = own[:, live]
+        return _compute(name, BandSignals(own.to(device), sfreq, bands), options).cpu()
 
-    for first in range(0, len(x), batch_size(x)):
-        rows, parts = slice(first, first + batch_size(x)), defaultdict(list)
-        for group in groups if pairwise else ():
-            signals = BandSignals(x[rows], sfreq, group)
-            for name in pairwise:
-                parts[name].append(compute(name, signals))
-        for name in names:
-            if name not in pairwise:
-                exact = MICROVOLTS * torch.tensor(segments.data[rows], dtype=torch.float64)
-                own = exact if MEASURES[name].is_power else x[rows]
-                if MEASURES[name].kind == "head" and _FEWEST_FOR_A_HEAD <= live.sum() < len(live):
-                    own = own[:, live]
-                parts[name].append(compute(name, BandSignals(own, sfreq, bands)))
-            found[name].append(torch.cat(parts[name], 1))
-    return {name: torch.cat(blocks).numpy() for name, blocks in found.items()}
+    found = _of_pairs((x[rows].to(device) for rows in batches), sfreq, bands, pairwise, options)
+    return {
+        name: found[name] if name in found else torch.cat([other(name, r) for r in batches]).numpy()
+        for name in names
+    }
 
 
 def places_of(

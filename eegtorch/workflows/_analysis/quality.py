@@ -14,7 +14,7 @@ import torch
 from eegtorch._wording import listed
 from eegtorch.data import PAST_THE_END, Entry, Preprocessing, Quality, Windows, quality_of
 from eegtorch.functional import MEASURES, Band
-from eegtorch.workflows._analysis.measuring import as_signal, measured, shifted
+from eegtorch.workflows._analysis.measuring import as_signal, of_surrogates
 from eegtorch.workflows._analysis.segments import Notes, is_flat
 
 QUALITY_TABLES = ("quality", "noise_floor")
@@ -104,7 +104,10 @@ class NoiseFloors:
     nothing in common with the rest.
     """
 
-    def __init__(self, measures: Sequence[str], bands: Sequence[Band], seed: int) -> None:
+    def __init__(
+        self, measures: Sequence[str], bands: Sequence[Band], seed: int, device: torch.device
+    ) -> None:
+        self._device = device
         self._measures = [name for name in measures if MEASURES[name].kind == "pair"]
         self._bands, self._rng = bands, torch.Generator().manual_seed(seed)
         self._found = defaultdict[int, list[tuple[float, dict[str, np.ndarray]]]](list)
@@ -117,13 +120,11 @@ class NoiseFloors:
             return
         x[1::2] = x[1::2, ::-1].copy()
         copies = min(math.ceil(_FLOOR_VALUES / (len(x) ** 2 // 4)), _MOST_COPIES)
-        parts = [
-            measured(replace(segments, data=data), self._bands, self._measures, options)
-            for data in shifted(as_signal(x), copies, "shift", self._rng)
-        ]
+        signal, draw = as_signal(x).to(self._device), (copies, "shift", self._rng)
+        found = of_surrogates(signal, segments.sfreq, self._bands, self._measures, options, draw)
         values = {}
         for name in self._measures:
-            across = np.concatenate([part[name][..., ::2, 1::2] for part in parts])
+            across = found[name][..., ::2, 1::2]
             values[name] = (
                 MEASURES[name].coupling(across).swapaxes(0, 1).reshape(len(self._bands), -1)
             )

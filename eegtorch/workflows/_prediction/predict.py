@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from lightning import Trainer
 from torch import Tensor
 
 from eegtorch._checks import check_count, check_switch
@@ -26,6 +25,7 @@ from eegtorch.workflows._prediction.tables import by_subject, write_features, wr
 from eegtorch.workflows._prediction.worker import Assignment, Predictor
 from eegtorch.workflows._shared.model_input import ModelInput
 from eegtorch.workflows._shared.output import Output
+from eegtorch.workflows._shared.slurm import was_requeued
 from eegtorch.workflows._shared.trainer import make_trainer
 
 _PRODUCTS = ("predictions.csv", "recordings.csv", "subjects.csv", "features.npy", "summary.json")
@@ -36,16 +36,6 @@ def _checksum(tensors: Mapping[str, Tensor]) -> str:
     for key in sorted(tensors):
         checksum.update(tensors[key].cpu().numpy().tobytes())
     return checksum.hexdigest()
-
-
-def _trainer(options: Mapping[str, Any] | None) -> Trainer:
-    trainer = make_trainer(options or {}, logger=False)
-    if trainer.precision in ("16-true", "bf16-true"):
-        raise InputError(
-            f"trainer.precision={trainer.precision} is too coarse for EEG in volts; "
-            "use bf16-mixed or 16-mixed."
-        )
-    return trainer
 
 
 def _is_complete(out: Path, fingerprint: str) -> bool:
@@ -148,8 +138,9 @@ def predict(
     model_input = ModelInput(
         trained, reading=reading, step=step, fill_missing=fill_missing, skew=skew
     )
+    resume = resume or was_requeued()
     output = Output(out, _PRODUCTS, overwrite, resume)
-    out, runner, began = output.folder, _trainer(trainer), time.monotonic()
+    out, runner, began = output.folder, make_trainer(trainer or {}, logger=False), time.monotonic()
 
     def run(assignment: Assignment | None) -> None:
         Predictor(trained, model_input, assignment, batch_size, workers).run(runner)

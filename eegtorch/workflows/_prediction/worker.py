@@ -1,6 +1,5 @@
 """The LightningModule that works through one process's share of a prediction run."""
 
-import os
 import signal
 import threading
 import time
@@ -8,7 +7,6 @@ import warnings
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from dataclasses import dataclass
-from datetime import timedelta
 from functools import partial
 from typing import Any
 
@@ -19,29 +17,29 @@ from lightning.pytorch.utilities import suggested_max_num_workers
 from torch import Tensor, distributed
 from torch.utils.data import DataLoader
 
+from eegtorch._processes import watch_parent
 from eegtorch._wording import LOG
-from eegtorch.data import StoredWindows, WindowFile
+from eegtorch.data import ScriptlessLoader, StoredWindows, WindowFile
 from eegtorch.models import (
-    CPU_BATCH_SAMPLES,
     Network,
     Tensors,
     TrainedModel,
     batches,
     summarize_batches,
+    windows_at_once,
 )
 from eegtorch.workflows._prediction.journal import Job, Journal, Result, Task, share_of
 from eegtorch.workflows._prediction.spool import Spool
 from eegtorch.workflows._shared.model_input import ModelInput
 from eegtorch.workflows._shared.progress import progress_bar
 from eegtorch.workflows._shared.resources import keep_freed_memory, torch_threads
+from eegtorch.workflows._shared.slurm import requeue_on_signal
+from eegtorch.workflows._shared.team import patient_group
 from eegtorch.workflows._shared.trainer import quiet_lightning
 
-_GPU_BATCH_SAMPLES = 2**23
 _MOST_WORKERS = 8
 _RECORDINGS_AHEAD = 8
 _LOG_SECONDS = 30
-# One process may have hours of work left when another is done.
-_LONGEST_WAIT = timedelta(days=14)
 
 
 @dataclass
@@ -80,7 +78,7 @@ class Predictor(LightningModule):
 
     def run(self, trainer: Trainer) -> None:
         try:
-            with quiet_lightning(), self._cleanup:
+            with quiet_lightning(), requeue_on_signal(), self._cleanup:
                 warnings.filterwarnings("ignore", ".*persistent_workers")  # there is one pass
                 trainer.predict(self, return_predictions=False)
         except SystemExit as error:
@@ -100,15 +98,16 @@ class Predictor(LightningModule):
             self._journal.check_shared()
         self._on_cpu = trainer.strategy.root_device.type == "cpu"
         self._pinned = trainer.strategy.root_device.type == "cuda"
-        samples = CPU_BATCH_SAMPLES if self._on_cpu else _GPU_BATCH_SAMPLES
-        self._size = self._batch_size or max(1, samples // int(np.prod(self.source.shape)))
+        self._size = self._batch_size or windows_at_once(
+            self.model.spec, trainer.strategy.root_device
+        )
         self._spare_cores = suggested_max_num_workers(trainer.num_devices)
         workers = self._workers
         if workers is None:
             workers = max(1, self._spare_cores // 4) if self._on_cpu else self._spare_cores
             workers = min(workers, _MOST_WORKERS)
         self._readers = min(workers, max(len(self._steps) - 1, 0))
-        return DataLoader(
+        return ScriptlessLoader(
             Spool(self.source, [task for _, task in self._steps], self._journal.scratch),
             batch_size=None,
             collate_fn=_unchanged,
@@ -122,7 +121,7 @@ class Predictor(LightningModule):
     def on_predict_start(self) -> None:
         processes = self.trainer.world_size
         if processes > 1:
-            self._finish_line: Any = distributed.new_group(backend="gloo", timeout=_LONGEST_WAIT)
+            self._finish_line: Any = patient_group()
         self._title = "Predicting" + f" (process 1 of {processes})" * (processes > 1)
         self._advance = self._cleanup.enter_context(progress_bar(self._title, len(self._steps)))
         threads = min(torch.get_num_threads(), self._spare_cores + 1 - self._readers)
@@ -131,7 +130,7 @@ class Predictor(LightningModule):
         if threading.current_thread() is threading.main_thread():
             # Lightning's handler waits for a training step. Here any moment is safe to stop at.
             signal.signal(signal.SIGTERM, signal.SIG_DFL)
-        self._parent, self._logged_at = os.getppid(), time.monotonic()
+        self._stop_if_orphaned, self._logged_at = watch_parent(), time.monotonic()
 
     def on_predict_end(self) -> None:
         self._cleanup.close()
@@ -162,10 +161,6 @@ class Predictor(LightningModule):
             LOG.info("%s: %d of %d recordings", self._title, index + 1, len(self._steps))
             self._logged_at = time.monotonic()
         return index
-
-    def _stop_if_orphaned(self) -> None:
-        if self.trainer.local_rank and os.getppid() != self._parent:
-            raise SystemExit(1)
 
     def _summaries(self, network: Network, windows: StoredWindows, rows: np.ndarray) -> Tensors:
         def on_device(part: np.ndarray) -> Tensor:

@@ -40,7 +40,6 @@ class ModelInput:
                 raise InputError(f"step must span a sample at {model.sfreq:g} Hz, not {step:g} s.")
             self.pipeline = Pipeline(steps, replace(saved.windowing, step=step, cues=()))
         self.reading = reading or Reading()
-        self.shape = model.spec.n_channels, model.spec.n_times
 
     def entries(self, source: Any) -> tuple[Entry, ...]:
         return data.as_corpus(source, reading=self.reading, labelled=False).entries

@@ -1,15 +1,23 @@
 """The output folder. An earlier result stays untouched until a whole new one is ready."""
 
 import json
+import os
+import shutil
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, Self
+from uuid import uuid4
 
 from eegtorch._errors import InputError
-from eegtorch._files import remove
+from eegtorch._files import remove, write_json
 
-_STAGING = ".partial"
+_STAGING, _REPLACED, _ARRIVING = ".partial", ".replaced", ".arriving"
+
+
+def _discard(folder: Path) -> None:
+    """NFS keeps a deleted file that is still open as .nfsXXXX, and with it the folder."""
+    shutil.rmtree(folder, ignore_errors=True)
 
 
 class Output:
@@ -25,6 +33,7 @@ class Output:
 
     def guard(self, *, resumable: bool = False) -> Self:
         """Refuse to cost the user a result, or ``resumable`` work, that they have not given up."""
+        self._undo_publishing()
         found = ", ".join(name for name in self.products if (self.folder / name).exists())
         if (found or resumable) and not (self.overwrite or (self.resume and resumable)):
             raise InputError(
@@ -51,22 +60,44 @@ class Output:
 
     @contextmanager
     def staged(self) -> Iterator[Path]:
-        """A scratch folder, whose contents replace the products if the block succeeds."""
-        out, staging = self.folder, self.folder / _STAGING
-        remove(staging)
-        staging.mkdir(parents=True)
+        """A folder for the products alone, which replace the earlier ones if the block succeeds."""
+        staging = self.folder / _STAGING
+        _discard(staging)
+        staging.mkdir(parents=True, exist_ok=True)
         try:
             yield staging
-            made = sorted(path.name for path in staging.iterdir())
-            (replaced := staging / _STAGING).mkdir()
-            for name in {*self.products, *made}:
-                if (out / name).exists():
-                    (out / name).rename(replaced / name)
-                if name in made:
-                    (staging / name).rename(out / name)
+            self._publish(staging)
         finally:
-            remove(staging)
+            self._undo_publishing()
+            _discard(staging)
             self.tidy()
+
+    def _publish(self, staging: Path) -> None:
+        """All old products leave before a new one arrives, so that the folder never holds both."""
+        out, replaced = self.folder, self.folder / _REPLACED
+        made = sorted(path.name for path in staging.iterdir() if not path.name.startswith("."))
+        names = list(dict.fromkeys([*self.products, *made]))
+        replaced.mkdir(exist_ok=True)
+        for name in names:
+            if os.path.lexists(out / name):
+                (out / name).rename(replaced / name)
+        write_json(made, replaced / _ARRIVING)
+        for name in reversed(names):
+            if name in made:
+                (staging / name).rename(out / name)
+        replaced.rename(staging / f".{uuid4().hex}")
+
+    def _undo_publishing(self) -> None:
+        """Put the earlier result back, if an error or a kill came halfway."""
+        if not (replaced := self.folder / _REPLACED).is_dir():
+            return
+        if (arriving := replaced / _ARRIVING).exists():
+            for name in json.loads(arriving.read_bytes()):
+                remove(self.folder / Path(name).name)
+            arriving.unlink()
+        for path in sorted(replaced.glob("[!.]*")):
+            path.rename(self.folder / path.name)
+        _discard(replaced)
 
     def tidy(self) -> None:
         """Leave no empty folder where there was none."""

@@ -1,4 +1,4 @@
-"""Threads and memory for long runs of small batches."""
+"""Devices, threads and memory."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -6,7 +6,31 @@ from contextlib import contextmanager
 import numpy as np
 import torch
 
+from eegtorch._errors import InputError
+
 _LARGEST_REUSED_BLOCK = 31 * 2**20
+
+
+def usable_device(name: str | torch.device) -> torch.device:
+    """What ``device=`` names, once it has shown that it works. "auto" is a GPU if there is one."""
+    if name in ("auto", "gpu"):
+        name = "cuda" if name == "gpu" or torch.cuda.is_available() else "cpu"
+    if str(name).startswith("cuda") and not torch.cuda.is_available():
+        raise InputError(f"device={name}, but PyTorch sees no GPU; run 'eegtorch doctor'.")
+    try:
+        probe = torch.zeros(1, dtype=torch.float64, device=torch.device(name))
+        probe.cpu()
+    except (RuntimeError, TypeError, AssertionError, ImportError) as error:
+        raise InputError(
+            f"device={name} cannot be used ({str(error).splitlines()[0][:120]}); choose cpu, "
+            "cuda, cuda:N or auto."
+        ) from error
+    return probe.device
+
+
+def free_bytes(device: torch.device) -> int:
+    """On an accelerator; 0 where that is unknown."""
+    return torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else 0
 
 
 @contextmanager

@@ -4,13 +4,23 @@ import logging
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from pathlib import Path
+from tempfile import gettempdir
 from typing import Any
+from uuid import uuid4
 
 import torch
 from lightning import Trainer
 from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.plugins.environments import (
+    ClusterEnvironment,
+    LightningEnvironment,
+    TorchElasticEnvironment,
+)
 
+from eegtorch._checks import as_list
 from eegtorch._errors import InputError
+from eegtorch.workflows._shared.slurm import SlurmTasks, in_job
 
 # Advice that does not apply: features are cached, and validation is optional.
 _ADVICE = (
@@ -40,8 +50,22 @@ def quiet_lightning() -> Iterator[None]:
                 logger.setLevel(level)
 
 
-def make_trainer(options: Mapping[str, Any], **fixed: Any) -> Trainer:
-    """A silent trainer that writes nothing by itself. ``options`` are Lightning's own."""
+def _trainer(settings: Mapping[str, Any], environment: ClusterEnvironment | None) -> Trainer:
+    plugins = [*as_list(settings.get("plugins") or []), *filter(None, [environment])]
+    try:
+        with quiet_lightning():
+            return Trainer(**{**settings, "plugins": plugins})
+    except (MisconfigurationException, ValueError, TypeError, ImportError) as error:
+        raise InputError(f"The trainer settings do not work on this machine: {error}") from error
+
+
+def make_trainer(
+    options: Mapping[str, Any], *, alone_on: torch.device | None = None, **fixed: Any
+) -> Trainer:
+    """A silent trainer that writes nothing by itself. ``options`` are Lightning's own.
+
+    With ``alone_on``, it keeps to that device and knows of no other process.
+    """
     settings: dict[str, Any] = {
         "devices": 1,
         "logger": False,
@@ -52,12 +76,23 @@ def make_trainer(options: Mapping[str, Any], **fixed: Any) -> Trainer:
         "use_distributed_sampler": False,
         **options,
         **fixed,
+        # Under Slurm, Lightning starts from any hpc_ckpt_* here. This folder is never made.
+        "default_root_dir": Path(gettempdir(), f"eegtorch-{uuid4().hex}"),
     }
+    if (precision := settings.get("precision")) in ("16-true", "bf16-true"):
+        raise InputError(
+            f"trainer.precision={precision} is too coarse for EEG in volts; "
+            "use bf16-mixed or 16-mixed."
+        )
     # Lightning would pick Apple's GPU, which lacks the complex linear algebra used here.
     if settings.get("accelerator", "auto") == "auto":
         settings["accelerator"] = "cuda" if torch.cuda.is_available() else "cpu"
-    try:
-        with quiet_lightning():
-            return Trainer(**settings)
-    except (MisconfigurationException, ValueError, TypeError) as error:
-        raise InputError(f"The trainer settings do not work on this machine: {error}") from error
+    plugins = as_list(settings.get("plugins") or [])
+    others = [plugin for plugin in plugins if not isinstance(plugin, ClusterEnvironment)]
+    if alone_on is not None:
+        single = {"devices": 1 if alone_on.index is None else [alone_on.index], "num_nodes": 1}
+        return _trainer(settings | single | {"plugins": others}, LightningEnvironment())
+    if not in_job() or TorchElasticEnvironment.detect() or len(others) < len(plugins):
+        return _trainer(settings, None)
+    plain, tasks = _trainer(settings, LightningEnvironment()), SlurmTasks()
+    return _trainer(settings, tasks) if tasks.serve(plain.num_devices, plain.num_nodes) else plain

@@ -32,9 +32,10 @@ class Loop:
         make_scorer: Callable[[LiveWindows], Scorer],
         make_outputs: Callable[[Scorer], Outputs],
         seconds: float | None,
+        device: torch.device,
     ) -> None:
         self._pipeline, self._make_scorer, self._make_outputs = pipeline, make_scorer, make_outputs
-        self._limit = seconds or math.inf
+        self._limit, self._device = seconds or math.inf, device
         self._latencies: deque[float] = deque(maxlen=_LATENCIES_KEPT)
         self._counts = Counter[str]()
         self._outputs: Outputs | None = None
@@ -48,7 +49,7 @@ class Loop:
         # The first call loads the kernels, and finds settings that do not fit the source.
         shape = len(self._windows.ch_names), self._windows.length
         noise = 1e-5 * torch.randn(shape, generator=torch.Generator().manual_seed(0))
-        self._scorer.score(-math.inf, noise)
+        self._scorer.score(-math.inf, noise.to(self._device))
         if self._outputs is None:
             self._outputs = stack.enter_context(self._make_outputs(self._scorer))
             keep_freed_memory()
@@ -64,7 +65,7 @@ class Loop:
 
     def _publish(self, window: Window, chunk: Chunk) -> None:
         assert self._outputs is not None
-        windows, x = self._windows, torch.from_numpy(window.data)
+        windows, x = self._windows, torch.from_numpy(window.data).to(self._device)
         duration = windows.length / windows.sfreq
         scores = self._scorer.score(window.onset, x)
         latency = time.perf_counter() - chunk.arrived

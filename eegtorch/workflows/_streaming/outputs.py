@@ -16,6 +16,7 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
+from eegtorch._wording import LOG
 from eegtorch.workflows._streaming.lsl import import_lsl
 from eegtorch.workflows._streaming.scorers import Record, Scorer
 
@@ -67,6 +68,10 @@ class Outputs(ExitStack):
             kind, size = _STREAM_TYPES[scorer.event], len(self._columns)
             info = lsl.StreamInfo(outlet, kind, size, 0.0, "float32", f"eegtorch-{outlet}")
             info.set_channel_names(self._columns)
+            LOG.warning(
+                "Anyone on the local network can read the LSL outlet %r; outlet=null turns it off.",
+                outlet,
+            )
             self._outlet = lsl.StreamOutlet(info)
             self.callback(setattr, self, "_outlet", None)
         self._files: list[IO[str]] = []

@@ -89,7 +89,7 @@ class ModelScorer(Scorer):
 
     def score(self, onset: float, window: Tensor) -> Record:
         calibration = self._running.at(onset) if self._running else self._fixed
-        probabilities = self._model(window[None], calibration)[0].softmax(-1).numpy()
+        probabilities = self._model(window[None], calibration)[0].softmax(-1).cpu().numpy()
         return {
             "prediction": self._model.classes[probabilities.argmax()],
             **dict(zip(self.columns, probabilities.tolist(), strict=True)),
@@ -127,7 +127,7 @@ class ConnectivityScorer(Scorer):
 
     def score(self, onset: float, window: Tensor) -> Record:
         x = 1e6 * window if self._measure.is_power else window
-        found = self._measure.compute(BandSignals(x, self._sfreq, self._bands)).numpy()
+        found = self._measure.compute(BandSignals(x, self._sfreq, self._bands)).cpu().numpy()
         each = found[:, *self._places].reshape(len(found), -1)
         values = np.hstack([each.mean(1, keepdims=True), *[each] * self._named])
         numbers = dict(zip(self.columns, values.ravel().tolist(), strict=True))

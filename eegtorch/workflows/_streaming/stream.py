@@ -1,10 +1,13 @@
 """Apply a model, or a connectivity measure, to EEG as it arrives."""
 
+import copy
 import importlib.util
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
+
+import torch
 
 from eegtorch._checks import check_count, check_number, check_switch, positive
 from eegtorch._errors import InputError
@@ -23,6 +26,7 @@ from eegtorch.functional import KINDS, Bands, find_measure
 from eegtorch.models import MAX_CALIBRATION_WINDOWS, MIN_CALIBRATION_WINDOWS, TrainedModel, load
 from eegtorch.workflows._shared.model_input import ModelInput
 from eegtorch.workflows._shared.output import Output
+from eegtorch.workflows._shared.resources import usable_device
 from eegtorch.workflows._streaming.loop import Loop
 from eegtorch.workflows._streaming.lsl import LslSource
 from eegtorch.workflows._streaming.outputs import Outputs
@@ -55,6 +59,11 @@ def _entry_to_replay(source: Any, reading: Reading) -> Entry | None:
     if others:
         raise InputError(f"A stream replays one recording, but source= holds {len(others) + 1}.")
     return entry
+
+
+def _on(device: torch.device, model: TrainedModel) -> TrainedModel:
+    """The caller's model stays where it is."""
+    return model if next(model.buffers()).device == device else copy.deepcopy(model).to(device)
 
 
 def _refuse(settings: dict[str, Any], reason: str) -> None:
@@ -143,6 +152,7 @@ def stream(
     timeout: float = 10.0,
     reconnect: float | None = None,
     max_gap: float = 0.2,
+    device: str | torch.device = "cpu",
     overwrite: bool = False,
 ) -> dict[str, Any]:
     """Score each window of a replayed recording, ``"lsl"`` or ``"lsl:NAME"``; return a summary.
@@ -152,7 +162,7 @@ def stream(
     It ends with the file, after ``seconds`` of signal, or at Ctrl-C. The other options are those
     of ``eegtorch stream``.
     """
-    reading, log_path = reading or Reading(), None
+    reading, log_path, device = reading or Reading(), None, usable_device(device)
     entry = _entry_to_replay(source, reading)
     if out is not None:
         log_path = Output(out, [_LOG_FILE], overwrite).guard().folder / _LOG_FILE
@@ -175,7 +185,7 @@ def stream(
     else:
         own = {"measure": measure, "bands": bands, "pairs": pairs, "duration": duration}
         _refuse(own | {"preprocess": preprocessing}, "with model=, which has its own")
-        trained = model.eval() if isinstance(model, TrainedModel) else load(model)
+        trained = _on(device, model if isinstance(model, TrainedModel) else load(model)).eval()
         model_input = ModelInput(
             trained, reading=reading, step=step, fill_missing=fill_missing, skew=skew
         )
@@ -209,4 +219,4 @@ def stream(
         name = str(outlet) if outlet else None
         return Outputs(scorer, path=log_path, outlet=name, show=show, on_record=on_record)
 
-    return Loop(pipeline, make_scorer, make_outputs, seconds).run(items)
+    return Loop(pipeline, make_scorer, make_outputs, seconds, device).run(items)

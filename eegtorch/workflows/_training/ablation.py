@@ -4,9 +4,10 @@ Silence in its place would be unlike any EEG, and every model would fail on it. 
 from another window, drawn at random: it looks as it should and says nothing of the class.
 """
 
+from collections import defaultdict
 from collections.abc import Callable
 from functools import partial
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,8 @@ from eegtorch.workflows._training.learner import HeldOut
 
 # From windows and their donors, both (windows, channels, times), to the changed windows.
 Change = Callable[[np.ndarray, np.ndarray], np.ndarray]
+# What was taken away, from which rows, and their probabilities without it.
+Findings = list[tuple[tuple[str, str], np.ndarray, np.ndarray]]
 _EDGES_HZ = (0, 4, 8, 13, 20, 30, np.inf)
 _STRETCHES = 4
 _FADE_SECONDS = 0.1
@@ -92,7 +95,6 @@ class Ablation:
         self.store, self.n_folds, self.seed = store, n_folds, seed
         self.windows = store.summaries.windows
         self._share = count / len(self.windows)
-        self._found: dict[tuple[str, str], HeldOut] = {}
 
     def _changes(self, network: Network) -> dict[tuple[str, str], Change]:
         spec, pipeline = network.spec, self.windows.pipeline
@@ -120,9 +122,10 @@ class Ablation:
         return changes
 
     @torch.no_grad()
-    def __call__(self, fold: int, network: Network, test: np.ndarray) -> None:
+    def __call__(self, fold: int, network: Network, test: np.ndarray) -> Findings:
+        findings: Findings = []
         if fold >= self.n_folds:
-            return
+            return findings
         rng, changes = np.random.default_rng([self.seed, fold]), [*self._changes(network).items()]
         everyone = np.arange(len(self.windows))
         for own in self.store.summaries.by_subject(test):
@@ -140,15 +143,20 @@ class Ablation:
                 )
                 for place, k in enumerate(keys):
                     part = {name: s[place * count :][:count] for name, s in summaries.items()}
-                    found = self._found.setdefault(changes[k][0], HeldOut())
-                    found.rows.append(rows)
-                    found.probabilities.append(judge(rows, part))
+                    findings.append((changes[k][0], rows, judge(rows, part)))
+        return findings
 
-    def result(self, table: pd.DataFrame, classes: Classes) -> dict[str, Any] | None:
-        if not self._found:
+    def result(
+        self, folds: list[Findings], table: pd.DataFrame, classes: Classes
+    ) -> dict[str, Any] | None:
+        by_part: dict[tuple[str, str], HeldOut] = defaultdict(HeldOut)
+        for key, rows, probabilities in chain(*folds):
+            by_part[key].rows.append(rows)
+            by_part[key].probabilities.append(probabilities)
+        if not by_part:
             return None
         unit, counts = unit_of(self.store.label_level), {}
-        for key, found in self._found.items():
+        for key, found in by_part.items():
             counts[key] = confusions(
                 pooled(held_out_table(table, found, classes), unit, classes), classes
             )

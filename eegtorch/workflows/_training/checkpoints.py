@@ -13,12 +13,14 @@ from lightning import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 
 from eegtorch._files import remove, whole, write_json
-from eegtorch._processes import is_main_process
+from eegtorch._wording import LOG
 from eegtorch.data import Pipeline
 from eegtorch.workflows._shared.output import Output
+from eegtorch.workflows._shared.team import Team
 from eegtorch.workflows._training.settings import CrossValidation
 
 FOLDER = "checkpoints"
+_INDEPENDENT = "independent"  # marks checkpoints whose fits each began afresh
 
 
 class PeriodicCheckpoint(Checkpoint):
@@ -45,15 +47,34 @@ class Checkpoints:
         if _unrepeated_run(output):
             cv = {key: value for key, value in settings["cv"].items() if key != "repeats"}
             settings = {**settings, "cv": cv}
-        self._resume = self._started = output.resumes(self.folder / "settings.json", settings)
+        self._resume = output.resumes(self.folder / "settings.json", settings)
 
-    def running(self, name: str) -> Path:
-        """Where a stage saves. The first call clears what an earlier run left."""
-        if not self._started and is_main_process():
+    def begin(self, team: Team) -> None:
+        """The main process clears what an earlier run left, before any other looks."""
+        (self._resume,) = team.map(lambda _: self._cleared(), [None])
+
+    def _cleared(self) -> bool:
+        if not self._resume:
             remove(self.folder)
             self.folder.mkdir(parents=True)
             write_json(self._settings, self.folder / "settings.json")
-        self._started = True
+        elif not (self.folder / _INDEPENDENT).exists():
+            self._drop_leaked()
+        (self.folder / _INDEPENDENT).touch()
+        return self._resume
+
+    def _drop_leaked(self) -> None:
+        """In the first release, every fit after a Slurm requeue began from the interrupted one."""
+        requeues = [path.stat().st_mtime for path in self.folder.parent.glob("logs/hpc_ckpt_*")]
+        stages = [*self.folder.glob("*.pt"), *self.folder.glob("*.ckpt")] if requeues else []
+        if leaked := [path for path in stages if path.stat().st_mtime >= min(requeues)]:
+            LOG.warning(
+                "%d fits may have begun from another's state, and start again.", len(leaked)
+            )
+        for path in leaked:
+            path.unlink()
+
+    def running(self, name: str) -> Path:
         return self.folder / f"{name}.ckpt"
 
     def to_resume(self, name: str) -> Path | None:
@@ -67,10 +88,9 @@ class Checkpoints:
         return dict(torch.load(path, map_location="cpu", weights_only=True))
 
     def finish(self, name: str, result: Mapping[str, Any]) -> None:
-        if is_main_process():
-            with whole(self.folder / f"{name}.pt") as part:
-                torch.save(dict(result), part)
-            self.running(name).unlink(missing_ok=True)
+        with whole(self.folder / f"{name}.pt") as part:
+            torch.save(dict(result), part)
+        self.running(name).unlink(missing_ok=True)
 
 
 def _unrepeated_run(output: Output) -> dict[str, Any] | None:

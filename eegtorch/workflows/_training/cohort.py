@@ -2,7 +2,7 @@
 
 import copy
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, cast
 
@@ -26,6 +26,7 @@ from eegtorch.models import (
     summarize_rows,
 )
 from eegtorch.stats import class_balance
+from eegtorch.workflows._shared.team import ALONE, Team
 from eegtorch.workflows._training.feature_store import FeatureStore, Judge, Summaries, class_numbers
 from eegtorch.workflows._training.fit import History
 from eegtorch.workflows._training.inner_folds import fit_by_inner_folds
@@ -62,6 +63,10 @@ def condition_notes(corpus: Corpus, model: TrainedModel) -> list[str]:
     ]
 
 
+def _on(device: str | torch.device, subject: ByCondition) -> ByCondition:
+    return {name: {k: v.to(device) for k, v in own.items()} for name, own in subject.items()}
+
+
 class SubjectStore(FeatureStore):
     """Each subject's pooled summaries. All their windows get the subject's probabilities."""
 
@@ -78,7 +83,16 @@ class SubjectStore(FeatureStore):
             self._pooled[key] = pooled_by_condition(network, summaries_of, self._conditions[rows])
         return self._pooled[key]
 
-    def fill(self, network: Network, rows: np.ndarray) -> None:
+    def prepare(self, network: Network, team: Team) -> None:
+        cohort, device = (
+            cast(CohortNetwork, network.to(self.summaries.device)),
+            self.summaries.device,
+        )
+        subjects = self.summaries.by_subject(np.arange(len(self.summaries.windows)))
+        for own, found in team.each(lambda own: _on("cpu", self.pooled(cohort, own)), subjects):
+            self._pooled[own.tobytes()] = _on(device, found)
+
+    def fill(self, network: Network, rows: np.ndarray, team: Team = ALONE) -> None:
         pass
 
     @torch.no_grad()
@@ -186,10 +200,7 @@ def fit_windows(network: CohortNetwork, store: SubjectStore, rows: np.ndarray) -
 
 @dataclass(frozen=True)
 class CohortLearner(Learner):
-    """``chosen`` is what the inner folds of the last fit chose."""
-
     store: SubjectStore
-    chosen: dict[str, Any] = field(default_factory=dict)
 
     def fit(
         self, name: str, table: pd.DataFrame, rows: np.ndarray, number: int
@@ -198,9 +209,6 @@ class CohortLearner(Learner):
         self.chosen.update(fit_subjects(network, self.store, table, rows, self.fitter.seed))
         if number == 0:  # the folds' networks judge only subjects
             fit_windows(network, self.store, rows)
-        if number == 0 and self.fitter.checkpoints:
-            # Fits are too quick to keep, but resume=true on a finished run looks for the settings.
-            self.fitter.checkpoints.running(name)
         return network.cpu(), []
 
 

@@ -9,6 +9,8 @@ import pandas as pd
 from eegtorch.data import PROTOCOLS, Fold, natural_key, shuffled_labels
 from eegtorch.stats import probability_scores
 from eegtorch.workflows._shared.probabilities import probability_columns
+from eegtorch.workflows._shared.team import ALONE
+from eegtorch.workflows._training.ablation import Ablation
 from eegtorch.workflows._training.feature_store import class_numbers
 from eegtorch.workflows._training.held_out import (
     ABOVE_CHANCE,
@@ -19,7 +21,7 @@ from eegtorch.workflows._training.held_out import (
     unit_of,
     variant_scores,
 )
-from eegtorch.workflows._training.learner import AfterFit, HeldOut, Learner
+from eegtorch.workflows._training.learner import Learner, cross_validate
 from eegtorch.workflows._training.settings import CrossValidation
 
 _CALIBRATION_NOTE = (
@@ -43,35 +45,25 @@ def _describe_folds(table: pd.DataFrame, folds: list[Fold], scores: list[float])
     ]
 
 
-def _cross_validate(
-    learners: list[Learner],
-    table: pd.DataFrame,
-    folds: list[Fold],
-    prefix: str = "",
-    after_fit: AfterFit | None = None,
-) -> dict[str, HeldOut]:
-    results: dict[str, HeldOut] = {}
-    for learner in learners:
-        fallback = results.get("uncalibrated")
-        last = after_fit if learner is learners[-1] else None
-        results[learner.store.name] = learner.cross_validate(table, folds, fallback, prefix, last)
-    return results
-
-
 def _permutation_test(
     learners: list[Learner], table: pd.DataFrame, cv: CrossValidation, unit: str, score: float
 ) -> dict[str, Any]:
     """Repeat the whole cross-validation on shuffled labels."""
-    best, scores = learners[-1], []
+    best = learners[-1]
     seed, classes = best.fitter.seed, best.spec.classes
-    for k in range(1, cv.permutations + 1):
+
+    def shuffled_score(k: int) -> float:
         shuffled = shuffled_labels(table, best.store.label_level, seed + k)
         folds = cv.split(shuffled, seed)
         sides = [rows for fold in folds for rows in fold]
         alone = all(len(best.store.usable(rows)) == len(rows) for rows in sides)
-        results = _cross_validate([best] if alone else learners, shuffled, folds, f"shuffle{k}-")
+        results = cross_validate(
+            [best] if alone else learners, shuffled, folds, ALONE, f"shuffle{k}-"
+        )
         predictions = held_out_table(shuffled, results[best.store.name], classes, cv.repeats)
-        scores.append(plain_score(pooled(predictions, unit, classes), classes))
+        return plain_score(pooled(predictions, unit, classes), classes)
+
+    scores = best.fitter.across_fits.map(shuffled_score, range(1, cv.permutations + 1))
     return {
         "p": (1 + sum(other >= score for other in scores)) / (1 + len(scores)),
         "scores": scores,
@@ -84,7 +76,7 @@ def evaluate(
     folds: list[Fold],
     cv: CrossValidation,
     positive: str,
-    after_fit: AfterFit | None = None,
+    ablation: Ablation | None = None,
 ) -> tuple[dict[str, Any], pd.DataFrame | None]:
     """The scores for metrics.json, and the last learner's held-out predictions."""
     best = learners[-1]
@@ -107,8 +99,9 @@ def evaluate(
         "learning_curves": {learner.store.name: [] for learner in learners},
     }
     if not folds:
-        return metrics, None
-    for name, held_out in _cross_validate(learners, table, folds, after_fit=after_fit).items():
+        return metrics | {"ablations": None}, None
+    results = cross_validate(learners, table, folds, best.fitter.across_fits, after_fit=ablation)
+    for name, held_out in results.items():
         predictions = held_out_table(table, held_out, classes, cv.repeats)
         metrics[name] = variant_scores(predictions, classes, level, positive)
         metrics["learning_curves"][name] = held_out.histories
@@ -125,6 +118,7 @@ def evaluate(
     if cv.permutations:
         score = metrics["balanced_accuracy"]
         metrics["permutation_test"] = _permutation_test(learners, table, cv, unit, score)
+    metrics["ablations"] = ablation and ablation.result(held_out.findings, table, classes)
     return metrics, predictions
 
 

@@ -1,7 +1,5 @@
 """The frozen front ends' output for a set of windows, computed once and kept."""
 
-import math
-import tempfile
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -12,36 +10,20 @@ import torch
 
 from eegtorch._channels import mirror_order
 from eegtorch.data import Corpus, WindowSet
-from eegtorch.models import Network, Tensors, batches, calibration_obstacle, calibration_sample
+from eegtorch.models import (
+    Network,
+    Tensors,
+    batches,
+    calibration_obstacle,
+    calibration_sample,
+    windows_at_once,
+)
+from eegtorch.workflows._shared.team import ALONE, Team
+from eegtorch.workflows._training.feature_table import FeatureTable
 
 # From rows of one subject, and the summaries of windows in their place, to probabilities.
 Judge = Callable[[np.ndarray, Tensors], np.ndarray]
-_MAX_BYTES_IN_MEMORY = 2**28
-
-
-class _Table:
-    """Named arrays with ``size`` rows, on disk if large. The first write sets the shapes."""
-
-    def __init__(self, size: int, scratch: Path) -> None:
-        self.size, self.scratch = size, scratch
-        self.arrays: dict[str, np.ndarray] = {}
-
-    def _new(self, like: np.ndarray) -> np.ndarray:
-        shape = (self.size, *like.shape[1:])
-        if like.itemsize * math.prod(shape) <= _MAX_BYTES_IN_MEMORY:
-            return np.empty(shape, like.dtype)
-        with tempfile.TemporaryFile(dir=self.scratch) as file:
-            return np.memmap(file, like.dtype, "w+", shape=shape)
-
-    def put(self, rows: np.ndarray, tensors: Tensors) -> None:
-        for name, tensor in tensors.items():
-            values = tensor.cpu().numpy()
-            if name not in self.arrays:
-                self.arrays[name] = self._new(values)
-            self.arrays[name][rows] = values
-
-    def get(self, rows: np.ndarray, device: torch.device) -> Tensors:
-        return {name: torch.tensor(a[rows], device=device) for name, a in self.arrays.items()}
+_LEAST_AT_ONCE = 128
 
 
 class _WindowsAt:
@@ -71,7 +53,7 @@ class Summaries:
         names = windows.pipeline.preprocessing.channels or ()
         self._order = mirror_order(names) if mirror and corpus.mirror_classes is not None else None
         self.mirrored = self._order is not None
-        self.table = _Table(len(windows) * (1 + self.mirrored), scratch)
+        self.table = FeatureTable(len(windows) * (1 + self.mirrored), device, scratch)
         self._known = np.zeros(self.table.size, bool)
 
     def with_mirrors(self, rows: np.ndarray) -> np.ndarray:
@@ -93,16 +75,25 @@ class Summaries:
         mirrors = [table["label"].map(self.corpus.mirror_classes)] if self.mirrored else []
         return class_numbers(pd.concat([table["label"], *mirrors]), classes)
 
-    def of(self, network: Network, rows: np.ndarray) -> Tensors:
-        network.to(self.device)
-        for batch in batches(rows[~self._known[rows]]):
+    def batches(self, network: Network, rows: np.ndarray) -> list[np.ndarray]:
+        return list(batches(rows, max(windows_at_once(network.spec, self.device), _LEAST_AT_ONCE)))
+
+    @torch.no_grad()
+    def compute(self, network: Network, rows: np.ndarray, team: Team = ALONE) -> None:
+        def summarized(batch: np.ndarray) -> Tensors:
             x = self.windows.take(batch % len(self.windows))
             if self.mirrored:
                 flipped = batch >= len(self.windows)
                 x[flipped] = x[flipped][:, self._order]
-            self.table.put(batch, network.summarize(torch.tensor(x, device=self.device)))
-            self._known[batch] = True
-        return self.table.get(rows, self.device)
+            return network.summarize(torch.tensor(x, device=self.device))
+
+        network.to(self.device)
+        self.table.compute(summarized, self.batches(network, rows[~self._known[rows]]), team)
+        self._known[rows] = True
+
+    def of(self, network: Network, rows: np.ndarray) -> Tensors:
+        self.compute(network, rows)
+        return self.table.get(rows)
 
 
 class FeatureStore:
@@ -112,10 +103,14 @@ class FeatureStore:
 
     def __init__(self, summaries: Summaries) -> None:
         self.summaries, self.label_level = summaries, summaries.corpus.label_level
-        self.table = _Table(summaries.table.size, summaries.table.scratch)
+        self.table = FeatureTable(summaries.table.size, summaries.device, summaries.table.scratch)
 
     def usable(self, rows: np.ndarray) -> np.ndarray:
         return rows
+
+    def prepare(self, network: Network, team: Team) -> None:
+        """Compute what all folds share, in batches that do not depend on who fits which."""
+        self.summaries.compute(network, np.arange(self.table.size), team)
 
     @torch.no_grad()
     def start(self, network: Network, train: np.ndarray) -> None:
@@ -125,9 +120,11 @@ class FeatureStore:
         network.keep_calibration(found[1])
 
     @torch.no_grad()
-    def fill(self, network: Network, rows: np.ndarray) -> None:
-        for batch in batches(rows):
-            self.table.put(batch, network.features(self.summaries.of(network, batch)))
+    def fill(self, network: Network, rows: np.ndarray, team: Team = ALONE) -> None:
+        def features(batch: np.ndarray) -> Tensors:
+            return network.features(self.summaries.of(network, batch))
+
+        self.table.compute(features, self.summaries.batches(network, rows), team)
 
     def groups(self, network: Network) -> np.ndarray | None:
         """Each row's subject, if the network's batches must each hold one."""
@@ -136,8 +133,8 @@ class FeatureStore:
     def _head_statistics(self, network: Network, rows: np.ndarray) -> Tensors:
         if not network.subject_layers:
             return {}
-        device = self.summaries.device
-        return network.to(device).head_statistics(self.table.get(calibration_sample(rows), device))
+        features = self.table.get(calibration_sample(rows))
+        return network.to(self.summaries.device).head_statistics(features)
 
     @torch.no_grad()
     def finish(self, network: Network, train: np.ndarray) -> None:
@@ -153,7 +150,7 @@ class FeatureStore:
         self, network: Network, rows: np.ndarray, calibration: Tensors | None
     ) -> np.ndarray:
         network.to(self.summaries.device).eval()
-        parts = (self.table.get(batch, self.summaries.device) for batch in batches(rows))
+        parts = map(self.table.get, self.summaries.batches(network, rows))
         logits = [network.classify(features, calibration) for features in parts]
         return torch.cat(logits).double().softmax(-1).cpu().numpy()
 
@@ -198,6 +195,11 @@ class CalibratedStore(FeatureStore):
     def usable(self, rows: np.ndarray) -> np.ndarray:
         return np.sort(np.concatenate([rows[:0], *self._by_subject(rows)]))
 
+    def prepare(self, network: Network, team: Team) -> None:
+        super().prepare(network, team)
+        if team.size > 1:
+            self.fill(network, np.arange(self.table.size), team)
+
     def start(self, network: Network, train: np.ndarray) -> None:
         pass
 
@@ -216,13 +218,23 @@ class CalibratedStore(FeatureStore):
         return result
 
     @torch.no_grad()
-    def fill(self, network: Network, rows: np.ndarray) -> None:
+    def fill(self, network: Network, rows: np.ndarray, team: Team = ALONE) -> None:
         summaries_of = partial(self.summaries.of, network)
-        for own in self._by_subject(rows):
-            if (self._origins[own] == (origin := hash(own.tobytes()))).all():
-                continue
-            sample, calibration, features = network.calibrate_on(own, summaries_of)
-            self.table.put(sample, features)
-            for batch in batches(np.setdiff1d(own, sample)):
-                self.table.put(batch, network.features(summaries_of(batch), calibration))
-            self._origins[own] = origin
+
+        def features(own: np.ndarray) -> Tensors:
+            sample, calibration, found = network.calibrate_on(own, summaries_of)
+            if len(sample) == len(own):
+                return found
+            parts = map(summaries_of, self.summaries.batches(network, own))
+            made = [network.features(part, calibration) for part in parts]
+            return {name: torch.cat([part[name] for part in made]) for name in found}
+
+        subjects = self._by_subject(rows)
+        stale = [own for own in subjects if (self._origins[own] != _origin(own)).any()]
+        self.table.compute(features, stale, team)
+        for own in stale:
+            self._origins[own] = _origin(own)
+
+
+def _origin(rows: np.ndarray) -> int:
+    return hash(rows.tobytes())

@@ -20,6 +20,7 @@ from eegtorch.report import write_transfer_report
 from eegtorch.stats import balanced_accuracy, confusion
 from eegtorch.workflows._shared.output import Output
 from eegtorch.workflows._shared.presets import preset
+from eegtorch.workflows._shared.trainer import make_trainer
 from eegtorch.workflows._training.cohort import tuned_cohort
 from eegtorch.workflows._training.feature_store import (
     CalibratedStore,
@@ -127,11 +128,13 @@ def finetune(
     changes |= {} if skew is None else {"skew": skew}
     pipeline = _pipeline_for(source, corpus, changes)
     output = Output(out, _PRODUCTS, overwrite).guard()
+    options = {**(trainer or {}), "devices": 1, "num_nodes": 1}
     fitter = Fitter(
         settings=fit or Fitting(validation=0, **preset("finetune")["fit"]),
-        trainer={**(trainer or {}), "devices": 1, "num_nodes": 1},
+        trainer=options,
         seed=seed,
         logs=output.folder / "logs",
+        device=make_trainer(options, logger=False).strategy.root_device,
         fine_tune=True,
     )
     with output.staged() as staging:
@@ -139,7 +142,7 @@ def finetune(
         table, points, networks = windows.table, [], list[Network]()
         if len(table) < 2:
             raise InputError("Fine-tuning needs at least two labelled windows.")
-        summaries = Summaries(corpus, windows, fitter.settings.mirror, fitter.device(), staging)
+        summaries = Summaries(corpus, windows, fitter.settings.mirror, fitter.device, output.folder)
         for start in filter(None, (source.uncalibrated, source.calibrated)):
             if source.judges_subjects and corpus.label_level == "subject":
                 networks.append(tuned_cohort(start, summaries, table, seed))

@@ -1,22 +1,28 @@
 """Fit one network on cached features."""
 
+import signal
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 import torch
 from lightning.pytorch.callbacks import Callback, LambdaCallback
 from lightning.pytorch.loggers import CSVLogger, Logger, TensorBoardLogger
+from lightning.pytorch.utilities import rank_zero_only
 
 from eegtorch._checks import check_choice
 from eegtorch._errors import import_extra
+from eegtorch._processes import watch_parent
 from eegtorch._wording import LOG
 from eegtorch.data import FeatureDataModule
 from eegtorch.models import Classifier, Network
 from eegtorch.workflows._shared.progress import progress_bar
+from eegtorch.workflows._shared.team import ALONE, Team
 from eegtorch.workflows._shared.trainer import make_trainer, quiet_lightning
 from eegtorch.workflows._training.checkpoints import Checkpoints, PeriodicCheckpoint
 from eegtorch.workflows._training.feature_store import FeatureStore
@@ -28,14 +34,20 @@ _FINISH_LR_SHARE = 0.5
 
 @dataclass(frozen=True)
 class Fitter:
-    """``trainer`` holds Lightning's options; its ``logger`` is csv, tensorboard or None."""
+    """``trainer`` holds Lightning's options; its ``logger`` is csv, tensorboard or None.
+
+    Each of the ``team`` fits networks of its own, unless a ``strategy`` such as ddp joins them.
+    """
 
     settings: Fitting
     trainer: Mapping[str, Any]
     seed: int
     logs: Path
+    device: torch.device
+    team: Team = ALONE
     checkpoints: Checkpoints | None = None
     fine_tune: bool = False
+    stop_if_orphaned: Callable[[], None] = field(default_factory=watch_parent)
 
     def __post_init__(self) -> None:
         if kind := self.trainer.get("logger"):
@@ -43,14 +55,27 @@ class Fitter:
             if kind == "tensorboard":
                 import_extra("tensorboard", "tensorboard", "trainer.logger=tensorboard")
 
-    def device(self) -> torch.device:
-        return make_trainer(self.trainer, logger=False).strategy.root_device
+    @property
+    def is_joint(self) -> bool:
+        return self.trainer.get("strategy", "auto") != "auto"
+
+    @property
+    def across_fits(self) -> Team:
+        return ALONE if self.is_joint else self.team
+
+    @property
+    def within_a_fit(self) -> Team:
+        return self.team if self.is_joint else ALONE
 
     def _logger(self, name: str) -> Logger | bool:
         kind = self.trainer.get("logger")
         if not kind:
             return False
         return (CSVLogger if kind == "csv" else TensorBoardLogger)(self.logs, name=name)
+
+    def _own_logs(self) -> AbstractContextManager[Any]:
+        """Lightning's loggers keep silent in all processes but the first."""
+        return nullcontext() if self.is_joint else mock.patch.object(rank_zero_only, "rank", 0)
 
     def _stage(
         self, name: str, module: Classifier, data: FeatureDataModule, epochs: int
@@ -62,22 +87,31 @@ class Fitter:
         resume_from = store.to_resume(name) if store else None
         if resume_from:
             LOG.info("Resuming %s from its checkpoint", name)
-        with progress_bar(name, epochs) as advance, quiet_lightning():
+        with progress_bar(name, epochs) as advance, quiet_lightning(), self._own_logs():
             callbacks: list[Callback] = [_after_each_epoch(advance)]
+            if self.team.size > 1:
+                callbacks.append(_after_each_epoch(self.stop_if_orphaned))
             if store:
                 seconds = self.settings.checkpoint_seconds
                 callbacks.append(PeriodicCheckpoint(store.running(name), seconds))
             trainer = make_trainer(
                 self.trainer,
+                alone_on=None if self.is_joint else self.device,
                 max_epochs=epochs,
                 callbacks=callbacks,
                 logger=self._logger(name),
                 enable_checkpointing=store is not None,
                 limit_val_batches=1.0 if len(data.validation) else 0,
-                default_root_dir=self.logs,
             )
-            trainer.fit(module, datamodule=data, ckpt_path=resume_from, weights_only=True)
-        if store:
+            try:
+                trainer.fit(module, datamodule=data, ckpt_path=resume_from, weights_only=True)
+            finally:
+                # Lightning would exit with 0, or go on if the signal came after the last step.
+                if trainer.received_sigterm:
+                    raise SystemExit(128 + signal.SIGTERM)
+        if trainer.precision == "64-true":
+            module.network.float()  # as its features are
+        if store and trainer.is_global_zero:
             store.finish(name, {"state": module.network.state_dict(), "history": module.history})
         return module.history
 
@@ -121,7 +155,7 @@ class Fitter:
                 labels,
                 np.concatenate([rows, extra]),
                 held_out,
-                batch_size=settings.batch_size,
+                batch_size=settings.batch_for_each(self.within_a_fit.size),
                 seed=seed,
                 workers=settings.workers,
                 groups=groups,

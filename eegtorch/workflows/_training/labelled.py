@@ -12,10 +12,16 @@ from eegtorch.workflows._shared.progress import progress_bar
 
 
 def load_labelled(
-    corpus: Corpus, pipeline: Pipeline, cache: str | Path | None, with_signs: bool = False
+    corpus: Corpus,
+    pipeline: Pipeline,
+    cache: str | Path | None,
+    with_signs: bool = False,
+    cache_limit_gb: float | None = None,
 ) -> tuple[WindowSet, Signs]:
     with progress_bar("reading", len(corpus.entries)) as advance:
-        windows, signs = load_with_signs(corpus, pipeline, cache, advance, with_signs)
+        windows, signs = load_with_signs(
+            corpus, pipeline, cache, advance, with_signs, cache_limit_gb
+        )
     table = windows.table
     absent = [name for name in corpus.classes if name not in set(table["label"])]
     if absent:

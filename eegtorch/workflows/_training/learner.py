@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,11 +13,21 @@ from eegtorch._wording import LOG
 from eegtorch.data import Fold, validation_rows
 from eegtorch.models import Network, NetworkSpec, build
 from eegtorch.stats import balanced_accuracy, confusion
+from eegtorch.workflows._shared.team import Team
 from eegtorch.workflows._training.feature_store import FeatureStore, class_numbers
 from eegtorch.workflows._training.fit import Fitter, History
 
-# Takes a fold's index, its network, and the test rows that it predicted.
-AfterFit = Callable[[int, Network, np.ndarray], None]
+# From a fold's index, its network and the test rows that it predicted, to any further findings.
+AfterFit = Callable[[int, Network, np.ndarray], Any]
+
+
+class Tested(NamedTuple):
+    """The test ``rows`` that a fold's network could predict."""
+
+    rows: np.ndarray
+    probabilities: np.ndarray
+    history: History
+    findings: Any = None
 
 
 @dataclass
@@ -25,6 +37,7 @@ class HeldOut:
     rows: list[np.ndarray] = field(default_factory=list)
     probabilities: list[np.ndarray] = field(default_factory=list)
     histories: list[History] = field(default_factory=list)
+    findings: list[Any] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -34,6 +47,7 @@ class Learner:
     store: FeatureStore
     spec: NetworkSpec
     fitter: Fitter
+    chosen: dict[str, Any] = field(default_factory=dict)  # by the last fit's inner folds, if any
 
     def fit(
         self, name: str, table: pd.DataFrame, rows: np.ndarray, number: int
@@ -44,44 +58,60 @@ class Learner:
         store, rows = self.store, self.store.usable(rows)
         network = build(self.spec, calibrated=store.calibrated).eval()
         store.start(network, rows)
-        store.fill(network, store.summaries.with_mirrors(rows))
+        store.fill(network, store.summaries.with_mirrors(rows), fitter.within_a_fit)
         validation = validation_rows(table, rows, fitter.settings.validation, fitter.seed)
         history = fitter.fit(f"{name}-{store.name}", network, store, table, rows, validation)
         store.finish(network, rows)
         return network.cpu().eval(), history
 
-    def cross_validate(
-        self,
-        table: pd.DataFrame,
-        folds: list[Fold],
-        fallback: HeldOut | None,
-        prefix: str = "",
-        after_fit: AfterFit | None = None,
-    ) -> HeldOut:
-        """``fallback`` gives the predictions for subjects who cannot be calibrated."""
-        result, truth = HeldOut(), class_numbers(table["label"], self.spec.classes)
-        for k, fold in enumerate(folds):
-            shape = len(fold.test), len(self.spec.classes)
-            probabilities = fallback.probabilities[k].copy() if fallback else np.empty(shape)
-            test = self.store.usable(fold.test)
-            if len(test) and len(self.store.usable(fold.train)):
-                network, history = self.fit(f"{prefix}fold{k + 1}", table, fold.train, k + 1)
-                self.store.fill(network, test)
-                probabilities[np.isin(fold.test, test)] = self.store.probabilities(network, test)
-                result.histories += [history] * bool(history)
-                if after_fit:
-                    after_fit(k, network, test)
-            result.rows.append(fold.test)
-            result.probabilities.append(probabilities)
-            score = balanced_accuracy(
-                confusion(truth[fold.test], probabilities.argmax(1), shape[1])
-            )
-            LOG.info(
-                "%sfold %d of %d, %s: %.3f by window",
-                prefix,
-                k + 1,
-                len(folds),
-                self.store.name,
-                score,
-            )
-        return result
+    def test(
+        self, prefix: str, table: pd.DataFrame, k: int, fold: Fold, after_fit: AfterFit | None
+    ) -> Tested | None:
+        test = self.store.usable(fold.test)
+        if not (len(test) and len(self.store.usable(fold.train))):
+            return None
+        network, history = self.fit(f"{prefix}fold{k + 1}", table, fold.train, k + 1)
+        self.store.fill(network, test, self.fitter.within_a_fit)
+        probabilities = self.store.probabilities(network, test)
+        return Tested(test, probabilities, history, after_fit and after_fit(k, network, test))
+
+
+def cross_validate(
+    learners: list[Learner],
+    table: pd.DataFrame,
+    folds: list[Fold],
+    team: Team,
+    prefix: str = "",
+    after_fit: AfterFit | None = None,
+) -> dict[str, HeldOut]:
+    """The first learner stands in for subjects whom the last cannot calibrate on.
+
+    ``after_fit`` is for the last.
+    """
+    classes = learners[0].spec.classes
+    truth = class_numbers(table["label"], classes)
+
+    def test(job: tuple[Learner, int]) -> Tested | None:
+        learner, k = job
+        return learner.test(
+            prefix, table, k, folds[k], after_fit if learner is learners[-1] else None
+        )
+
+    def report(job: tuple[Learner, int], tested: Tested | None) -> None:
+        if tested:
+            counts = confusion(truth[tested.rows], tested.probabilities.argmax(1), len(classes))
+            place = f"{prefix}fold {job[1] + 1} of {len(folds)}, {job[0].store.name}"
+            LOG.info("%s: %.3f by window", place, balanced_accuracy(counts))
+
+    jobs = list(product(learners, range(len(folds))))
+    results = {learner.store.name: HeldOut([fold.test for fold in folds]) for learner in learners}
+    first = results[learners[0].store.name]
+    for (learner, k), tested in zip(jobs, team.map(test, jobs, report), strict=True):
+        result, shape = results[learner.store.name], (len(folds[k].test), len(classes))
+        probabilities = np.empty(shape) if result is first else first.probabilities[k].copy()
+        if tested:
+            probabilities[np.isin(folds[k].test, tested.rows)] = tested.probabilities
+            result.histories += [tested.history] * bool(tested.history)
+            result.findings += [tested.findings] * bool(tested.findings)
+        result.probabilities.append(probabilities)
+    return results

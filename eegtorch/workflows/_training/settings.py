@@ -39,6 +39,8 @@ class Fitting:
     """Up to ``epochs`` with early stopping on a ``validation`` share of the training subjects,
     then ``finish_epochs`` on all of them. ``mirror`` adds each recording with its hemispheres
     swapped, where the data set says what that does to the classes.
+
+    Under DDP, ``batch_size`` is for each process. ``global_batch_size`` is for all instead.
     """
 
     epochs: int = 25
@@ -50,12 +52,26 @@ class Fitting:
     mirror: bool = True
     workers: int = 0
     checkpoint_seconds: float = 30.0
+    global_batch_size: int | None = None
 
     def __post_init__(self) -> None:
         least = {"epochs": 1, "finish_epochs": 0, "patience": 1, "batch_size": 2, "workers": 0}
         for key, value in least.items():
             check_count(f"fit.{key}", getattr(self, key), value)
+        if self.global_batch_size is not None:
+            check_count("fit.global_batch_size", self.global_batch_size, 2)
         if not isinstance(self.lr, int | float) or not self.lr > 0:
             raise InputError(f"fit.lr must be a number above 0, not {self.lr!r}.")
         if not isinstance(self.validation, int | float) or not 0 <= self.validation < 1:
             raise InputError(f"fit.validation is a share from 0 to 1, not {self.validation!r}.")
+
+    def batch_for_each(self, processes: int) -> int:
+        if self.global_batch_size is None:
+            return self.batch_size
+        size, rest = divmod(self.global_batch_size, processes)
+        if rest or size < 2:
+            raise InputError(
+                f"fit.global_batch_size={self.global_batch_size} cannot be divided evenly between "
+                f"{processes} processes, with 2 windows or more for each."
+            )
+        return size

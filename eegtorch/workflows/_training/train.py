@@ -23,6 +23,9 @@ from eegtorch.models import NetworkSpec, TrainedModel, build, judges_subjects, s
 from eegtorch.report import write_training_report
 from eegtorch.workflows._shared.output import Output
 from eegtorch.workflows._shared.resources import keep_freed_memory
+from eegtorch.workflows._shared.slurm import requeue_on_signal, was_requeued
+from eegtorch.workflows._shared.team import start_team
+from eegtorch.workflows._shared.trainer import make_trainer
 from eegtorch.workflows._training.ablation import Ablation
 from eegtorch.workflows._training.checkpoints import FOLDER, Checkpoints, as_begun
 from eegtorch.workflows._training.cohort import CohortLearner, SubjectStore, condition_notes
@@ -63,6 +66,8 @@ def _checkpoints(output: Output, settings: Mapping[str, Any], table: pd.DataFram
     """They are of use for as long as nothing that changes the result has changed."""
     listing = table[["subject", "onset", "label"]].to_csv().encode()
     fit = settings["fit"] | {"workers": None, "checkpoint_seconds": None}
+    if fit["global_batch_size"] is None:  # as in checkpoints from before that setting
+        del fit["global_batch_size"]
     return Checkpoints(output, {**settings, "fit": fit, "data": sha256(listing).hexdigest()})
 
 
@@ -77,14 +82,41 @@ def _learners(
     return [Learner(store, spec, fitter) for store in stores if len(store.usable(rows))]
 
 
+def _announce(fitter: Fitter, devices: int) -> None:
+    size, settings = fitter.team.size, fitter.settings
+    batch = size * settings.batch_for_each(fitter.within_a_fit.size)
+    if size < devices and not fitter.is_joint:
+        LOG.warning("One device is used, as only a script or a command can start the others.")
+    elif fitter.across_fits.size > 1:
+        LOG.info("%d processes divide the features and the fits between them", size)
+    elif size > 1 and settings.global_batch_size is None:
+        LOG.warning(
+            "%d processes make a batch of %d windows, and large batches can lower the score. "
+            "fit.global_batch_size=%d keeps the batch of one.",
+            *(size, batch, settings.batch_size),
+        )
+
+
+def _prepare(learners: list[Learner]) -> None:
+    for learner in learners:
+        network = build(learner.spec, calibrated=learner.store.calibrated).eval()
+        learner.store.prepare(network, learner.fitter.team)
+
+
 def _final_model(
     learners: list[Learner], table: pd.DataFrame, pipeline: Pipeline, curves: dict[str, Any]
 ) -> TrainedModel:
     LOG.info("Fitting the final model on all subjects")
-    networks = []
-    for learner in learners:
+
+    def fitted(learner: Learner) -> tuple[Any, ...]:
         network, history = learner.fit("final", table, table.index.to_numpy(), 0)
-        networks.append(network)
+        return network.state_dict(), history, learner.chosen
+
+    networks, results = [], learners[0].fitter.across_fits.map(fitted, learners)
+    for learner, (state, history, chosen) in zip(learners, results, strict=True):
+        networks.append(build(learner.spec, calibrated=learner.store.calibrated).eval())
+        networks[-1].load_state_dict(state)
+        learner.chosen.update(chosen)
         curves[learner.store.name] += [history] * bool(history)
     calibrated = networks[1] if len(networks) > 1 else None
     return TrainedModel(networks[0], calibrated, pipeline.to_dict(), learners[0].store.label_level)
@@ -128,6 +160,7 @@ def train(
     covariates: Sequence[str] | None = None,
     ablations: int = 400,
     cache: str | Path | None = None,
+    cache_limit_gb: float | None = None,
     overwrite: bool = False,
     resume: bool = False,
 ) -> dict[str, Any]:
@@ -135,7 +168,8 @@ def train(
 
     ``corpus`` is whatever :func:`eegtorch.data.as_corpus` finds labels in. ``model`` is a name as
     in the command, a function as for :func:`eegtorch.models.register`, or a mapping with either
-    under ``name`` and its options. ``trainer`` holds Lightning's options. By default, a built-in
+    under ``name`` and its options. ``trainer`` holds Lightning's options; several
+    devices divide the folds between them, unless it names a ``strategy``. By default, a built-in
     model is calibrated unless each subject has one label. ``positive`` is the class that
     sensitivity refers to, by default the second. ``notes`` head the report.
 
@@ -149,7 +183,8 @@ def train(
     check_count("ablations", ablations or 0, 0)
     keep_freed_memory()
     _check_protocol(cv, pipeline)
-    output, main = Output(out, _PRODUCTS, overwrite, resume), is_main_process()
+    runner = make_trainer(trainer or {}, logger=False)
+    output, main = Output(out, _PRODUCTS, overwrite, resume or was_requeued()), is_main_process()
     if main:
         output.guard(resumable=(output.folder / FOLDER).exists())
     model, pipeline, cv = as_begun(output, model, pipeline, cv)
@@ -166,24 +201,29 @@ def train(
         "cv": asdict(cv) | {"calibrate": calibrate, "seed": seed},
         "fit": asdict(fit),
     }
-    with output.staged() if main else nullcontext() as staging:
-        windows, signs = load_labelled(corpus, pipeline, cache, controls)
+    with requeue_on_signal(), output.staged() if main else nullcontext() as staging:
+        windows, signs = load_labelled(corpus, pipeline, cache, controls, cache_limit_gb)
         table = windows.table
         if cv.shuffle_labels:
             table = shuffled_labels(table, corpus.label_level, seed)
         folds = cv.split(table, seed)
         checkpoints, logs = _checkpoints(output, settings, table), output.folder / "logs"
-        fitter = Fitter(fit, trainer or {}, seed, logs, checkpoints)
-        scratch = staging or (output.folder if output.folder.exists() else Path(gettempdir()))
-        summaries = Summaries(corpus, windows, fit.mirror, fitter.device(), scratch)
+        team, device = start_team(runner), runner.strategy.root_device
+        fitter = Fitter(fit, trainer or {}, seed, logs, device, team, checkpoints)
+        scratch = output.folder if output.folder.exists() else Path(gettempdir())
+        summaries = Summaries(corpus, windows, fit.mirror, device, scratch)
         learners = _learners(summaries, spec, fitter, calibrate)
 
         LOG.info("%s: %d windows of %d subjects", corpus.name, len(table), len(corpus.subjects))
+        _announce(fitter, runner.world_size)
+        _prepare(learners)
+        checkpoints.begin(team)
         best = learners[-1]
         ablation = Ablation(best.store, ablations, len(folds) // cv.repeats, seed)
-        after_fit = ablation if ablations and main else None
-        metrics, predictions = evaluate(learners, table, folds, cv, positive, after_fit)
-        metrics["ablations"] = ablation.result(table, spec.classes)
+        ablates = ablations and (main or not fitter.is_joint)
+        metrics, predictions = evaluate(
+            learners, table, folds, cv, positive, ablation if ablates else None
+        )
         metrics["controls"] = (
             score_controls(signs, known, table, folds, best.store, metrics) if controls else {}
         )
@@ -196,7 +236,7 @@ def train(
         remarks += [*condition_notes(corpus, trained), *score_notes(metrics, cv, best, folds)]
         metrics |= {
             "model": spec.architecture,
-            "inner_folds": best.chosen if isinstance(best, CohortLearner) else None,
+            "inner_folds": best.chosen or None,
             "data": describe_data(corpus, windows),
             "notes": list(dict.fromkeys([*alarms, *remarks, *loading])),
             "settings": settings,

@@ -116,14 +116,14 @@ class Features:
     def referenced(self, common: Windows) -> Windows:
         return _referenced(common, self.reference) if self.reference else common
 
-    def of(self, common: Windows, n_per_seg: int | None) -> np.ndarray:
+    def of(self, common: Windows, n_per_seg: int | None, device: torch.device) -> np.ndarray:
         """The mean over the segments. What involves a flat channel is left out, or NaN."""
         segments = self.referenced(common)
         options = self.options(segments, n_per_seg)
         whole_head = [name for name in self.study.measures if MEASURES[name].kind == "head"]
         others = [name for name in self.study.measures if name not in whole_head]
-        found = measured(segments, self.bands, others, options)
-        found |= measured(common, self.bands, whole_head, options)
+        found = measured(segments, self.bands, others, options, device)
+        found |= measured(common, self.bands, whole_head, options, device)
         parts = []
         for name in self.study.measures:
             measure = MEASURES[name]

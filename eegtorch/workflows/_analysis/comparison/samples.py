@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import torch
 
 from eegtorch._channels import positions
 from eegtorch._errors import InputError
@@ -65,17 +66,20 @@ class _Kept(NamedTuple):
 class Sampler:
     """Prepares every recording first, and then measures equal shares of them."""
 
-    def __init__(self, study: Study, steps: Preprocessing, notes: Notes) -> None:
+    def __init__(
+        self, study: Study, steps: Preprocessing, notes: Notes, device: torch.device
+    ) -> None:
         has_head = any(MEASURES[name].kind == "head" for name in study.measures)
         later = steps.reference if has_head and steps.reference in _BY_POSITION else None
         self._features = Features(study, steps.channels or (), later)
         self._steps = replace(steps, reference=None) if later else steps
         self._study, self._notes, self._scratch = study, notes, WindowCache(None)
         self._kept: list[_Kept] = []
+        self._device = device
         self.account = QualityAccount(
             steps, self._features.bands, "Flat channels are left out of their recording's values"
         )
-        self.floors = NoiseFloors(study.measures, self._features.bands, study.seed)
+        self.floors = NoiseFloors(study.measures, self._features.bands, study.seed, device)
 
     def prepare(
         self, corpus: Corpus, contrast: Contrast, windowing: Windowing | None
@@ -110,7 +114,11 @@ class Sampler:
     def _values(self, segments: Segments, number: int) -> np.ndarray:
         study, features = self._study, self._features
         values = [
-            features.of(with_bursts(segments, noise, study.noise_rms, (study.seed, number)), length)
+            features.of(
+                with_bursts(segments, noise, study.noise_rms, (study.seed, number)),
+                length,
+                self._device,
+            )
             for length, noise in variants_of(study)
         ]
         self.floors.add(features.referenced(segments), features.options(segments, study.lengths[0]))

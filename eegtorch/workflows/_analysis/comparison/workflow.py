@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 
 from eegtorch import stats
 from eegtorch._csv import write_csv
@@ -33,6 +34,7 @@ from eegtorch.workflows._analysis.measuring import warn_of_directions
 from eegtorch.workflows._analysis.quality import QUALITY_TABLES
 from eegtorch.workflows._analysis.segments import Notes, scalp_positions
 from eegtorch.workflows._shared.output import Output
+from eegtorch.workflows._shared.resources import usable_device
 
 _TABLES = (
     "tests",
@@ -209,6 +211,7 @@ def compare(
     study: str | None = None,
     preprocessing: Preprocessing | None = None,
     windowing: Windowing | None = None,
+    device: str | torch.device = "cpu",
     overwrite: bool = False,
     **settings: Any,
 ) -> Comparison:
@@ -219,6 +222,7 @@ def compare(
     Listed objects are different people, unless a paired test is asked for: then they pair in order.
     ``study`` is a published protocol, ``"mental_arithmetic"`` or ``"pd_et"``, whose preprocessing
     applies unless another is given. Windows, if any, are averaged within each subject.
+    ``device`` computes the measures.
 
     The ``settings`` are those of the command: ``measure``, ``bands``, ``ratios``, ``options``,
     ``graphs``, ``samples``, ``equal_lengths``, ``by``, ``contrast``, ``paired``, ``covariates``,
@@ -226,7 +230,7 @@ def compare(
     ``permutations``, ``drop_outliers``, ``seed``, ``noise``, ``noise_bands``, ``noise_rms`` and
     ``title``.
     """
-    plan, published = load_study(study, settings)
+    (plan, published), device = load_study(study, settings), usable_device(device)
     output = None if out is None else Output(out, _PRODUCTS, overwrite).guard()
     corpus, notes = as_corpus(source, paired=plan.paired or plan.test in PAIRED_TESTS), Notes()
     if corpus.simulated:
@@ -248,7 +252,7 @@ def compare(
     )
     warn_of_directions(plan.measures, preprocessing or published, notes)
 
-    sampler = Sampler(plan, steps, notes)
+    sampler = Sampler(plan, steps, notes, device)
     cells = [cell for cell in sampler.prepare(corpus, contrast, windowing) if cell in wanted]
     design = with_predictors(make_design(cells, contrast, plan, notes), known, plan, notes)
     samples = sampler.measure(design)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,8 +19,8 @@ from eegtorch.workflows._analysis.measuring import (
     batch_size,
     mean_of_known,
     measured,
+    of_surrogates,
     places_of,
-    shifted,
 )
 from eegtorch.workflows._analysis.segments import Segments
 
@@ -45,6 +45,7 @@ class Settings:
     rules: PhaseRules | None
     threshold: float
     seed: int
+    device: torch.device
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,12 +104,10 @@ def _significance(
 ) -> dict[str, np.ndarray]:
     found: dict[str, list[np.ndarray]] = {name: [] for name in matrices}
     for k, segment in enumerate(x):
-        batches = shifted(segment, how.surrogates, how.surrogate_method, rng)
-        drawn = (replace(segments, data=data) for data in batches)
-        nulls = [measured(part, how.bands, how.measures, how.options) for part in drawn]
+        segment, draw = segment.to(how.device), (how.surrogates, how.surrogate_method, rng)
+        nulls = of_surrogates(segment, segments.sfreq, how.bands, how.measures, how.options, draw)
         for name, matrix in matrices.items():
-            null = np.concatenate([part[name] for part in nulls])
-            found[name].append(_p_matrices(name, matrix[k], null))
+            found[name].append(_p_matrices(name, matrix[k], nulls[name]))
     return {name: np.stack(parts) for name, parts in found.items()}
 
 
@@ -127,11 +126,11 @@ def measure_segments(
     segments: Segments, about: dict[str, str], number: int, how: Settings, rng: torch.Generator
 ) -> Measured:
     x, sfreq = as_signal(segments.data), segments.sfreq
-    matrices = measured(segments, how.bands, how.measures, how.options)
+    matrices = measured(segments, how.bands, how.measures, how.options, how.device)
     # Long enough for the narrowest band to hold a bin.
     seconds = max(2, *(1 / (band.fmax - band.fmin) for band in how.bands))
     n = min(math.ceil(seconds * sfreq), x.shape[-1])
-    batches = x.split(batch_size(x))
+    batches = x.split(batch_size(x, x.device))
     power = [band_power(MICROVOLTS * batch, sfreq, how.bands, n_per_seg=n) for batch in batches]
     events = segments.events
     if events is None:
@@ -152,7 +151,9 @@ def measure_segments(
             .merge(places_of(name, how.bands, how.options, segments.ch_names), "cross")
             .drop(columns="channel_2")
             .assign(value=values.ravel())
-            for name, values in measured(segments, how.bands, how.others, how.options).items()
+            for name, values in measured(
+                segments, how.bands, how.others, how.options, how.device
+            ).items()
         ],
     )
 

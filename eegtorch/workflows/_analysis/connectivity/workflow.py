@@ -54,6 +54,7 @@ from eegtorch.workflows._analysis.segments import (
 )
 from eegtorch.workflows._shared.output import Output
 from eegtorch.workflows._shared.progress import progress_bar
+from eegtorch.workflows._shared.resources import usable_device
 
 _PRODUCTS = ("matrices.npz", "pairs.csv", *(f"{name}.csv" for name in TABLES), "report.html")
 _MOST_SPECTROGRAMS = 4
@@ -68,7 +69,7 @@ class _Survey:
         self.parts, self.spectrograms = list[Measured](), list[Spectrogram]()
         self.channels: list[list[str]] = []
         self.account = QualityAccount(steps, how.bands, "Flat channels have a connectivity of 0")
-        self.floors = NoiseFloors(how.measures, how.bands, how.seed)
+        self.floors = NoiseFloors(how.measures, how.bands, how.seed, how.device)
         self._rng = torch.Generator().manual_seed(how.seed)
 
     def add(self, entry: Entry, windowing: Windowing | None) -> None:
@@ -200,6 +201,7 @@ def connectivity(
     threshold: float = 0.75,
     contrast: Sequence[str] | None = None,
     seed: int = 0,
+    device: str | torch.device = "cpu",
     overwrite: bool = False,
 ) -> ConnectivityResult:
     """Measure connectivity; with ``out``, also write matrices, tables and a report there.
@@ -210,7 +212,7 @@ def connectivity(
     their rules. ``surrogates`` is how many to draw for p-values, which the report shows at
     ``alpha``; their method is one of :func:`eegtorch.functional.surrogate`. Graphs keep the edges
     above ``threshold`` times the maximum. ``contrast`` names the cues, conditions, labels or files
-    of the before/after view; exactly two need no naming.
+    of the before/after view; exactly two need no naming. ``device`` computes the measures.
     """
     measures = measure_names(measure)
     for option in options or {}:
@@ -239,6 +241,7 @@ def connectivity(
         rules,
         threshold,
         seed,
+        usable_device(device),
     )
     output = None if out is None else Output(out, _PRODUCTS, overwrite).guard()
 

@@ -31,7 +31,9 @@ class Courses(NamedTuple):
 
 
 @torch.no_grad()
-def _in_blocks(layer: DynamicConnectivity, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _in_blocks(
+    layer: DynamicConnectivity, data: np.ndarray, device: torch.device | str = "cpu"
+) -> tuple[np.ndarray, np.ndarray]:
     hop, widest = layer.hop_samples, max(last for _, last in layer.limits)
     margin = math.ceil((widest + _SETTLING_SECONDS * layer.sfreq) / hop) * hop
     block, values, widths = max(math.ceil(_BLOCK_SAMPLES / hop) * hop, 4 * margin), [], []
@@ -39,10 +41,10 @@ def _in_blocks(layer: DynamicConnectivity, data: np.ndarray) -> tuple[np.ndarray
         first = max(start - margin, 0)
         part = data[:, first : start + block + margin]
         # An offset would cost float32 its precision.
-        value, width = layer.with_widths(torch.from_numpy(part - part[:, :1]).float())
+        value, width = layer.with_widths(torch.from_numpy(part - part[:, :1]).float().to(device))
         kept = slice((start - first) // hop, (start - first + block) // hop)
-        values.append(value[..., kept].numpy())
-        widths.append(width[..., kept].numpy())
+        values.append(value[..., kept].cpu().numpy())
+        widths.append(width[..., kept].cpu().numpy())
     return np.concatenate(values, -1), np.concatenate(widths, -1)
 
 
@@ -55,7 +57,7 @@ class CourseFloor:
         self._measure, self._layer, self._pairs = measure, layer, np.array(pairs)
         self._rows: list[tuple[str, str, float, float, float]] = []
 
-    def add(self, data: np.ndarray) -> None:
+    def add(self, data: np.ndarray, device: torch.device) -> None:
         if self._rows:
             return
         layer, (a, b) = self._layer, self._pairs.T
@@ -64,7 +66,7 @@ class CourseFloor:
         backwards[b[0]] = not backwards[a[0]]
         unrelated = (backwards[a] != backwards[b]) & live[a] & live[b]
         if unrelated.any():
-            value, width = _in_blocks(layer, np.where(backwards[:, None], x[:, ::-1], x))
+            value, width = _in_blocks(layer, np.where(backwards[:, None], x[:, ::-1], x), device)
             sizes = MEASURES[self._measure].coupling(value[:, unrelated])
             self._rows = [
                 (self._measure, band.name, own.mean(), size.mean(), np.quantile(size, 0.95))
@@ -81,6 +83,7 @@ def courses_of(
     layer: DynamicConnectivity,
     floor: CourseFloor,
     notes: Notes,
+    device: torch.device,
 ) -> list[Courses]:
     """One for each good stretch. No window reaches across a gap."""
     narrowest = min(band.fmax - band.fmin for band in layer.bands)
@@ -92,8 +95,8 @@ def courses_of(
         notes.add(f"{entry.name} is {what}left out: a good stretch must last {shortest:.3g} s.")
     courses = []
     for onset, span in usable:
-        floor.add(span.data)
-        value, width = _in_blocks(layer, span.data)
+        floor.add(span.data, device)
+        value, width = _in_blocks(layer, span.data, device)
         times = onset + np.arange(value.shape[-1]) * layer.hop_samples / span.sfreq
         events = [(onset + start, duration, name) for start, duration, name in span.events]
         courses.append(Courses(times, value, width, events))

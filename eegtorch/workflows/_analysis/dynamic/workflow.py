@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 
 from eegtorch._channels import find_pairs
 from eegtorch._csv import write_csv
@@ -23,6 +24,7 @@ from eegtorch.workflows._analysis.quality import QUALITY_TABLES, QualityAccount
 from eegtorch.workflows._analysis.segments import Notes, loaded, scalp_positions
 from eegtorch.workflows._shared.output import Output
 from eegtorch.workflows._shared.progress import progress_bar
+from eegtorch.workflows._shared.resources import usable_device
 
 _PRODUCTS = (
     "courses",
@@ -99,6 +101,7 @@ def dynamic_connectivity(
     tmax: float = 4.0,
     preprocessing: Preprocessing | None = None,
     save_courses: bool = True,
+    device: str | torch.device = "cpu",
     overwrite: bool = False,
 ) -> Path:
     """Write time courses, event-locked averages and ``report.html``, and return the report's path.
@@ -106,11 +109,11 @@ def dynamic_connectivity(
     ``source`` is as for :func:`connectivity`, and the settings from ``method`` to ``rc`` are those
     of :class:`eegtorch.nn.DynamicConnectivity`. ``pairs`` holds channel names. The averages run
     from ``tmin`` to ``tmax`` seconds around ``events``: annotation names, or a mapping from them to
-    conditions; by default all annotations.
+    conditions; by default all annotations. ``device`` computes the courses.
     """
     if measure == "cpcc":
         raise InputError("The dynamic mode needs a real measure; use abs_cpcc or im_cpcc.")
-    output = Output(out, _PRODUCTS, overwrite).guard()
+    device, output = usable_device(device), Output(out, _PRODUCTS, overwrite).guard()
     corpus, notes = as_corpus(source), Notes()
     steps = Pipeline(preprocessing or Preprocessing()).settled(corpus).preprocessing
     if steps.reject or steps.baseline:
@@ -140,7 +143,7 @@ def dynamic_connectivity(
         progress_bar("Time courses", len(entries)) as advance,
     ):
         for number, entry in enumerate(map(loaded, entries), 1):
-            parts = courses_of(entry, steps, layer, floor, notes)
+            parts = courses_of(entry, steps, layer, floor, notes, device)
             advance()
             if not parts:
                 continue

@@ -1,0 +1,5 @@
+defaults:
+  - common
+  - _self_
+
+device: null  # null: each GPU, and the CPU

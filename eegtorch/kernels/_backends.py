@@ -1,0 +1,34 @@
+"""Where each op's implementations are. Numba and Triton are slow to load, and so load on use."""
+
+import importlib
+import importlib.util
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+
+_MODULES = {"rici_growth": "rici", "eigen": "eigen"}
+
+
+def has_triton() -> bool:
+    """It comes with torch's CUDA builds for Linux; without it the reference serves."""
+    return importlib.util.find_spec("triton") is not None
+
+
+def _function(backend: str, name: str) -> Any:
+    module = importlib.import_module(f"eegtorch.kernels._{backend}.{_MODULES.get(name, 'ops')}")
+    return getattr(module, name)
+
+
+def run_fused(backend: str, name: str, *args: Any) -> Any:
+    return _function(backend, name)(*args)
+
+
+def _contiguous_eigen(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    values, vectors = _function("reference", "eigen")(matrices)
+    return values, vectors.contiguous()
+
+
+def plain(name: str) -> Callable[..., Any]:
+    """The op in plain PyTorch, with results laid out as the fused one's."""
+    return _contiguous_eigen if name == "eigen" else _function("reference", name)

@@ -1,0 +1,66 @@
+"""Where the features of all windows wait between training steps."""
+
+import math
+import tempfile
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from eegtorch.models import Tensors
+from eegtorch.workflows._shared.resources import free_bytes
+from eegtorch.workflows._shared.team import Team
+
+_MAX_BYTES_IN_MEMORY = 2**28
+# Of what is free. A run has three tables, and the rest is for its batches.
+_SHARE_OF_DEVICE = 0.25
+
+
+class FeatureTable:
+    """Named tensors with ``size`` rows: on the device if they fit, and on disk if they are large.
+
+    The first write sets the shapes.
+    """
+
+    def __init__(self, size: int, device: torch.device, scratch: Path) -> None:
+        self.size, self.device, self.scratch = size, device, scratch
+        self.arrays: Tensors = {}
+
+    def _new(self, like: Tensor, fits_device: bool) -> Tensor:
+        shape = (self.size, *like.shape[1:])
+        if fits_device or like.itemsize * math.prod(shape) <= _MAX_BYTES_IN_MEMORY:
+            return torch.empty(
+                shape, dtype=like.dtype, device=self.device if fits_device else "cpu"
+            )
+        with tempfile.TemporaryFile(dir=self.scratch) as file:
+            mapped = np.memmap(file, np.uint8, "w+", shape=like.itemsize * math.prod(shape))
+        return torch.from_numpy(mapped).view(like.dtype).view(shape)
+
+    def put(self, rows: np.ndarray, tensors: Tensors) -> None:
+        if not self.arrays:
+            needed = self.size * sum(
+                tensor[0].numel() * tensor.itemsize for tensor in tensors.values()
+            )
+            fits = needed <= _SHARE_OF_DEVICE * free_bytes(self.device)
+            self.arrays = {name: self._new(tensor, fits) for name, tensor in tensors.items()}
+        for name, array in self.arrays.items():
+            array[torch.tensor(rows, device=array.device)] = tensors[name].to(array.device)
+
+    def get(self, rows: np.ndarray) -> Tensors:
+        return {
+            name: array.index_select(0, torch.tensor(rows, device=array.device)).to(self.device)
+            for name, array in self.arrays.items()
+        }
+
+    def compute(
+        self, work: Callable[[np.ndarray], Tensors], parts: Sequence[np.ndarray], team: Team
+    ) -> None:
+        """Fill the rows of each part, of which each process works out a share."""
+
+        def sendable(rows: np.ndarray) -> Tensors:
+            return {k: v if team.size == 1 else v.cpu().contiguous() for k, v in work(rows).items()}
+
+        for rows, tensors in team.each(sendable, parts):
+            self.put(rows, tensors)

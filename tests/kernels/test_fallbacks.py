@@ -1,0 +1,115 @@
+"""What happens where a kernel cannot be compiled, kept or trusted."""
+
+import importlib
+import os
+import subprocess
+import sys
+from unittest import mock
+
+import pytest
+import torch
+from torch._subclasses import FakeTensorMode
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from eegtorch import functional as F
+from eegtorch.kernels import _fallback, _ops
+from eegtorch.kernels._backends import _MODULES, plain
+from eegtorch.kernels._trials import Trial
+
+every_op = pytest.mark.parametrize("name", [*_ops.OPS, "rici_growth", "eigen"])
+
+
+@pytest.fixture
+def as_triton(monkeypatch):
+    """Puts a function in a kernel's place, and returns a call that dispatches as for CUDA."""
+    pytest.importorskip("triton")
+    monkeypatch.setattr(_fallback, "_passed", set())
+    monkeypatch.setattr(_fallback, "_given_up", set())
+
+    def install(name, function):
+        module = importlib.import_module(f"eegtorch.kernels._cuda.{_MODULES.get(name, 'ops')}")
+        monkeypatch.setattr(module, name, kernel := mock.Mock(side_effect=function))
+        op, keys = (
+            getattr(torch.ops.eegtorch, name).default,
+            torch.DispatchKeySet(torch.DispatchKey.CUDA),
+        )
+        arguments = Trial(name, shape=(1, 4, 50)).arguments()
+        return kernel, lambda: op.redispatch(keys, *arguments), plain(name)(*arguments)
+
+    return install
+
+
+@every_op
+def test_a_sound_kernel_is_checked_once_and_then_used(name, as_triton, caplog):
+    kernel, call, expected = as_triton(name, plain(name))
+    state = torch.get_rng_state()
+    torch.testing.assert_close([call(), call()], [expected] * 2)
+    assert (kernel.call_count, caplog.text) == (3, "")
+    assert torch.equal(state, torch.get_rng_state())
+
+
+@every_op
+@pytest.mark.parametrize("fault", ["C compiler", "differs"])
+def test_a_broken_kernel_gives_way_to_the_reference(name, fault, as_triton, caplog):
+    def broken(*arguments):
+        if fault == "C compiler":
+            raise RuntimeError("Failed to find C compiler.")
+        found = plain(name)(*arguments)
+        return (found[0], found[1].flip(-1)) if name == "eigen" else found.flip(0)
+
+    kernel, call, expected = as_triton(name, broken)
+    torch.testing.assert_close([call(), call()], [expected] * 2)
+    (warning,) = caplog.records
+    assert kernel.call_count == 1 and name in warning.message and fault in warning.message
+
+
+def test_a_full_gpu_is_no_fault_of_a_kernel(as_triton):
+    with pytest.raises(torch.OutOfMemoryError):
+        as_triton("phasors", torch.OutOfMemoryError)[1]()
+    assert not _fallback._given_up
+
+
+class SolverCalls(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.calls = []
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        if "eig" in func.name():
+            self.calls.append((func.name(), args[0].dtype, args[0].shape[:-2].numel()))
+        return func(*args, **kwargs or {})
+
+
+@pytest.mark.parametrize(("cuda", "dtype"), [("12.6", torch.complex128), ("13.0", torch.complex64)])
+def test_cusolver_gets_only_what_it_solves_rightly(cuda, dtype, monkeypatch):
+    monkeypatch.setattr(torch.version, "cuda", cuda)
+    with FakeTensorMode(), SolverCalls() as seen:
+        result = F.matrix_log(torch.empty(8000, 5, 65, 65, dtype=torch.complex64, device="cuda"))
+    _, kinds, counts = zip(*seen.calls, strict=True)
+    assert (set(kinds), sum(counts), result.dtype) == ({dtype}, 40_000, torch.complex64)
+    assert max(counts) < 30_000
+
+
+def test_chunks_of_matrices_keep_their_order():
+    x = torch.randn(3, 1500, 2, 4, dtype=torch.complex128)
+    matrices = x @ x.mH
+    torch.testing.assert_close(torch.linalg.matrix_exp(F.matrix_log(matrices)), matrices)
+
+
+READ_ONLY = """
+import torch
+from unittest import mock
+from numba.core import caching
+
+with mock.patch.object(caching._CacheLocator, "ensure_cache_path", side_effect=PermissionError):
+    from eegtorch import kernels
+    assert kernels.channel_gain(torch.tensor([[[[2.0, 0], [0, 2.0]]]])).item() == 0.5
+"""
+
+
+def test_numba_compiles_without_a_folder_for_its_cache():
+    environment = os.environ | {"OMP_NUM_THREADS": "1"}
+    done = subprocess.run(
+        [sys.executable, "-c", READ_ONLY], env=environment, capture_output=True, text=True
+    )
+    assert (done.returncode, done.stderr.count("NUMBA_CACHE_DIR")) == (0, 1), done.stderr

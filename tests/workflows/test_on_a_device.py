@@ -1,0 +1,173 @@
+"""Layers, models and workflows on a pretended GPU: the CPU's results, and no waiting for it."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import tiny
+import torch
+from measure_cases import BANDS, LAYERS, SFREQ, SHAPE, network_of, value_and_gradient
+from pretend_device import DEVICE, pretended, pretended_trainer
+from random_models import COLUMNS, random_model, write_recording
+
+from eegtorch import InputError, models, nn, workflows
+from eegtorch._channels import TEN_TWENTY
+from eegtorch.kernels._reference import ops as reference, rici as reference_rici
+from eegtorch.kernels._trials import Trial, moved
+from eegtorch.models._lightning import Classifier
+from eegtorch.workflows._training import feature_table
+
+BUILT_IN = sorted(models.ARCHITECTURES.built_in)
+MODULES = LAYERS | {f"model {name}": lambda name=name: network_of(name).eval() for name in BUILT_IN}
+MODULES["rici"] = lambda: nn.DynamicConnectivity("im_cpcc", SFREQ, BANDS, pairs=[(0, 1)], hop=0.5)
+MODULES["given window"] = lambda: nn.Spectrogram(SFREQ, window=np.hanning(50))
+
+
+def waits(counts):
+    return {name: count for name, count in counts.items() if name != "ops"}
+
+
+def test_the_pretence_notices_copies_reads_and_strays():
+    with pretended() as counts:
+        x = torch.tensor([1.0, 2.0], device=DEVICE)
+        assert float(x[x > 1].sum()) == 2
+        with pytest.raises(RuntimeError, match="two devices"):
+            x + torch.ones(2)
+    assert waits(counts) == {"_to_copy": 1, "index": 1, "_local_scalar_dense": 1}
+
+
+@pytest.mark.parametrize("name", MODULES)
+def test_forward_and_backward_never_wait(name):
+    module, x = MODULES[name](), torch.randn(SHAPE)
+    expected = value_and_gradient(module, x)
+    with pretended() as counts:
+        module.to(DEVICE)(x := x.to(DEVICE))
+        counts.clear()
+        found = value_and_gradient(module, x)
+        assert counts["ops"] and not waits(counts)
+        torch.testing.assert_close([part.cpu() for part in found], expected)
+
+
+def test_the_dynamic_model_takes_a_batch_in_a_few_hundred_ops():
+    network, x = network_of("dynamic", TEN_TWENTY), torch.randn(64, 19, SHAPE[-1])
+    with pretended() as counts, torch.no_grad():
+        network.to(DEVICE)(x.to(DEVICE))
+    assert counts["ops"] < 600
+
+
+@pytest.mark.parametrize(
+    "kernel", [reference.pair_means, reference.pair_gradient, reference_rici.rici_growth]
+)
+def test_the_reference_kernels_take_many_samples_at_once(kernel):
+    shape = (2, 19, 640) if kernel is reference_rici.rici_growth else (32, 64, 64)
+    arguments = Trial(kernel.__name__, shape=shape).arguments()
+    with pretended() as counts:
+        given = moved(arguments, DEVICE)
+        counts.clear()
+        found = kernel(*given)
+        assert counts["ops"] < 250 and not waits(counts)
+        torch.testing.assert_close(found.cpu(), kernel(*arguments), rtol=1e-4, atol=1e-3)
+
+
+@pytest.mark.parametrize("model", ["temporal", "hermitian", "multiband"])
+@pytest.mark.parametrize("room", [0, 2**30])
+def test_training_steps_never_wait_if_the_features_fit(model, room, tmp_path, monkeypatch):
+    quick = {"model": model, "fit": {"epochs": 1, "finish_epochs": 0, "validation": 0}}
+    quick |= {"controls": False, "ablations": 16, "cv": {"folds": 2 * (model == "hermitian")}}
+    steps, end = [], Classifier.on_train_batch_end
+
+    def counted(module, outputs, batch, index):
+        steps.extend([waits(counts)] * (index > 0))  # The first fetch copies the epoch's order.
+        counts.clear()
+        end(module, outputs, batch, index)
+
+    tiny.run(tiny.cued(2), tmp_path / "cpu", **quick)
+    monkeypatch.setattr(Classifier, "on_train_batch_end", counted)
+    monkeypatch.setattr(feature_table, "free_bytes", lambda _: room)
+    with pretended() as counts, pretended_trainer() as trainer:
+        tiny.run(tiny.cued(2), tmp_path / "device", trainer=trainer, **quick)
+    assert steps and any(steps) == (not room), steps
+    x = 1e-5 * torch.randn(5, 4, 128)
+    found, expected = (models.load(tmp_path / run / "model")(x) for run in ("device", "cpu"))
+    torch.testing.assert_close(found, expected, rtol=0, atol=0.02)
+
+
+def test_the_cohort_model_trains_there(tmp_path):
+    quick = {"model": {"name": "cohort", "bands": ["alpha"]}, "controls": False}
+    expected = tiny.run(tiny.cohort(6), tmp_path / "cpu", **quick)
+    with pretended(), pretended_trainer() as trainer:
+        found = tiny.run(tiny.cohort(6), tmp_path / "device", trainer=trainer, **quick)
+    assert found["probabilities"]["confidence"] == pytest.approx(
+        expected["probabilities"]["confidence"], 1e-3
+    )
+
+
+def on_both(workflow):
+    expected = workflow("cpu")
+    with pretended() as counts:
+        found = workflow("meta")
+    assert counts["ops"] > 50
+    pd.testing.assert_frame_equal(found, expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("method", ["shift", "phase"])
+def test_connectivity(method):
+    source, settings = (
+        tiny.cohort(1).entries[0].source,
+        {"surrogates": 19, "surrogate_method": method},
+    )
+    settings |= {"measure": ["wpli", "coherence", "gfs", "power"], "bands": ["alpha"]}
+    on_both(lambda device: workflows.connectivity(source, device=device, **settings).pairs)
+
+
+def test_compare():
+    settings = {"measure": ["plv", "power"], "bands": ["alpha"], "permutations": 99}
+    on_both(lambda device: workflows.compare(tiny.cohort(8), device=device, **settings).tests)
+
+
+def test_dynamic_connectivity(tmp_path):
+    def table(device):
+        source, out = tiny.cohort(1).entries[0].source, tmp_path / device
+        workflows.dynamic_connectivity(source, out, bands=["alpha"], tmax=1, device=device)
+        return pd.read_csv(out / "event_locked.csv")
+
+    on_both(table)
+
+
+@pytest.mark.parametrize("has_model", [True, False])
+def test_stream(has_model, tmp_path):
+    path, model = write_recording(tmp_path / "a.edf", 8, 0), random_model() if has_model else None
+
+    def table(device):
+        records = []
+        workflows.stream(path, model=model, speed=0, device=device, on_record=records.append)
+        return pd.DataFrame(records[:-1])[COLUMNS if model else ["alpha"]]
+
+    on_both(table)
+    assert not model or next(model.buffers()).is_cpu
+
+
+@pytest.mark.parametrize("device", ["cuda:99", "meta", "tpu", 3.5])
+def test_a_device_that_is_not_there(device):
+    with pytest.raises(InputError, match=f"device={device}"):
+        workflows.connectivity(tiny.cohort(1), device=device)
+
+
+@pytest.mark.parametrize("architecture", ["temporal", "hermitian", "dynamic", "band_power"])
+def test_exported_programs_move(architecture, tmp_path):
+    model, x = random_model(architecture), 1e-5 * torch.randn(12, 4, 256)
+    programs = [models.export(model)]
+    if architecture == "hermitian":
+        workflows.export(model, tmp_path, calibration_windows=12)
+        programs = [
+            torch.export.load(tmp_path / f"{n}.pt2") for n in ("model", "calibrate", "calibrated")
+        ]
+    expected = [model(x), model(x, model.calibrate(x))]
+    plain, *others = (program.module() for program in programs)
+    with pretended() as counts:
+        x, _ = x.to(DEVICE), [module.to(DEVICE) for module in (plain, *others)]
+        counts.clear()
+        found = [plain(x), *([others[1](x, others[0](x))] if others else [])]
+        assert waits(counts).keys() <= {"_linalg_eigh"}
+        torch.testing.assert_close(
+            [y.cpu() for y in found], expected[: len(found)], rtol=0, atol=1e-3
+        )
