@@ -51,7 +51,7 @@ def check_number(name: str, value: Any, least: float = 0.0, most: float = math.i
 
 
 def as_list(value: Any) -> list[Any]:
-    return list(value) if isinstance(value, list | tuple) else [value]
+    return list(value) if isinstance(value, (list, tuple)) else [value]
 
 
 def takes_any_option(function: Callable[..., Any]) -> bool:

@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from torch._subclasses import FakeTensorMode
 
 from eegtorch import functional, models, nn
 
@@ -44,3 +45,14 @@ def network_of(architecture, ch_names=("C3", "Cz", "C4", "Pz")):
         classes=["rest", "left", "right"],
     )
     return models.build(spec)
+
+
+def _fakes_cuda():
+    try:
+        with FakeTensorMode():
+            return torch.empty(2, device="cuda")[:1].is_cuda
+    except RuntimeError:
+        return False
+
+
+needs_fake_cuda = pytest.mark.skipif(not _fakes_cuda(), reason="this PyTorch needs a driver for it")

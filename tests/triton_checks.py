@@ -114,9 +114,13 @@ def compile_for(capability):
         kinds = dict.fromkeys(["channels", "times", "span", "size", "size_class"], "i32")
         kinds |= dict.fromkeys(constants, "constexpr")
         signature = {name: kinds.get(name, f"*{dtype}") for name in kernel.arg_names}
-        source = ASTSource(kernel, signature, constants)
+        pointers = [k for k, name in enumerate(kernel.arg_names) if name not in kinds]
+        aligned = {(k,): [["tt.divisibility", 16]] for k in pointers}  # as at a launch
+        source = ASTSource(kernel, signature, constants, aligned)
         target = GPUTarget("cuda", capability, 32)
-        compiled = triton.compile(source, target=target, options={"num_warps": num_warps})
+        compiled = triton.compile(
+            source, target=target, options={"num_warps": num_warps, "enable_fp_fusion": True}
+        )
         assert compiled.asm["cubin"][:4] == b"\x7fELF"
         assert f".target sm_{capability}" in compiled.asm["ptx"]
         return compiled.asm["ttgir"]

@@ -88,7 +88,7 @@ class BandSignals:
         x, step = self.x, self.sfreq / self._n
         edges = self.edges
         if edges is None:
-            edges = constant(tuple([band[1:] for band in self.bands]), x.dtype, x.device)
+            edges = constant(tuple([(b.fmin, b.fmax) for b in self.bands]), x.dtype, x.device)
         fmin, fmax = edges.to(x.dtype)[:, None].unbind(-1)
         width = ((fmax - fmin) / 2).clamp(max=_TRANSITION_HZ)
         frequency = torch.arange(self._n // 2 + 1, device=x.device, dtype=x.dtype) * step

@@ -62,7 +62,7 @@ def _from_name(name: str) -> list[Band]:
 
 def _is_edge(item: Any) -> bool:
     """Also a NumPy scalar or a tensor without axes."""
-    return isinstance(item, int | float) or (
+    return isinstance(item, (int, float)) or (
         not isinstance(item, str) and getattr(item, "ndim", 1) == 0
     )
 

@@ -238,7 +238,7 @@ def band_spectral_granger(
 ) -> Tensor:
     x, sfreq, edges = signals.x, signals.sfreq, signals.edges
     if edges is None:
-        edges = constant(tuple([b[1:] for b in signals.bands]), torch.float64, x.device)
+        edges = constant(tuple([(b.fmin, b.fmax) for b in signals.bands]), torch.float64, x.device)
     steps = (torch.arange(_POINTS, dtype=torch.float64, device=x.device) + 0.5) / _POINTS
     hz = torch.lerp(edges[:, :1].double(), edges[:, 1:].double(), steps)
     index_of = functools.partial(_spectral_index, radians=2 * math.pi * hz / sfreq)

@@ -23,11 +23,11 @@ _ALL = slice(None)
 
 def _as_given(window: Window) -> Tensor | str | tuple[Any, ...]:
     """Weights as a tensor, or what SciPy knows a window by."""
-    if isinstance(window, str | Tensor):
+    if isinstance(window, (str, Tensor)):
         return window
     if isinstance(window, Sequence) and any(isinstance(item, str) for item in window[:1]):
         return tuple(window)
-    if isinstance(window, Sequence | np.ndarray):
+    if isinstance(window, (Sequence, np.ndarray)):
         return torch.tensor(np.array(window, float), device="cpu")
     raise InputError(f"window must be a SciPy window such as 'hamming' or weights, not {window!r}.")
 

@@ -1,6 +1,7 @@
 """Matrix products in the precision of their operands, whatever the user has switched on."""
 
 import threading
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from functools import partial
@@ -12,18 +13,20 @@ from torch.overrides import TorchFunctionMode
 
 _PRODUCTS = ("matmul", "__matmul__", "einsum", "conv1d")
 
+# PyTorch 2.9 warns once of its older switches, which would blame the user for our reading them.
+with warnings.catch_warnings(action="ignore"), suppress(RuntimeError):
+    torch.get_float32_matmul_precision()
+
 
 def _switch_reduced_precision_off() -> list[Any]:
     """Returns the calls that undo it.
 
-    PyTorch 2.9 added a second set of switches. The first set also writes to them, and cannot be
-    read once a user has made the two disagree.
+    PyTorch has two sets of switches. The older also writes to the newer, and cannot be read once
+    a user has made the two disagree.
     """
     backends: Any = torch.backends
-    parts = []
-    if hasattr(backends, "fp32_precision"):
-        parts = [backends.cuda.matmul, backends.mkldnn.matmul, backends.mkldnn.conv]
-        parts += [backends.cudnn.conv, backends.cudnn.rnn]
+    parts = [backends.cuda.matmul, backends.mkldnn.matmul, backends.mkldnn.conv]
+    parts += [backends.cudnn.conv, backends.cudnn.rnn]
     undo = [partial(setattr, part, "fp32_precision", part.fp32_precision) for part in parts]
     with suppress(RuntimeError):
         undo.append(

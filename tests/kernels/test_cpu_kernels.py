@@ -69,7 +69,9 @@ torch.testing.assert_close([run(z) for z in signals], expected)
 assert torch.get_num_threads() == 3 and numba.get_num_threads() == 3
 with ThreadPoolExecutor(2) as pool:
     torch.testing.assert_close(list(pool.map(run, signals)), expected)
-loader = torch.utils.data.DataLoader(signals, batch_size=None, num_workers=2, collate_fn=run)
+loader = torch.utils.data.DataLoader(
+    signals, batch_size=None, num_workers=2, collate_fn=run, multiprocessing_context="fork"
+)
 torch.testing.assert_close([tuple(item) for item in loader], expected)
 """
 

@@ -2,11 +2,22 @@
 
 import pytest
 import torch
-from measure_cases import BANDS, LAYERS, SFREQ, SHAPE, every_layer, network_of, value_and_gradient
+from measure_cases import (
+    BANDS,
+    LAYERS,
+    SFREQ,
+    SHAPE,
+    every_layer,
+    needs_fake_cuda,
+    network_of,
+    value_and_gradient,
+)
 from torch._subclasses import FakeTensorMode
 
 from eegtorch import functional as F
 from eegtorch.models._architectures import ARCHITECTURES
+
+pytestmark = needs_fake_cuda
 
 
 def on_fake_cuda(module, shape=SHAPE):

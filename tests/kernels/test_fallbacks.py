@@ -8,6 +8,7 @@ from unittest import mock
 
 import pytest
 import torch
+from measure_cases import needs_fake_cuda
 from torch._subclasses import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -80,6 +81,7 @@ class SolverCalls(TorchDispatchMode):
         return func(*args, **kwargs or {})
 
 
+@needs_fake_cuda
 @pytest.mark.parametrize(("cuda", "dtype"), [("12.6", torch.complex128), ("13.0", torch.complex64)])
 def test_cusolver_gets_only_what_it_solves_rightly(cuda, dtype, monkeypatch):
     monkeypatch.setattr(torch.version, "cuda", cuda)

@@ -129,6 +129,5 @@ assert [part.fp32_precision for part in parts] == ["tf32", "tf32", "bf16"]
 """
 
 
-@pytest.mark.skipif(not hasattr(torch.backends, "fp32_precision"), reason="needs PyTorch 2.9")
 def test_the_newer_switches():
     subprocess.run([sys.executable, "-c", NEWER_SWITCHES], check=True)

@@ -6,7 +6,7 @@ import sys
 
 import pytest
 import torch
-from measure_cases import needs_gpu
+from measure_cases import needs_fake_cuda, needs_gpu
 from torch._subclasses import FakeTensorMode
 
 from eegtorch.functional import hilbert
@@ -54,6 +54,7 @@ def test_opcheck():
     assert set(results.values()) == {"SUCCESS"}
 
 
+@needs_fake_cuda
 @pytest.mark.parametrize("function", [rici, sliding])
 def test_fake_cuda_tensors_stay_on_their_device(function):
     with FakeTensorMode():
@@ -93,7 +94,9 @@ def test_triton_compiles(capability, tmp_path, monkeypatch):
     signature = dict(zip(growth_kernel.arg_names, types, strict=True))
     source = triton.compiler.ASTSource(growth_kernel, signature, {"BLOCK": BLOCK})
     target = GPUTarget("cuda", capability, 32)
-    compiled = triton.compile(source, target=target, options={"num_warps": WARPS})
+    compiled = triton.compile(
+        source, target=target, options={"num_warps": WARPS, "enable_fp_fusion": True}
+    )
     assert compiled.asm["cubin"].startswith(b"\x7fELF")
     assert "sqrt.rn.f64" in compiled.asm["ptx"]
 

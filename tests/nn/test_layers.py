@@ -28,8 +28,22 @@ def assert_compiles(name, backend):
         )
 
 
+def torchaudio_resampling_compiles():
+    from torchaudio.functional import resample
+
+    try:
+        torch.compile(lambda x: resample(x, 25, 16), fullgraph=True, backend="eager")(
+            torch.ones(50)
+        )
+    except torch._dynamo.exc.Unsupported:
+        return False
+    return True
+
+
 @every_layer
 def test_one_graph(name):
+    if name == "resample" and not torchaudio_resampling_compiles():
+        pytest.skip("this PyTorch cannot trace torchaudio's resampler")
     assert_compiles(name, "aot_eager")
 
 

@@ -13,6 +13,7 @@ import pandas as pd
 import pytest
 import tiny
 import torch
+from lightning.pytorch.strategies import DDPStrategy
 from random_models import random_model, write_recording
 
 from eegtorch import InputError, models, workflows
@@ -227,6 +228,12 @@ def test_tasks_that_do_not_fit_are_told_so(task, nodes, in_slurm):
     in_slurm(task)
     with pytest.raises(InputError, match=f"srun --nodes={nodes} --ntasks-per-node=1"):
         make_trainer({"num_nodes": nodes})
+
+
+def test_a_strategy_may_be_an_object(in_slurm):
+    in_slurm(JOB)
+    options = {"accelerator": "cpu", "devices": 2, "strategy": DDPStrategy()}
+    assert [make_trainer(options).world_size for _ in range(2)] == [2, 2]
 
 
 @pytest.mark.parametrize("precision", ["bf16-true", "16-true"])

@@ -24,7 +24,7 @@ _CHUNK_ELEMENTS = 2**17
 
 
 def check_samples(name: str, value: object, least: int, times: int | None = None) -> None:
-    if isinstance(value, bool) or not isinstance(value, int | torch.SymInt | Integral):
+    if isinstance(value, bool) or not isinstance(value, (int, torch.SymInt, Integral)):
         raise InputError(f"{name} must be a whole number of samples, not {value!r}.")
     if value < least:
         raise InputError(f"{name} must be at least {least} samples, not {value}.")
@@ -40,7 +40,7 @@ def pair_indices(pairs: Pairs, channels: int, device: torch.device | None = None
         return torch.triu_indices(channels, channels, 1, device=device).T.contiguous()
     listed = pairs.tolist() if hasattr(pairs, "tolist") else list(pairs)
     for pair in listed or [()]:
-        indices = hasattr(pair, "__len__") and all(isinstance(k, int | Integral) for k in pair)
+        indices = hasattr(pair, "__len__") and all(isinstance(k, (int, Integral)) for k in pair)
         if not (indices and len(pair) == 2 and all(-channels <= k < channels for k in pair)):
             raise InputError(
                 f"pairs must list pairs of channel indices below {channels}, such as [(0, 1)], "

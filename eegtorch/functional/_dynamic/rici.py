@@ -15,9 +15,9 @@ RICI_MEASURES = ("im_cpcc", "abs_cpcc")
 
 
 def check_rule(gamma: float, rc: float) -> None:
-    if not isinstance(gamma, float | int | Real) or not 0 < gamma < math.inf:
+    if not isinstance(gamma, (float, int, Real)) or not 0 < gamma < math.inf:
         raise InputError(f"gamma must be above 0, such as 1.96, not {gamma!r}.")
-    if not isinstance(rc, float | int | Real) or not 0 <= rc <= 1:
+    if not isinstance(rc, (float, int, Real)) or not 0 <= rc <= 1:
         raise InputError(f"rc must lie between 0 and 1, such as 0.8, not {rc!r}.")
 
 

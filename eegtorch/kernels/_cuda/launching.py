@@ -17,4 +17,4 @@ def launch(kernel: Any, grid: Any, *args: Any, **constants: Any) -> None:
     inputs = [arg.contiguous() if isinstance(arg, Tensor) else arg for arg in args]
     # Triton launches on the current device, which need not be the tensors'.
     with _launching, torch.cuda.device_of(z):
-        kernel[grid](*inputs, **constants)
+        kernel[grid](*inputs, **constants, enable_fp_fusion=True)  # off by default from Triton 3.10

@@ -45,11 +45,21 @@ def _sign(lag: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def _scaled_rows(
-    z: tl.tensor, rows: tl.tensor, live: tl.tensor, gains: tl.tensor, t: tl.tensor, times: tl.tensor
+    z: tl.tensor,
+    rows: tl.tensor,
+    live: tl.tensor,
+    gains: tl.tensor,
+    start: tl.tensor,
+    times: tl.tensor,
+    STEP: tl.constexpr,
 ) -> tuple[tl.tensor, tl.tensor]:
-    """All arguments have the result's axes. Axes added after a load cost a change of layout."""
-    real, imag = load_points(z, rows * times + t, live & (t < times))
-    return real * gains, imag * gains
+    """STEP samples of ``rows``, which has three axes: any added later cost a change of layout.
+
+    Both parts come in one contiguous load, from which Triton lays time along the lanes.
+    """
+    places = 2 * start + tl.arange(0, 2 * STEP)[None, None, :]
+    both = tl.load(z + 2 * rows * times + places, live & (places < 2 * times), 0.0) * gains
+    return tl.split(tl.reshape(both, (rows.shape[0], rows.shape[1], STEP, 2)))
 
 
 @triton.autotune(_SUM_TILES, _TUNED_BY)
@@ -85,9 +95,9 @@ def pair_sums(
         sizes = tl.zeros((TILE, TILE, STEP), z.dtype.element_ty)
         start = tl.program_id(1) * span
         for offset in range(0, span, STEP):
-            t = start + offset + tl.arange(0, STEP)[None, None, :]
-            real_i, imag_i = _scaled_rows(z, first + of_i, of_i < channels, scale_i, t, times)
-            real_j, imag_j = _scaled_rows(z, first + of_j, of_j < channels, scale_j, t, times)
+            t = start + offset
+            real_i, imag_i = _scaled_rows(z, first + of_i, of_i < channels, scale_i, t, times, STEP)
+            real_j, imag_j = _scaled_rows(z, first + of_j, of_j < channels, scale_j, t, times, STEP)
             lag = imag_i * real_j - real_i * imag_j
             sizes += tl.abs(lag)
             if TERM == LAG:
@@ -136,7 +146,9 @@ def pair_pulls(
     first, softness, live = window * channels, tl.load(soft), i < channels
     gain_i = tl.load(gain + first + i, live, 0.0)
     rows = (first + i)[:, None]
-    real_i, imag_i = _scaled_rows(z, rows, live[:, None], gain_i[:, None], t[None, :], times)
+    samples, mask = rows * times + t[None, :], live[:, None] & (t < times)[None, :]
+    real_i, imag_i = load_points(z, samples, mask)
+    real_i, imag_i = real_i * gain_i[:, None], imag_i * gain_i[:, None]
     term_rows = weights + (2 * first + i) * channels
     size_rows = weights + (2 * first + channels + i) * channels
     pull_real, pull_imag = tl.zeros_like(real_i), tl.zeros_like(real_i)
@@ -155,5 +167,4 @@ def pair_pulls(
             slope += of_term * 2 * lag
         pull_real -= slope * imag_j
         pull_imag += slope * real_j
-    samples, mask = rows * times + t[None, :], live[:, None] & (t < times)[None, :]
     store_points(out, samples, pull_real * gain_i[:, None], pull_imag * gain_i[:, None], mask)

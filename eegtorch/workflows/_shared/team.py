@@ -1,5 +1,6 @@
 """The processes of one run, a device each. All run the same code, and divide lists of work."""
 
+import atexit
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -71,6 +72,11 @@ class Team:
 ALONE = Team()
 
 
+def _disconnect() -> None:
+    if distributed.is_initialized():
+        distributed.destroy_process_group()
+
+
 def start_team(trainer: Trainer) -> Team:
     """Start the further processes as Lightning does, by running the user's command again.
 
@@ -94,4 +100,5 @@ def start_team(trainer: Trainer) -> Team:
             rank=trainer.global_rank,
             world_size=trainer.world_size,
         )
+        atexit.register(_disconnect)
     return Team(trainer.global_rank, trainer.world_size, patient_group())

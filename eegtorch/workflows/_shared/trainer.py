@@ -4,6 +4,7 @@ import logging
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from copy import copy
 from pathlib import Path
 from tempfile import gettempdir
 from typing import Any
@@ -52,9 +53,10 @@ def quiet_lightning() -> Iterator[None]:
 
 def _trainer(settings: Mapping[str, Any], environment: ClusterEnvironment | None) -> Trainer:
     plugins = [*as_list(settings.get("plugins") or []), *filter(None, [environment])]
+    strategy = copy(settings.get("strategy", "auto"))  # An instance serves only one trainer.
     try:
         with quiet_lightning():
-            return Trainer(**{**settings, "plugins": plugins})
+            return Trainer(**{**settings, "plugins": plugins, "strategy": strategy})
     except (MisconfigurationException, ValueError, TypeError, ImportError) as error:
         raise InputError(f"The trainer settings do not work on this machine: {error}") from error
 

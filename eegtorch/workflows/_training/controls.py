@@ -125,10 +125,9 @@ def _predicted(
     truth = labels[fold.train][np.unique(owner, return_index=True)[1]]
     if (truth == truth[0]).all():  # within a subject who has one label
         return truth[:1], np.ones((len(place), 1))
-    model = LogisticRegression(
-        C=1 / (_PENALTY * len(x)), class_weight="balanced", max_iter=1000, tol=1e-3
-    )
-    model.fit(_standardised(x, x), truth)
+    model = LogisticRegression(class_weight="balanced", max_iter=1000, tol=1e-3)
+    # The weights set the penalty, whose own option scikit-learn 1.10 renames.
+    model.fit(_standardised(x, x), truth, np.full(len(x), 1 / (_PENALTY * len(x))))
     return model.classes_, model.predict_proba(_standardised(test, x))[place]
 
 

@@ -19,7 +19,7 @@ from eegtorch.models import (
     windows_at_once,
 )
 from eegtorch.workflows._shared.team import ALONE, Team
-from eegtorch.workflows._training.feature_table import FeatureTable
+from eegtorch.workflows._training.feature_table import FeatureTable, sendable
 
 # From rows of one subject, and the summaries of windows in their place, to probabilities.
 Judge = Callable[[np.ndarray, Tensors], np.ndarray]
@@ -219,20 +219,22 @@ class CalibratedStore(FeatureStore):
 
     @torch.no_grad()
     def fill(self, network: Network, rows: np.ndarray, team: Team = ALONE) -> None:
-        summaries_of = partial(self.summaries.of, network)
+        summaries_of, device = partial(self.summaries.of, network), self.summaries.device
 
-        def features(own: np.ndarray) -> Tensors:
+        def calibrated(own: np.ndarray) -> tuple[np.ndarray, Tensors, Tensors]:
             sample, calibration, found = network.calibrate_on(own, summaries_of)
-            if len(sample) == len(own):
-                return found
-            parts = map(summaries_of, self.summaries.batches(network, own))
-            made = [network.features(part, calibration) for part in parts]
-            return {name: torch.cat([part[name] for part in made]) for name in found}
+            return sample, sendable(calibration, team), sendable(found, team)
+
+        def features(calibration: Tensors, batch: np.ndarray) -> Tensors:
+            return network.features(summaries_of(batch), calibration)
 
         subjects = self._by_subject(rows)
         stale = [own for own in subjects if (self._origins[own] != _origin(own)).any()]
-        self.table.compute(features, stale, team)
-        for own in stale:
+        for own, (sample, calibration, found) in team.each(calibrated, stale):
+            self.table.put(sample, found)
+            here = {key: value.to(device) for key, value in calibration.items()}
+            rest = self.summaries.batches(network, np.setdiff1d(own, sample))
+            self.table.compute(partial(features, here), rest, team)
             self._origins[own] = _origin(own)
 
 

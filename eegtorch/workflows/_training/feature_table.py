@@ -18,6 +18,10 @@ _MAX_BYTES_IN_MEMORY = 2**28
 _SHARE_OF_DEVICE = 0.25
 
 
+def sendable(tensors: Tensors, team: Team) -> Tensors:
+    return {name: value if team.size == 1 else value.cpu() for name, value in tensors.items()}
+
+
 class FeatureTable:
     """Named tensors with ``size`` rows: on the device if they fit, and on disk if they are large.
 
@@ -58,9 +62,5 @@ class FeatureTable:
         self, work: Callable[[np.ndarray], Tensors], parts: Sequence[np.ndarray], team: Team
     ) -> None:
         """Fill the rows of each part, of which each process works out a share."""
-
-        def sendable(rows: np.ndarray) -> Tensors:
-            return {k: v if team.size == 1 else v.cpu().contiguous() for k, v in work(rows).items()}
-
-        for rows, tensors in team.each(sendable, parts):
+        for rows, tensors in team.each(lambda rows: sendable(work(rows), team), parts):
             self.put(rows, tensors)

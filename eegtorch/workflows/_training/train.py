@@ -209,7 +209,8 @@ def train(
         folds = cv.split(table, seed)
         checkpoints, logs = _checkpoints(output, settings, table), output.folder / "logs"
         team, device = start_team(runner), runner.strategy.root_device
-        fitter = Fitter(fit, trainer or {}, seed, logs, device, team, checkpoints)
+        kept = checkpoints if main or team.size > 1 else None
+        fitter = Fitter(fit, trainer or {}, seed, logs, device, team, kept)
         scratch = output.folder if output.folder.exists() else Path(gettempdir())
         summaries = Summaries(corpus, windows, fit.mirror, device, scratch)
         learners = _learners(summaries, spec, fitter, calibrate)
@@ -217,7 +218,8 @@ def train(
         LOG.info("%s: %d windows of %d subjects", corpus.name, len(table), len(corpus.subjects))
         _announce(fitter, runner.world_size)
         _prepare(learners)
-        checkpoints.begin(team)
+        if kept:
+            kept.begin(team)
         best = learners[-1]
         ablation = Ablation(best.store, ablations, len(folds) // cv.repeats, seed)
         ablates = ablations and (main or not fitter.is_joint)

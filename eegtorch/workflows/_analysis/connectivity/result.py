@@ -81,8 +81,8 @@ class ConnectivityResult:
                     "value": abs(values) if is_complex else values,
                 }
                 if any_complex:
-                    columns["real"] = values.real if is_complex else np.nan
-                    columns["imag"] = values.imag if is_complex else np.nan
+                    columns["real"] = values.real if is_complex else values * np.nan
+                    columns["imag"] = values.imag if is_complex else values * np.nan
                 columns |= {key: p[cells] for key, p in self.significance.get(name, {}).items()}
                 yield about.iloc[cells[0]].reset_index(drop=True).assign(**columns)
 
