@@ -98,7 +98,7 @@ def test_a_network_goes_through_every_command(model, plugins, cli, forget_plugin
     calibrate_on = ["calibrate_on=new_raw.fif"] * metrics["used_calibration"]
     run("export", "model=run", "out=deploy", *calibrate_on)
     exported = torch.export.load("deploy/model.pt2").module()(x).softmax(1)
-    np.testing.assert_allclose(exported, table[["p_left", "p_right"]], atol=1e-3)
+    np.testing.assert_allclose(exported.detach(), table[["p_left", "p_right"]], atol=1e-3)
 
     outputs = ["out=live", "outlet=null"]
     run("stream", "model=run", "source=new_raw.fif", "speed=0", "step=2", *outputs, *calibrate_on)

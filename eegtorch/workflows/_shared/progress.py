@@ -14,8 +14,10 @@ from eegtorch._processes import is_main_process
 def progress_bar(description: str, total: int) -> Iterator[Callable[[], None]]:
     """Yields the function that moves the bar one step on."""
     console = Console(stderr=True)
-    hidden = not (console.is_terminal and is_main_process())
+    if not (console.is_terminal and is_main_process()):
+        yield lambda: None
+        return
     columns = *Progress.get_default_columns(), MofNCompleteColumn()
-    with Progress(*columns, console=console, transient=True, disable=hidden) as progress:
+    with Progress(*columns, console=console, transient=True) as progress:
         task = progress.add_task(escape(description), total=total)
         yield lambda: progress.advance(task)
