@@ -77,12 +77,15 @@ class _InDouble(TorchFunctionMode):
 _SWITCHES = _Switches()
 
 
-@torch.compiler.assume_constant_result
 def _is_reduced() -> bool:
     try:
         return torch.get_float32_matmul_precision() != "highest"
     except RuntimeError:
         return True
+
+
+# What torch.compiler.assume_constant_result does, without its second of importing the compiler.
+vars(_is_reduced)["_dynamo_marked_constant"] = True
 
 
 @contextmanager

@@ -46,3 +46,8 @@ def test_only_two_ops_need_torchaudio(tmp_path):
     (tmp_path / "torchaudio.py").write_text("raise OSError('libcudart.so: cannot open')")
     code = f"import sys; sys.path.insert(0, {str(tmp_path)!r})\n{BROKEN_TORCHAUDIO}"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_importing_the_layers_loads_no_compiler():
+    code = "import sys, eegtorch.nn; assert not {'torch._dynamo', 'numba'} & {*sys.modules}"
+    subprocess.run([sys.executable, "-c", code], check=True)
