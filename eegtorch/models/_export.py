@@ -59,7 +59,7 @@ class _Portable(TorchFunctionMode):
                     "PyTorch; apply it with eegtorch instead."
                 )
             with self:  # A mode does not see the calls that it makes itself.
-                return func(*args)
+                return func(*args, **(kwargs or {}))
         return func(*args, **(kwargs or {}))
 
 

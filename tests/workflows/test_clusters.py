@@ -13,6 +13,7 @@ import pandas as pd
 import pytest
 import tiny
 import torch
+from lightning.pytorch.plugins import HalfPrecision
 from lightning.pytorch.strategies import DDPStrategy
 from random_models import random_model, write_recording
 
@@ -240,6 +241,11 @@ def test_a_strategy_may_be_an_object(in_slurm):
 def test_half_precision_throughout_is_refused_at_once(precision, cli, tmp_path):
     code, _, errors = cli("train", f"trainer.precision={precision}", f"out={tmp_path / 'run'}")
     assert (code, "use bf16-mixed" in errors, list(tmp_path.iterdir())) == (2, True, [])
+
+
+def test_so_is_a_plugin_for_it():
+    with pytest.raises(InputError, match="bf16-true is too coarse"):
+        make_trainer({"plugins": [HalfPrecision("bf16-true")]})
 
 
 @pytest.mark.parametrize("precision", ["bf16-mixed", "64-true"])

@@ -56,9 +56,15 @@ def _trainer(settings: Mapping[str, Any], environment: ClusterEnvironment | None
     strategy = copy(settings.get("strategy", "auto"))  # An instance serves only one trainer.
     try:
         with quiet_lightning():
-            return Trainer(**{**settings, "plugins": plugins, "strategy": strategy})
+            trainer = Trainer(**{**settings, "plugins": plugins, "strategy": strategy})
     except (MisconfigurationException, ValueError, TypeError, ImportError) as error:
         raise InputError(f"The trainer settings do not work on this machine: {error}") from error
+    if trainer.precision in ("16-true", "bf16-true"):
+        raise InputError(
+            f"trainer.precision={trainer.precision} is too coarse for EEG in volts; "
+            "use bf16-mixed or 16-mixed."
+        )
+    return trainer
 
 
 def make_trainer(
@@ -81,11 +87,6 @@ def make_trainer(
         # Under Slurm, Lightning starts from any hpc_ckpt_* here. This folder is never made.
         "default_root_dir": Path(gettempdir(), f"eegtorch-{uuid4().hex}"),
     }
-    if (precision := settings.get("precision")) in ("16-true", "bf16-true"):
-        raise InputError(
-            f"trainer.precision={precision} is too coarse for EEG in volts; "
-            "use bf16-mixed or 16-mixed."
-        )
     # Lightning would pick Apple's GPU, which lacks the complex linear algebra used here.
     if settings.get("accelerator", "auto") == "auto":
         settings["accelerator"] = "cuda" if torch.cuda.is_available() else "cpu"
