@@ -148,7 +148,7 @@ def test_blocks_join_without_a_seam(monkeypatch):
     data = np.random.default_rng(0).normal(size=(2, 64 * 150))
     layer = DynamicConnectivity("im_cpcc", 64, ["alpha"], method="sliding", window=1, hop=0.11)
     monkeypatch.setattr(dynamic_courses, "_BLOCK_SAMPLES", 1)
-    value, _ = dynamic_courses._in_blocks(layer, data)
+    value, _ = dynamic_courses._in_blocks(layer, data, torch.device("cpu"))
     np.testing.assert_allclose(value, layer(torch.from_numpy(data)), atol=1e-3)
 
 

@@ -72,13 +72,13 @@ class Lease:
     """The entries that one run needs, for as long as this object lasts. Then it trims the cache."""
 
     def __init__(self, folder: Path, most_bytes: float | None) -> None:
-        self._folder, self._path = folder, folder / f"{uuid.uuid4().hex}.lease"
+        self._path = folder / f"{uuid.uuid4().hex}.lease"
         self._held = ExitStack()
         weakref.finalize(self, _give_up, self._held, self._path, most_bytes, os.getpid())
 
     def __reduce__(self) -> tuple[type, tuple[Path, None]]:
         """A loader's worker relies on its parent's lease."""
-        return Lease, (self._folder, None)
+        return Lease, (self._path.parent, None)
 
     def add(self, entry: Path) -> None:
         # A cache that is read-only, or whose file system has no locks, serves all the same.

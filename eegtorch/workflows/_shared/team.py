@@ -50,9 +50,10 @@ class Team:
             if self.size == 1:
                 raise
             failure = str(error)
-        shares: list[Any] = [(own, failure)] * self.size
-        if self.size > 1:
-            distributed.all_gather_object(shares, (own, failure), self.group)
+        if self.size == 1:
+            return list(own.values())
+        shares: list[Any] = [None] * self.size
+        distributed.all_gather_object(shares, (own, failure), self.group)
         if failure := next(filter(None, (failure for _, failure in shares)), None):
             raise InputError(failure)
         results = [shares[k % self.size][0][k] for k in range(len(items))]

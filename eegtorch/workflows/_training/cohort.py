@@ -19,7 +19,6 @@ from eegtorch.models import (
     Network,
     Tensors,
     TrainedModel,
-    build,
     calibration_sample,
     pooled_by_condition,
     stacked,
@@ -28,6 +27,7 @@ from eegtorch.models import (
 from eegtorch.stats import class_balance
 from eegtorch.workflows._shared.team import ALONE, Team
 from eegtorch.workflows._training.feature_store import FeatureStore, Judge, Summaries, class_numbers
+from eegtorch.workflows._training.feature_table import moved_to
 from eegtorch.workflows._training.fit import History
 from eegtorch.workflows._training.inner_folds import fit_by_inner_folds
 from eegtorch.workflows._training.learner import Learner
@@ -64,7 +64,7 @@ def condition_notes(corpus: Corpus, model: TrainedModel) -> list[str]:
 
 
 def _on(device: str | torch.device, subject: ByCondition) -> ByCondition:
-    return {name: {k: v.to(device) for k, v in own.items()} for name, own in subject.items()}
+    return {name: moved_to(device, own) for name, own in subject.items()}
 
 
 class SubjectStore(FeatureStore):
@@ -205,7 +205,7 @@ class CohortLearner(Learner):
     def fit(
         self, name: str, table: pd.DataFrame, rows: np.ndarray, number: int
     ) -> tuple[Network, History]:
-        network = cast(CohortNetwork, build(self.spec).to(self.store.summaries.device).eval())
+        network = cast(CohortNetwork, self.fresh_network().to(self.store.summaries.device))
         self.chosen.update(fit_subjects(network, self.store, table, rows, self.fitter.seed))
         if number == 0:  # the folds' networks judge only subjects
             fit_windows(network, self.store, rows)

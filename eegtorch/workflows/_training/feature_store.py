@@ -19,7 +19,7 @@ from eegtorch.models import (
     windows_at_once,
 )
 from eegtorch.workflows._shared.team import ALONE, Team
-from eegtorch.workflows._training.feature_table import FeatureTable, sendable
+from eegtorch.workflows._training.feature_table import FeatureTable, moved_to, sendable
 
 # From rows of one subject, and the summaries of windows in their place, to probabilities.
 Judge = Callable[[np.ndarray, Tensors], np.ndarray]
@@ -232,9 +232,8 @@ class CalibratedStore(FeatureStore):
         stale = [own for own in subjects if (self._origins[own] != _origin(own)).any()]
         for own, (sample, calibration, found) in team.each(calibrated, stale):
             self.table.put(sample, found)
-            here = {key: value.to(device) for key, value in calibration.items()}
             rest = self.summaries.batches(network, np.setdiff1d(own, sample))
-            self.table.compute(partial(features, here), rest, team)
+            self.table.compute(partial(features, moved_to(device, calibration)), rest, team)
             self._origins[own] = _origin(own)
 
 

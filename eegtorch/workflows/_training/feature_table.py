@@ -18,8 +18,12 @@ _MAX_BYTES_IN_MEMORY = 2**28
 _SHARE_OF_DEVICE = 0.25
 
 
+def moved_to(device: str | torch.device, tensors: Tensors) -> Tensors:
+    return {name: value.to(device) for name, value in tensors.items()}
+
+
 def sendable(tensors: Tensors, team: Team) -> Tensors:
-    return {name: value if team.size == 1 else value.cpu() for name, value in tensors.items()}
+    return tensors if team.size == 1 else moved_to("cpu", tensors)
 
 
 class FeatureTable:

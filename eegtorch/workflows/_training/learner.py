@@ -49,6 +49,9 @@ class Learner:
     fitter: Fitter
     chosen: dict[str, Any] = field(default_factory=dict)  # by the last fit's inner folds, if any
 
+    def fresh_network(self) -> Network:
+        return build(self.spec, calibrated=self.store.calibrated).eval()
+
     def fit(
         self, name: str, table: pd.DataFrame, rows: np.ndarray, number: int
     ) -> tuple[Network, History]:
@@ -56,7 +59,7 @@ class Learner:
         fitter = replace(self.fitter, seed=self.fitter.seed * 1_000 + number)
         torch.manual_seed(fitter.seed)
         store, rows = self.store, self.store.usable(rows)
-        network = build(self.spec, calibrated=store.calibrated).eval()
+        network = self.fresh_network()
         store.start(network, rows)
         store.fill(network, store.summaries.with_mirrors(rows), fitter.within_a_fit)
         validation = validation_rows(table, rows, fitter.settings.validation, fitter.seed)

@@ -97,12 +97,6 @@ def _announce(fitter: Fitter, devices: int) -> None:
         )
 
 
-def _prepare(learners: list[Learner]) -> None:
-    for learner in learners:
-        network = build(learner.spec, calibrated=learner.store.calibrated).eval()
-        learner.store.prepare(network, learner.fitter.team)
-
-
 def _final_model(
     learners: list[Learner], table: pd.DataFrame, pipeline: Pipeline, curves: dict[str, Any]
 ) -> TrainedModel:
@@ -114,7 +108,7 @@ def _final_model(
 
     networks, results = [], learners[0].fitter.across_fits.map(fitted, learners)
     for learner, (state, history, chosen) in zip(learners, results, strict=True):
-        networks.append(build(learner.spec, calibrated=learner.store.calibrated).eval())
+        networks.append(learner.fresh_network())
         networks[-1].load_state_dict(state)
         learner.chosen.update(chosen)
         curves[learner.store.name] += [history] * bool(history)
@@ -217,7 +211,8 @@ def train(
 
         LOG.info("%s: %d windows of %d subjects", corpus.name, len(table), len(corpus.subjects))
         _announce(fitter, runner.world_size)
-        _prepare(learners)
+        for learner in learners:
+            learner.store.prepare(learner.fresh_network(), team)
         if kept:
             kept.begin(team)
         best = learners[-1]

@@ -32,7 +32,7 @@ class Courses(NamedTuple):
 
 @torch.no_grad()
 def _in_blocks(
-    layer: DynamicConnectivity, data: np.ndarray, device: torch.device | str = "cpu"
+    layer: DynamicConnectivity, data: np.ndarray, device: torch.device
 ) -> tuple[np.ndarray, np.ndarray]:
     hop, widest = layer.hop_samples, max(last for _, last in layer.limits)
     margin = math.ceil((widest + _SETTLING_SECONDS * layer.sfreq) / hop) * hop
