@@ -89,7 +89,7 @@ def pass_their_first_use():
 def match_plain_autograd():
     """The whole path, from a measure through the ops to the kernels and back."""
     for name, op in _ops.OPS.items():
-        op.register_kernel("cpu", getattr(cuda, name))
+        torch.library.register_kernel(op, "cpu", getattr(cuda, name))
     z = torch.randn(3, 45, dtype=torch.complex128, requires_grad=True)
     rows, columns = torch.triu_indices(3, 3, 1)
     product = z[rows] * z[columns].conj()

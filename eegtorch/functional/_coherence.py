@@ -25,7 +25,7 @@ from eegtorch.functional._welch import (
 from eegtorch.kernels import full_precision
 
 # Up to this many segments, sums over bins are cheapest without a matrix for each bin.
-_FEW_SEGMENTS = 8
+_FEW_SEGMENTS = 4
 
 
 class _UnitSpectra(NamedTuple):
@@ -75,7 +75,7 @@ def _by_band(
         return torch.stack(matrices, 1)
 
     windows = x.reshape(math.prod(x.shape[:-2]), channels, times)
-    size = channels * times // 4 if segments <= _FEW_SEGMENTS else (stop - start) * channels**2
+    size = channels * max(times, 0 if segments <= _FEW_SEGMENTS else (stop - start) * channels) // 4
     with full_precision(x):
         result = in_chunks(of_windows, windows, item_elements=size)
     return result.reshape(*x.shape[:-2], len(bins), channels, channels)
@@ -86,10 +86,14 @@ def _gram(left: Tensor, right: Tensor) -> Tensor:
     return left.flatten(1, -2).mT @ right.flatten(1, -2)
 
 
-def _coherencies(band: _UnitSpectra) -> Tensor:
-    """Complex (windows, bins, channels, channels)."""
-    spectra = torch.complex(band.real, band.imag)
-    return spectra.mT @ spectra.conj()
+def _by_bin(band: _UnitSpectra) -> Tensor:
+    """Re C + Im C as (windows, bins, channels, channels). Its transpose is Re C - Im C."""
+    real, imag = band.real, band.imag
+    return torch.cat([real + imag, imag - real], 2).mT @ torch.cat([real, imag], 2)
+
+
+def _over_bins(matrices: Tensor, shares: Tensor) -> Tensor:
+    return (shares.reshape(1, 1, -1) @ matrices.flatten(2)).reshape(-1, *matrices.shape[2:])
 
 
 def _outer(left: Tensor, right: Tensor) -> Tensor:
@@ -105,8 +109,8 @@ def _mean_coherence(band: _UnitSpectra) -> Tensor:
         outer = _outer(real + imag, real).add_(_outer(imag - real, imag))
         half = _gram(outer * shares, outer)
     else:
-        coherency = _coherencies(band)
-        half = ((coherency.real.square() + coherency.imag.square()) * shares).sum(1)
+        both = _by_bin(band)
+        half = _over_bins(both * both, shares)
     return (half + half.mT).clamp(0, 1)
 
 
@@ -136,8 +140,8 @@ def _phase_slope(band: _UnitSpectra) -> Tensor:
         imag = _outer(high[1], low[0]) - _outer(high[0], low[1])
         half = _gram(imag * shares, real)
     else:
-        coherency = _coherencies(band)
-        half = ((coherency[:, :-1].conj() * coherency[:, 1:]).imag * (shares / 2)).sum(1)
+        both = _by_bin(band)
+        half = _over_bins(both[:, 1:] * both[:, :-1].mT, shares / 2)
     return (half - half.mT) * _mean_lag(band)[1]
 
 

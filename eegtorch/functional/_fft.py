@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from eegtorch.functional._chunks import cpu_budget, in_chunks, is_large_on_cpu
-from eegtorch.kernels import empty, items_at_once, lane_fft
+from eegtorch.kernels import empty, is_smooth, items_at_once, lane_fft, may_compile
 
 
 def doubling(n: int, like: Tensor) -> Tensor:
@@ -21,6 +21,8 @@ def doubling(n: int, like: Tensor) -> Tensor:
 
 def _real_adjoint(grad: Tensor, n: int) -> Tensor:
     """The gradient that reaches n real samples from the first bins of their FFT."""
+    if not is_smooth(n) and is_large_on_cpu(grad, math.prod(grad.shape[:-1]) * n):
+        return _PaddedTransform.apply(grad, n, n, True).real * n
     weights = doubling(n, grad.real)[: grad.shape[-1]].reciprocal()
     return torch.fft.irfft(scaled(grad, weights), n, norm="forward")
 
@@ -46,6 +48,9 @@ class _LowBins(_AlongLastAxis):
 
     @staticmethod
     def forward(x: Tensor, stop: int) -> Tensor:
+        n, stop = x.shape[-1], min(stop, x.shape[-1] // 2 + 1)
+        if may_compile() and lane_fft().fits_segments(x, n, "none", stop):
+            return lane_fft().segment_bins(x, x.new_ones(n), "none", stop).squeeze(-2)
         return torch.fft.rfft(x)[..., :stop].clone()
 
     @staticmethod
@@ -59,7 +64,7 @@ class _PaddedTransform(_AlongLastAxis):
     @staticmethod
     def forward(values: Tensor, n: int, keep: int, inverse: bool) -> Tensor:
         transform, length = torch.fft.ifft if inverse else torch.fft.fft, values.shape[-1]
-        if lane_fft().fits(values, n, min(length, keep)):
+        if may_compile() and lane_fft().fits(values, n, min(length, keep)):
             return lane_fft().padded_transform(values, n, keep, inverse)
         out = empty((*values.shape[:-1], keep), values.dtype)
         rows, size = (
@@ -114,7 +119,7 @@ def fused_bins(x: Tensor, weights: Tensor | None, trend: str, stop: int) -> Tens
     With ``weights`` the trend is "none" or "constant". Without, the whole signal is one segment
     less its first sample, and the trend is "periodic" or "match".
     """
-    if not is_large_on_cpu(x, x.numel()):
+    if not (is_large_on_cpu(x, x.numel()) and may_compile()):
         return None
     weights = x.new_ones(x.shape[-1]) if weights is None else weights
     stop = min(stop, len(weights) // 2 + 1)

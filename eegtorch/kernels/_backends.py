@@ -2,12 +2,35 @@
 
 import importlib
 import importlib.util
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 from torch import Tensor
 
 _MODULES = {"rici_growth": "rici", "eigen": "eigen"}
+_sparing = ContextVar("sparing", default=False)
+
+
+@contextmanager
+def without_compiler(small: bool = True) -> Iterator[None]:
+    """Plain PyTorch serves the CPU, for a job that is done sooner than Numba would have loaded."""
+    token = _sparing.set(small)
+    try:
+        yield
+    finally:
+        _sparing.reset(token)
+
+
+def may_compile() -> bool:
+    return not _sparing.get()
+
+
+def cpu_vectors() -> str:
+    """The instructions that the CPU's kernels are compiled for."""
+    registers = importlib.import_module("eegtorch.kernels._cpu.registers").REGISTERS
+    return f"{registers.name}, {registers.bits}-bit vectors"
 
 
 def has_triton() -> bool:
@@ -32,3 +55,7 @@ def _contiguous_eigen(matrices: Tensor) -> tuple[Tensor, Tensor]:
 def plain(name: str) -> Callable[..., Any]:
     """The op in plain PyTorch, with results laid out as the fused one's."""
     return _contiguous_eigen if name == "eigen" else _function("reference", name)
+
+
+def run_on_cpu(name: str, *args: Any) -> Any:
+    return run_fused("cpu", name, *args) if may_compile() else plain(name)(*args)

@@ -10,6 +10,8 @@ from eegtorch.kernels._reference import eigen as reference_eigen, ops as referen
 from eegtorch.kernels._terms import LARGEST_JACOBI
 from eegtorch.kernels._transforms import transformed
 
+_LARGEST_IN_LANES = 128  # beyond it LAPACK is as fast
+
 
 def channel_gain(z: Tensor) -> Tensor:
     return (reference.channel_gain if transformed() else _ops.channel_gain)(z.detach())
@@ -27,12 +29,18 @@ def _is_on_gpu(x: Tensor) -> bool:
     return x.is_cuda and torch.cuda.is_available()
 
 
+def _has_kernel(matrices: Tensor) -> bool:
+    if _is_on_gpu(matrices):
+        return matrices.shape[-1] <= LARGEST_JACOBI
+    single = matrices.dtype in (torch.float32, torch.complex64)
+    return matrices.is_cpu and single and 3 <= matrices.shape[-1] <= _LARGEST_IN_LANES
+
+
 def eigen(matrices: Tensor) -> tuple[Tensor, Tensor]:
     """``torch.linalg.eigh`` of ``(..., n, n)``, without a gradient."""
     if torch.compiler.is_exporting():  # for any batch size, and whichever cuSOLVER will run it
         return reference_eigen.safe_eigen(matrices)
-    is_fused = _is_on_gpu(matrices) and matrices.shape[-1] <= LARGEST_JACOBI and not transformed()
-    solve = _ops.eigen if is_fused else reference_eigen.eigen
+    solve = _ops.eigen if _has_kernel(matrices) and not transformed() else reference_eigen.eigen
     flat = matrices.detach().reshape(math.prod(matrices.shape[:-2]), *matrices.shape[-2:])
     values, vectors = solve(flat)
     return values.reshape(matrices.shape[:-1]), vectors.reshape(matrices.shape)

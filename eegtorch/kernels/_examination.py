@@ -54,7 +54,6 @@ def _milliseconds(call: Callable[[], Any], device: torch.device) -> float:
 
 def _of_op(trial: Trial, shape: tuple[int, int, int], device: torch.device) -> list[float]:
     is_fused = device.type == "cpu" or (device.type == "cuda" and has_triton())
-    is_fused &= trial.op != "eigen" or device.type == "cuda"
     kernel = partial(run_fused, device.type, trial.op) if is_fused else plain(trial.op)
     # The larger trial has the tiles that were tuned for it.
     large = trial._replace(shape=shape)

@@ -5,39 +5,46 @@ autograd, which is exact for the scale-free measures built on these ops.
 """
 
 import importlib
+from collections.abc import Callable
 from functools import partial
 from types import ModuleType
 from typing import Any
 
 import torch
-from torch import Tensor
-from torch.library import custom_op
+from torch import Tensor, library
 
-from eegtorch.kernels._backends import has_triton, plain, run_fused
+from eegtorch.kernels._backends import has_triton, plain, run_on_cpu
+from eegtorch.kernels._defining import defined
 from eegtorch.kernels._fallback import run_checked
 from eegtorch.kernels._reference import ops as reference, rici as reference_rici, traceable
 from eegtorch.kernels._terms import PRODUCT, SQUARE
 from eegtorch.kernels._transforms import is_differentiated, pulled_back
 
 
-@custom_op("eegtorch::channel_gain", mutates_args=())
+def _op(plain_form: Callable[..., Any]) -> Any:
+    name = plain_form.__name__
+    on_gpu = {"cuda": partial(run_checked, name)} if has_triton() else {}
+    return defined(plain_form, cpu=partial(run_on_cpu, name), **on_gpu)
+
+
+@_op
 def channel_gain(z: Tensor) -> Tensor:
     """1 / RMS as (batch, channels): 0 for a flat channel, NaN for one that is not finite."""
     return reference.channel_gain(z)
 
 
-@custom_op("eegtorch::phasors", mutates_args=())
+@_op
 def phasors(z: Tensor, gain: Tensor) -> Tensor:
     """z / abs(z), and 0 where z or its channel's gain is 0."""
     return reference.phasors(z, gain)
 
 
-@custom_op("eegtorch::phasor_gradient", mutates_args=())
+@_op
 def phasor_gradient(z: Tensor, gain: Tensor, grad: Tensor) -> Tensor:
     return reference.phasor_gradient(z, gain, grad)
 
 
-@custom_op("eegtorch::pair_means", mutates_args=())
+@_op
 def pair_means(z: Tensor, gain: Tensor, term: int, softness: float) -> Tensor:
     """Means over time of term(lag) and abs(lag), as (batch, 2, channels, channels).
 
@@ -47,9 +54,12 @@ def pair_means(z: Tensor, gain: Tensor, term: int, softness: float) -> Tensor:
     return reference.pair_means(z, gain, term, softness)
 
 
-@custom_op("eegtorch::pair_gradient", mutates_args=())
+@_op
 def pair_gradient(z: Tensor, gain: Tensor, weights: Tensor, term: int, softness: float) -> Tensor:
-    """For each i, the gradient by z_i of row i of ``weights`` times the sums over time."""
+    """For each i, the gradient by z_i of row i of ``weights`` times the sums over time.
+
+    Each plane of ``weights`` must be symmetric or antisymmetric, as that of ``pair_means`` is.
+    """
     return reference.pair_gradient(z, gain, weights, term, softness)
 
 
@@ -57,10 +67,10 @@ def _like_signal(z: Tensor, *_: Any) -> Tensor:
     return z.new_empty(z.shape)
 
 
-channel_gain.register_fake(lambda z: z.new_empty(z.shape[:2]))
-pair_means.register_fake(lambda z, *_: z.new_empty(z.shape[0], 2, z.shape[1], z.shape[1]))
-for _op in (phasors, phasor_gradient, pair_gradient):
-    _op.register_fake(_like_signal)
+library.register_fake(channel_gain, lambda z: z.new_empty(z.shape[:2]))
+library.register_fake(pair_means, lambda z, *_: z.new_empty(z.shape[0], 2, z.shape[1], z.shape[1]))
+for _own in (phasors, phasor_gradient, pair_gradient):
+    library.register_fake(_own, _like_signal)
 
 
 def _save_inputs(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
@@ -90,11 +100,11 @@ def _pair_means_backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None, No
     return pair_gradient(z, gain, weights, term, softness), None, None, None
 
 
-phasors.register_autograd(_phasors_backward, setup_context=_save_inputs)
-pair_means.register_autograd(_pair_means_backward, setup_context=_save_inputs)
+library.register_autograd(phasors, _phasors_backward, setup_context=_save_inputs)
+library.register_autograd(pair_means, _pair_means_backward, setup_context=_save_inputs)
 
 
-@custom_op("eegtorch::rici_growth", mutates_args=())
+@_op
 def rici_growth(
     z: Tensor,
     pairs: Tensor,
@@ -115,8 +125,9 @@ def rici_growth(
     return reference_rici.rici_growth(z, pairs, starts, window, before, after, absolute, gamma, rc)
 
 
-rici_growth.register_fake(
-    lambda z, pairs, starts, *_: starts.new_empty(z.shape[0], pairs.shape[0], 2, starts.shape[0])
+library.register_fake(
+    rici_growth,
+    lambda z, pairs, starts, *_: starts.new_empty(z.shape[0], pairs.shape[0], 2, starts.shape[0]),
 )
 
 
@@ -125,16 +136,16 @@ def _rici_over_batches(info: Any, axes: Any, z: Tensor, *rest: Any) -> tuple[Ten
     return rici_growth(z.flatten(0, 1), *rest).unflatten(0, z.shape[:2]), 0
 
 
-rici_growth.register_vmap(_rici_over_batches)
+library.register_vmap(rici_growth, _rici_over_batches)
 
 
-@custom_op("eegtorch::eigen", mutates_args=())
+@_op
 def eigen(matrices: Tensor) -> tuple[Tensor, Tensor]:
     """Rising eigenvalues and their vectors, of finite Hermitian ``(count, n, n)``."""
     return plain("eigen")(matrices)
 
 
-eigen.register_fake(lambda m: (m.real.new_empty(m.shape[:2]), m.new_empty(m.shape)))
+library.register_fake(eigen, lambda m: (m.real.new_empty(m.shape[:2]), m.new_empty(m.shape)))
 
 
 def lane_fft() -> ModuleType:
@@ -148,8 +159,3 @@ OPS = {
     "pair_means": pair_means,
     "pair_gradient": pair_gradient,
 }
-for _name, _op in (*OPS.items(), ("rici_growth", rici_growth), ("eigen", eigen)):
-    if _op is not eigen:
-        _op.register_kernel("cpu", partial(run_fused, "cpu", _name))
-    if has_triton():
-        _op.register_kernel("cuda", partial(run_checked, _name))

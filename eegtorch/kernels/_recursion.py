@@ -4,11 +4,11 @@ from types import ModuleType
 from typing import Any
 
 import torch
-from torch import Tensor
-from torch.library import custom_op
+from torch import Tensor, library
 from torch.nn.functional import pad
 
 from eegtorch._errors import MissingExtraError
+from eegtorch.kernels._defining import defined
 from eegtorch.kernels._transforms import transformed
 
 
@@ -23,7 +23,7 @@ def torchaudio_functional(purpose: str) -> ModuleType:
     return torchaudio.functional
 
 
-@custom_op("eegtorch::all_pole", mutates_args=())
+@defined
 def all_pole(x: Tensor, feedback: Tensor) -> Tensor:
     """Filter (batch, filters, times) from rest by 1 / A(z), with A as (filters, taps)."""
     lfilter = torchaudio_functional("The causal filter").lfilter
@@ -44,8 +44,8 @@ def _backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
     return recursive_filter(grad.flip(-1), *ctx.saved_tensors).flip(-1), None
 
 
-all_pole.register_fake(lambda x, feedback: x.new_empty(x.shape))
-all_pole.register_autograd(_backward, setup_context=_keep_feedback)
+library.register_fake(all_pole, lambda x, feedback: x.new_empty(x.shape))
+library.register_autograd(all_pole, _backward, setup_context=_keep_feedback)
 
 
 def recursive_filter(x: Tensor, feedback: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from eegtorch.kernels._backends import plain
-from eegtorch.kernels._terms import LAG
+from eegtorch.kernels._terms import LAG, SQUARE
 
 # Relative to a result's largest value. A wrong kernel misses by far more, a right one by far less.
 TOLERANCE = 1e-4
@@ -45,6 +45,8 @@ class Trial(NamedTuple):
             starts = torch.arange(0, times - _RICI_WINDOW, _RICI_WINDOW, device="cpu")
             return z.double(), pairs, starts, _RICI_WINDOW, *[_RICI_REACH] * 2, True, 1.96, 0.8
         weights = noise(batch, 2, channels, channels)
+        parity = torch.tensor([1 if self.term == SQUARE else -1, 1], device="cpu")
+        weights = weights + weights.mT * parity[:, None, None]
         weights.diagonal(dim1=-2, dim2=-1).zero_()
         return {
             "channel_gain": (z,),

@@ -40,9 +40,7 @@ def _described(device: torch.device) -> str:
         return f"{card.name}, sm_{card.major}{card.minor}, {card.total_memory / 2**30:.0f} GiB"
     if device.type != "cpu":
         return "plain PyTorch only"
-    return (
-        f"{torch.backends.cpu.get_cpu_capability()}, {counted(torch.get_num_threads(), 'thread')}"
-    )
+    return f"{kernels.cpu_vectors()}, {counted(torch.get_num_threads(), 'thread')}"
 
 
 def _remarks() -> Iterator[str]:

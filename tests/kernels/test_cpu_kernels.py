@@ -20,7 +20,7 @@ def test_pair_kernels_match_the_reference(term, shape):
     torch.testing.assert_close(gain, reference.channel_gain(z))
     expected = reference.pair_means(z, gain, term, 0.1)
     torch.testing.assert_close(_ops.pair_means(z, gain, term, 0.1), expected)
-    weights = torch.randn_like(expected) * (1 - torch.eye(shape[1]))
+    weights = reference.pair_means(torch.randn_like(z), gain, term, 0.1)
     torch.testing.assert_close(
         _ops.pair_gradient(z, gain, weights, term, 0.1),
         reference.pair_gradient(z, gain, weights, term, 0.1),

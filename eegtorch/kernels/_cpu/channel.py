@@ -1,13 +1,11 @@
 """CPU kernels that work on one channel at a time: its gain, and its unit phasors."""
 
 import numpy as np
-from numba import njit, prange
 
-from eegtorch.kernels._cpu.compiling import JIT, LEAF
-from eegtorch.kernels._cpu.pair import Array
+from eegtorch.kernels._cpu.compiling import Array, compiled
 
 
-@njit(**LEAF)
+@compiled
 def _change(row: Array, scale: float) -> float:
     """The summed squared distance of the scaled samples from the first."""
     change = 0.0
@@ -16,7 +14,7 @@ def _change(row: Array, scale: float) -> float:
     return change
 
 
-@njit(**LEAF)
+@compiled
 def _sum_of_squares(row: Array, scale: float, zero: float) -> float:
     total = 0.0
     # Short sums in the signal's own precision vectorise twice as wide, and lose next to nothing.
@@ -29,7 +27,7 @@ def _sum_of_squares(row: Array, scale: float, zero: float) -> float:
     return total
 
 
-@njit(**JIT)
+@compiled
 def gains(worker: int, workers: int, z: Array, flat_share: float, out: Array) -> None:
     times, kind, tiny = z.shape[1] // 2, z.dtype.type, np.finfo(z.dtype).tiny
     for c in range(len(z) * worker // workers, len(z) * (worker + 1) // workers):
@@ -47,13 +45,7 @@ def gains(worker: int, workers: int, z: Array, flat_share: float, out: Array) ->
         out[c] = scale * np.sqrt(times / power) if varies else 0.0
 
 
-@njit(parallel=True, **JIT)
-def gains_parallel(workers: int, z: Array, flat_share: float, out: Array) -> None:
-    for worker in prange(workers):
-        gains(np.int64(worker), workers, z, flat_share, out)
-
-
-@njit(**JIT)
+@compiled
 def phasors(worker: int, workers: int, z: Array, gain: Array, grad: Array, out: Array) -> None:
     """Unit phasors if ``grad`` is empty, else the gradient that reaches ``z`` through them."""
     one, zero, tiny = z.dtype.type(1), z.dtype.type(0), np.finfo(z.dtype).tiny
@@ -74,9 +66,3 @@ def phasors(worker: int, workers: int, z: Array, gain: Array, grad: Array, out: 
                 real, imag = real * inverse, imag * inverse
                 turn = (real * incoming[2 * t + 1] - imag * incoming[2 * t]) * inverse * scale
                 target[2 * t], target[2 * t + 1] = -imag * turn, real * turn
-
-
-@njit(parallel=True, **JIT)
-def phasors_parallel(workers: int, z: Array, gain: Array, grad: Array, out: Array) -> None:
-    for worker in prange(workers):
-        phasors(np.int64(worker), workers, z, gain, grad, out)

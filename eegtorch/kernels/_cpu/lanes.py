@@ -1,50 +1,100 @@
-"""A Numba type for 16 float32 lanes, for loops that LLVM would not vectorise by itself.
+"""A Numba type for one register of floats, so that a kernel can work on many problems at once.
 
-It supports + and - of two vectors, and * by a vector or a float32. LLVM maps it to any CPU's SIMD.
+It has + - * / and abs. The right operand may also be a number.
 """
 
 import operator
 from collections.abc import Callable
 from typing import Any
 
-from llvmlite import ir
-from numba import extending, types
-from numba.extending import models, overload, register_model
+from numba import types
+from numba.extending import lower_builtin, models, register_model, type_callable
 
-# Untyped, because Numba drops each intrinsic's first parameter at the call.
-intrinsic: Any = extending.intrinsic
-LANES = 16
-_VECTOR = ir.VectorType(ir.FloatType(), LANES)
-_ORDER = ir.VectorType(ir.IntType(32), LANES)
+from eegtorch.kernels._cpu.registers import REGISTERS
+from eegtorch.kernels._cpu.vectors import Pointer, Vector, intrinsic, register_of, spread
+
+LANES = REGISTERS.bits // 32  # of float32
 
 
-class _LanesType(types.Type):
-    pass
+class _Lanes(types.Type):
+    def __init__(self, dtype: types.Float) -> None:
+        super().__init__(f"Lanes({dtype})")
+        self.dtype = dtype
 
 
-_lanes = _LanesType("Lanes")
-register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+@register_model(_Lanes)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: _Lanes) -> None:
+        super().__init__(manager, kind, register_of(manager.lookup(kind.dtype).get_value_type()))
 
 
-def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
-    data = context.make_array(kind)(context, builder, array).data
-    return builder.bitcast(builder.gep(data, [index]), _VECTOR.as_pointer())
+def _vector(context: Any, builder: Any, kind: Any, value: Any, dtype: types.Float) -> Vector:
+    if isinstance(kind, _Lanes):
+        return Vector(builder, value)
+    return spread(builder, context.cast(builder, value, kind, dtype))
+
+
+def _define(function: Any, operands: int) -> None:
+    def result(first: Any, second: Any = None, third: Any = None, fourth: Any = None) -> Any:
+        return first if isinstance(first, _Lanes) else None
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        given, dtype = zip(signature.args, args, strict=True), signature.return_type.dtype
+        return function(*(_vector(context, builder, *one, dtype) for one in given)).value
+
+    type_callable(function)(lambda _: result)
+    lower_builtin(function, _Lanes, *[types.Any] * (operands - 1))(lower)
+
+
+def root(lanes: Any) -> Any:
+    """The square root."""
+    return lanes.sqrt()
+
+
+def if_above(lanes: Any, limit: Any, then: Any, otherwise: Any) -> Any:
+    """``then`` where ``lanes > limit``, and elsewhere ``otherwise``."""
+    return lanes.if_above(limit, then, otherwise)
+
+
+for _operator in (operator.add, operator.sub, operator.mul, operator.truediv):
+    _define(_operator, 2)
+_define(abs, 1)
+_define(root, 1)
+_define(if_above, 4)
 
 
 @intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, array, *args), align=4)
+        return Pointer.to(context, builder, array, args[0]).moved(args[1]).load().value
 
-    return _lanes(array, types.intp), emit
+    return _Lanes(array.dtype)(array, types.intp), emit
 
 
 @intrinsic
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[2], _address(context, builder, array, *args[:2]), align=4)
+    """``value`` is lanes, or a number for all."""
 
-    return types.void(array, types.intp, _lanes), emit
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        vector = _vector(context, builder, value, args[2], array.dtype)
+        Pointer.to(context, builder, array, args[0]).moved(args[1]).store(vector)
+
+    return types.void(array, types.intp, value), emit
+
+
+def _shuffle(method: Callable[[Vector, Vector], list[Vector]]) -> Any:
+    def shuffled(_: Any, a: Any, b: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            parts = method(Vector(builder, args[0]), Vector(builder, args[1]))
+            return context.make_tuple(builder, signature.return_type, [p.value for p in parts])
+
+        return types.UniTuple(a, 2)(a, b), emit
+
+    return intrinsic(shuffled)
+
+
+# From real and imaginary lanes to complex numbers as memory holds them, and back.
+zipped, unzipped = _shuffle(Vector.zipped), _shuffle(Vector.unzipped)
 
 
 @intrinsic
@@ -52,38 +102,13 @@ def transpose(_: Any, source: Any, at: Any, step: Any, target: Any, to: Any, str
     """Copy a square block, whose rows start at ``at + k * step``, to ``to + k * stride``."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        def row(k: int, kind: Any, array: Any, first: Any, gap: Any) -> Any:
-            index = builder.add(first, builder.mul(gap, gap.type(k)))
-            return _address(context, builder, kind, array, index)
-
-        rows = [builder.load(row(k, source, *args[:3]), align=4) for k in range(LANES)]
-        half = LANES // 2
-        zips = [_ORDER([low + k // 2 + k % 2 * LANES for k in range(LANES)]) for low in (0, half)]
+        first = Pointer.to(context, builder, source, args[0]).moved(args[1])
+        rows, half = [first.moved(args[2], k).load() for k in range(first.lanes)], first.lanes // 2
         # Each perfect shuffle rotates the bits of (row, column) by one.
         for _ in range(half.bit_length()):
-            pairs = zip(rows[:half], rows[half:], strict=True)
-            rows = [builder.shuffle_vector(a, b, order) for a, b in pairs for order in zips]
-        for k, values in enumerate(rows):
-            builder.store(values, row(k, target, *args[3:]), align=4)
+            rows = [row for k in range(half) for row in rows[k].zipped(rows[half + k])]
+        first = Pointer.to(context, builder, target, args[3]).moved(args[4])
+        for k, row in enumerate(rows):
+            first.moved(args[5], k).store(row)
 
     return types.void(source, types.intp, types.intp, target, types.intp, types.intp), emit
-
-
-def _define(symbol: Callable[..., Any], instruction: str) -> None:
-    @intrinsic
-    def apply(_: Any, a: Any, b: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            left, right = args
-            if b != _lanes:
-                single = builder.insert_element(_VECTOR(None), right, ir.IntType(32)(0))
-                right = builder.shuffle_vector(single, single, _ORDER(None))
-            return getattr(builder, instruction)(left, right, flags=("contract",))
-
-        return _lanes(_lanes, b if b == _lanes else types.float32), emit
-
-    overload(symbol)(lambda a, b: (lambda a, b: apply(a, b)) if a == _lanes else None)
-
-
-_define(operator.add, "fadd")
-_define(operator.sub, "fsub")
-_define(operator.mul, "fmul")

@@ -1,160 +1,132 @@
-"""CPU kernels for the means over time of functions of z_i conj(z_j).
+"""CPU kernels for the means over time of functions of z_i conj(z_j), and for their gradient.
 
-Each task copies a block of time into planar, cache-sized scratch. The innermost loops run over
-time on a 2 x 4 tile of pairs held in registers, and LLVM vectorises them.
+Each task copies a block of time into planes that stay in the cache, and runs tiles over them.
+``z`` is (windows, channels, 2 * times), so places and lengths count two numbers a sample.
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numba import njit, prange
 
-from eegtorch.kernels._cpu.compiling import JIT, LEAF
-from eegtorch.kernels._terms import LAG, PRODUCT, SIGN, SOFT_SIGN, SQUARE
+from eegtorch.kernels._cpu.compiling import Array, compiled
+from eegtorch.kernels._cpu.lanes import load, store, unzipped, zipped
+from eegtorch.kernels._cpu.tiles import COLUMNS, ROWS, STRIPE, add_tile, pull_stripe
+from eegtorch.kernels._terms import PRODUCT, SQUARE
 
-BLOCK = 1024
-ONE = np.float32(1)  # a float32 constant keeps float32 maths in float32
-_ZERO = np.float32(0)
-
-Array = np.ndarray
-Sums = tuple[float, float]
-TileRow = tuple[Sums, Sums, Sums, Sums]
-Point = tuple[float, float]
+_TILE = ROWS * COLUMNS
 
 
-@njit(**JIT)
-def aligned_zeros(size: int, like: Array) -> Array:
-    flat = np.zeros(size + 16, like.dtype)
-    skip = (64 - np.int64(flat.ctypes.data) % 64) % 64 // flat.itemsize
-    return flat[skip : skip + size]
-
-
-@njit(**JIT)
-def scratch(z: Array) -> Array:
-    """Zeroed (channels, 2, block) planes, padded to whole tiles."""
-    rows = (z.shape[1] + 3) // 4 * 4
-    # An odd number of cache lines per row spreads the rows over the cache's sets.
-    width = ((min(BLOCK, z.shape[2] // 2) + 15) // 16 | 1) * 16
-    return aligned_zeros(rows * 2 * width, z).reshape(rows, 2, width)
-
-
-@njit(**LEAF)
-def pack(z: Array, gain: Array, start: int, count: int, planes: Array) -> int:
-    """Fill ``planes`` and return the count, padded with zeros to whole vectors."""
-    padded = (count + 15) // 16 * 16
+@compiled
+def _pack(z: Array, gain: Array, start: int, count: int, lanes: int, planes: Array) -> None:
+    """Zeros fill the last vector."""
+    whole, width = count & -2 * lanes, planes.shape[1]
     for c in range(z.shape[0]):
-        source, real, imag, scale = z[c, 2 * start :], planes[c, 0], planes[c, 1], gain[c]
-        for t in range(count):
-            real[t] = source[2 * t] * scale
-            imag[t] = source[2 * t + 1] * scale
-        for t in range(count, padded):
-            real[t] = imag[t] = 0
-    return padded
+        source, target, scale = c * z.shape[1] + start, c * width, gain[c]
+        for k in range(0, whole, 2 * lanes):
+            real, imag = unzipped(load(z, source + k), load(z, source + k + lanes))
+            store(planes, target + k, real * scale)
+            store(planes, target + k + lanes, imag * scale)
+        if whole < count:
+            store(planes, target + whole, 0)
+            store(planes, target + whole + lanes, 0)
+            for k in range(count - whole):
+                planes[c, whole + (k >> 1) + (k & 1) * lanes] = z[c, start + whole + k] * scale
 
 
-@njit(**LEAF)
-def _sign(lag: Any) -> Any:
-    return (ONE if lag > 0 else _ZERO) - (ONE if lag < 0 else _ZERO)
-
-
-@njit(**LEAF)
-def _add(sums: Sums, a: Point, b: Point, term: int, softness: float) -> Sums:
-    lag = a[1] * b[0] - a[0] * b[1]
-    if term == PRODUCT:
-        return sums[0] + lag, sums[1] + a[0] * b[0] + a[1] * b[1]
-    if term == LAG:
-        value = lag
-    elif term == SIGN:
-        value = _sign(lag)
-    elif term == SOFT_SIGN:
-        value = lag / (softness + abs(lag))
-    else:
-        value = lag * lag
-    return sums[0] + value, sums[1] + abs(lag)
-
-
-@njit(**LEAF)
-def _add_row(row: TileRow, a: Point, b: tuple[Point, ...], term: int, softness: float) -> TileRow:
-    return (
-        _add(row[0], a, b[0], term, softness),
-        _add(row[1], a, b[1], term, softness),
-        _add(row[2], a, b[2], term, softness),
-        _add(row[3], a, b[3], term, softness),
-    )
-
-
-@njit(**LEAF)
-def four_points(planes: Array, t: int) -> tuple[Point, ...]:
-    return (
-        (planes[0, 0, t], planes[0, 1, t]),
-        (planes[1, 0, t], planes[1, 1, t]),
-        (planes[2, 0, t], planes[2, 1, t]),
-        (planes[3, 0, t], planes[3, 1, t]),
-    )
-
-
-@njit(**LEAF)
-def _forward_stripe(
-    planes: Array, i: int, count: int, term: int, softness: float, totals: Array
-) -> None:
-    """Add rows i and i + 1 of the upper triangle."""
-    zero = (_ZERO * softness, _ZERO * softness)
-    a = planes[i : i + 2]
-    for j in range(i // 4 * 4, planes.shape[0], 4):
-        b = planes[j : j + 4]
-        upper = lower = (zero, zero, zero, zero)
-        for t in range(count):
-            points = four_points(b, t)
-            upper = _add_row(upper, (a[0, 0, t], a[0, 1, t]), points, term, softness)
-            lower = _add_row(lower, (a[1, 0, t], a[1, 1, t]), points, term, softness)
-        for k in range(4):
-            for which in range(2):
-                totals[which, i, j + k] += upper[k][which]
-                totals[which, i + 1, j + k] += lower[k][which]
-
-
-@njit(**JIT)
-def _forward(
-    term: int, worker: int, workers: int, z: Array, gain: Array, soft: Any, parts: int, out: Array
-) -> None:
-    """A task is one window, or every ``parts``-th stripe of its rows."""
-    channels, times = z.shape[1], z.shape[2] // 2
-    planes = scratch(z)
-    totals = np.empty((2, len(planes), len(planes)), np.float64)
-    mirror = 1.0 if term == SQUARE else -1.0
-    tasks = len(z) * parts
-    for task in range(tasks * worker // workers, tasks * (worker + 1) // workers):
-        window, first = task // parts, 2 * (task % parts)
-        totals.fill(0)
-        for start in range(0, times, BLOCK):
-            count = pack(z[window], gain[window], start, min(BLOCK, times - start), planes)
-            for i in range(first, channels, 2 * parts):
-                _forward_stripe(planes, i, count, term, soft, totals)
-        means = out[window]
-        for stripe in range(first, channels, 2 * parts):
-            for i in range(stripe, min(stripe + 2, channels)):
-                means[0, i, i] = means[1, i, i] = np.nan if np.isnan(gain[window, i]) else 0
-                if term == PRODUCT:
-                    means[1, i, i] = totals[1, i, i] / times
-                for j in range(i + 1, channels):
-                    means[0, i, j] = totals[0, i, j] / times
-                    means[0, j, i] = totals[0, i, j] / times * mirror
-                    means[1, i, j] = means[1, j, i] = totals[1, i, j] / times
+@compiled
+def _unpack(planes: Array, gain: Array, start: int, count: int, lanes: int, z: Array) -> None:
+    """The reverse, which leaves the planes zero."""
+    whole, width = count & -2 * lanes, planes.shape[1]
+    for c in range(z.shape[0]):
+        source, target, scale = c * width, c * z.shape[1] + start, gain[c]
+        for k in range(count - whole):
+            z[c, start + whole + k] = planes[c, whole + (k >> 1) + (k & 1) * lanes] * scale
+        for k in range(0, count, 2 * lanes):
+            if k < whole:
+                low, high = zipped(load(planes, source + k), load(planes, source + k + lanes))
+                store(z, target + k, low * scale)
+                store(z, target + k + lanes, high * scale)
+            store(planes, source + k, 0)
+            store(planes, source + k + lanes, 0)
 
 
 @functools.cache
-def entry_points(term: int) -> tuple[Callable[..., None], Callable[..., None]]:
-    """Compile with ``term`` as a constant, which removes its branches from the inner loops."""
+def means(term: int) -> Any:
+    """A task is one window, or every ``parts``-th stripe of its rows."""
+    mirror = 1.0 if term == SQUARE else -1.0
 
-    @njit(**JIT)
-    def serial(k: int, n: int, z: Array, gain: Array, soft: Any, parts: int, out: Array) -> None:
-        _forward(term, k, n, z, gain, soft, parts, out)
+    def kernel(
+        worker: int,
+        workers: int,
+        z: Array,
+        gain: Array,
+        soft: float,
+        parts: int,
+        block: int,
+        lanes: int,
+        all_planes: Array,
+        all_sums: Array,
+        out: Array,
+    ) -> None:
+        (windows, channels, length), planes, sums = z.shape, all_planes[worker], all_sums[worker]
+        tasks, across, share = windows * parts, planes.shape[0] // COLUMNS, 2 / length
+        for task in range(tasks * worker // workers, tasks * (worker + 1) // workers):
+            window, first = task // parts, ROWS * (task % parts)
+            for k in range(sums.shape[0]):
+                sums[k] = 0
+            for start in range(0, length, block):
+                count = block if start + block < length else length - start
+                _pack(z[window], gain[window], start, count, lanes, planes)
+                steps = (count + 2 * lanes - 1) // (2 * lanes)
+                for i in range(first, channels, ROWS * parts):
+                    for j in range(i // COLUMNS, across):
+                        at = (i // ROWS * across + j) * 2 * _TILE
+                        add_tile(term, planes, i, j * COLUMNS, steps, soft, sums, at)
+            of_term, of_size = out[window, 0], out[window, 1]
+            for i in range(channels):
+                if i // ROWS % parts * ROWS != first:
+                    continue
+                row = i // ROWS * across * 2 * _TILE + i % ROWS * COLUMNS
+                for j in range(i, channels):
+                    at = row + j // COLUMNS * 2 * _TILE + j % COLUMNS
+                    # Unsigned indices spare the tests for negative ones.
+                    a, b, mean = np.uint64(i), np.uint64(j), sums[np.uint64(at)] * share
+                    of_term[a, b], of_term[b, a] = mean, mean * mirror
+                    of_size[a, b] = of_size[b, a] = sums[np.uint64(at + _TILE)] * share
+                of_term[i, i] = np.nan if gain[window, i] != gain[window, i] else 0
+                if term != PRODUCT:
+                    of_size[i, i] = of_term[i, i]
 
-    @njit(parallel=True, **JIT)
-    def parallel(n: int, z: Array, gain: Array, soft: Any, parts: int, out: Array) -> None:
-        for k in prange(n):
-            _forward(term, np.int64(k), n, z, gain, soft, parts, out)
+    return compiled(kernel, term)
 
-    return serial, parallel
+
+@functools.cache
+def gradient(term: int) -> Any:
+    """A task is a block of one window's time. Each pair is visited once, for both its channels."""
+
+    def kernel(
+        worker: int,
+        workers: int,
+        z: Array,
+        gain: Array,
+        soft: float,
+        weights: Array,
+        block: int,
+        lanes: int,
+        scratch: Array,
+        out: Array,
+    ) -> None:
+        (windows, channels, length), planes, grad = z.shape, scratch[worker, 0], scratch[worker, 1]
+        blocks = (length + block - 1) // block
+        tasks = windows * blocks
+        for task in range(tasks * worker // workers, tasks * (worker + 1) // workers):
+            window, start = task // blocks, task % blocks * block
+            count, own = block if start + block < length else length - start, weights[window]
+            _pack(z[window], gain[window], start, count, lanes, planes)
+            for t in range((count + 2 * lanes - 1) // (2 * lanes)):
+                for i in range(0, channels, STRIPE):
+                    pull_stripe(term, planes, grad, own, i, channels, t, soft)
+            _unpack(grad, gain[window], start, count, lanes, out[window])
+
+    return compiled(kernel, term)

@@ -5,12 +5,9 @@ independent and LLVM vectorises them. Only the running bounds are then followed 
 """
 
 import numpy as np
-from numba import njit, prange
 from torch import Tensor
 
-from eegtorch.kernels._cpu.compiling import JIT, LEAF
-from eegtorch.kernels._cpu.pair import Array
-from eegtorch.kernels._cpu.threads import launch
+from eegtorch.kernels._cpu.compiling import Array, compiled, launch, scratch, thread_count
 from eegtorch.kernels._reference.rici import LOST_SHARE, MIN_SPREAD
 
 # Most windows in real EEG stop within the first run; longer runs suit those that do not.
@@ -18,7 +15,7 @@ _FIRST_RUN, _RUN = 16, 64
 _Rule = tuple[int, int, int, float, float, float]
 
 
-@njit(**LEAF)
+@compiled
 def _fill_sums(first: Array, second: Array, sums: Array) -> None:
     real = imag = power_i = power_j = cosine = sine = 0.0
     for t in range(len(first)):
@@ -31,7 +28,7 @@ def _fill_sums(first: Array, second: Array, sums: Array) -> None:
         sums[3, t + 1], sums[4, t + 1], sums[5, t + 1] = power_j, cosine, sine
 
 
-@njit(**LEAF)
+@compiled
 def _intervals(sums: Array, fixed: int, moving: int, count: int, rule: _Rule, out: Array) -> None:
     """Estimates and half-widths of the windows from ``fixed`` to ``moving`` and the next ends."""
     real_weight, gamma = rule[3:5]
@@ -51,7 +48,7 @@ def _intervals(sums: Array, fixed: int, moving: int, count: int, rule: _Rule, ou
         out[0, k], out[1, k] = 0.0 if lost else estimate, gamma * np.sqrt(variance * inverse)
 
 
-@njit(inline="always", **LEAF)
+@compiled
 def _growth(sums: Array, start: int, reach: int, forward: bool, rule: _Rule, run: Array) -> int:
     """How far one end may move. ``sums`` has a margin, so a run may reach past the signal."""
     stop, rc, upper, lower = start + rule[0], rule[5], np.inf, -np.inf
@@ -72,7 +69,7 @@ def _growth(sums: Array, start: int, reach: int, forward: bool, rule: _Rule, run
     return reach
 
 
-@njit(**LEAF)
+@compiled
 def _search_pair(sums: Array, starts: Array, rule: _Rule, run: Array, out: Array) -> None:
     window, before, after = rule[:3]
     times = sums.shape[1] - 2 * _RUN - 1
@@ -82,23 +79,25 @@ def _search_pair(sums: Array, starts: Array, rule: _Rule, run: Array, out: Array
         out[1, n] = _growth(sums, _RUN + start, min(after, room), True, rule, run)
 
 
-@njit(**JIT)
+@compiled
 def _search(
-    worker: int, workers: int, z: Array, pairs: Array, starts: Array, rule: _Rule, out: Array
+    worker: int,
+    workers: int,
+    z: Array,
+    pairs: Array,
+    starts: Array,
+    lengths: Array,
+    factors: Array,
+    all_sums: Array,
+    runs: Array,
+    out: Array,
 ) -> None:
-    sums, run = np.zeros((6, z.shape[2] + 2 * _RUN + 1)), np.empty((2, _RUN))
+    sums, run = all_sums[worker], runs[worker]
+    rule = lengths[0], lengths[1], lengths[2], factors[0], factors[1], factors[2]
     for row in range(worker, len(z) * len(pairs), workers):
         item, pair = divmod(row, len(pairs))
         _fill_sums(z[item, pairs[pair, 0]], z[item, pairs[pair, 1]], sums[:, _RUN:])
         _search_pair(sums, starts, rule, run, out[item, pair])
-
-
-@njit(parallel=True, **JIT)
-def _search_parallel(
-    workers: int, z: Array, pairs: Array, starts: Array, rule: _Rule, out: Array
-) -> None:
-    for worker in prange(workers):
-        _search(np.int64(worker), workers, z, pairs, starts, rule, out)
 
 
 def rici_growth(
@@ -114,6 +113,9 @@ def rici_growth(
 ) -> Tensor:
     out = starts.new_empty(len(z), len(pairs), 2, len(starts))
     arrays = [tensor.detach().contiguous().numpy() for tensor in (z, pairs, starts)]
-    rule = window, before, after, float(absolute), float(gamma), float(rc)
-    launch(_search, _search_parallel, *arrays, rule, out.numpy())
+    rule = np.array([window, before, after], np.int64), np.array([absolute, gamma, rc], float)
+    workers = thread_count()
+    sums = scratch(workers, 6, z.shape[2] + 2 * _RUN + 1, dtype=np.float64)
+    runs = scratch(workers, 2, _RUN, dtype=np.float64)
+    launch(_search, workers, *arrays, *rule, sums, runs, out.numpy())
     return out
