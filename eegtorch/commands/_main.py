@@ -4,6 +4,8 @@ A command is a module ``_NAME.py`` with a docstring, which is its help, and ``ru
 returns an exit code. Its config is ``conf/NAME.yaml``. It imports heavy modules inside ``run``.
 """
 
+import atexit
+import gc
 import importlib
 import sys
 from collections.abc import Sequence
@@ -25,6 +27,7 @@ COMMANDS = (
     "simulate",
     "doctor",
 )
+_OBJECTS_BETWEEN_COLLECTIONS = 30_000
 
 
 def _module(command: str) -> ModuleType:
@@ -64,4 +67,8 @@ def _dispatch(arguments: list[str]) -> int:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    if arguments is None:  # The process is ours.
+        # Searching what the imports made for garbage, also at the exit, would take seconds.
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+        atexit.register(gc.freeze)
     return guarded(lambda: _dispatch(list(sys.argv[1:] if arguments is None else arguments)))

@@ -10,6 +10,7 @@ from typing import Any
 import jinja2
 import matplotlib
 import pandas as pd
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 
@@ -32,6 +33,7 @@ _STYLE: Any = {
     "axes.spines.right": False,
     "font.size": 9,
     "axes.titlesize": 10,
+    "axes.titley": 1.0,
     "legend.frameon": False,
 }
 _DPI = 150
@@ -43,6 +45,14 @@ def _cell(value: Any, digits: int) -> str:
         form = ".0f" if 10**digits - 1 < abs(value) < 1e9 else f".{digits}g"
         return "" if pd.isna(value) else format(value, form)
     return "" if value is None else str(value)
+
+
+def _spare_measuring(figure: Figure) -> None:
+    """Matplotlib measures every tick label again to place an axis label, even an empty one."""
+    for ax in figure.axes:
+        for axis in (ax.xaxis, ax.yaxis):
+            if not axis.get_label_text():
+                axis.set_label_coords(0.5, 0.5)
 
 
 class Page:
@@ -74,10 +84,12 @@ class Page:
     def figure(self, caption: str, width: float, height: float) -> Iterator[Figure]:
         """A figure of this size in inches to draw on; it joins the page when the block ends."""
         with matplotlib.rc_context(_STYLE):
-            figure = Figure(figsize=(width, height), layout="constrained")
+            figure = Figure(figsize=(width, height), dpi=_DPI, layout="constrained")
             yield figure
+            _spare_measuring(figure)
             image = io.BytesIO()
-            figure.savefig(image, format="png", dpi=_DPI)
+            # savefig would draw it twice.
+            FigureCanvasAgg(figure).print_png(image, pil_kwargs={"compress_level": 3})
         png, pixels = base64.b64encode(image.getvalue()).decode(), width * _CSS_PIXELS_PER_INCH
         self._blocks.append({"kind": "figure", "png": png, "text": caption, "width": round(pixels)})
 

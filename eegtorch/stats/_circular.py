@@ -10,11 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import integrate, interpolate, special
+from scipy import special
 
 from eegtorch._errors import InputError
 
 _MOST_FOR_EXACT_RAO = 100
+_RAO_POINTS = 1000
 _RAO_SKEWNESS = 0.578  # times the root of n, from the exact distribution
 
 
@@ -77,13 +78,16 @@ def hodges_ajne_test(angles: ArrayLike) -> float:
 @functools.cache
 def _rao_tail(n: int) -> tuple[np.ndarray, np.ndarray]:
     """The statistic's exact upper tail on a grid. Its density mixes sums of j uniform numbers."""
-    u = np.linspace(0, 1 - 1 / n, 1001)
-    density = np.zeros_like(u)
+    steps = math.ceil(_RAO_POINTS / (n - 1))  # for each unit of the sums
+    sums = np.arange((n - 1) * steps + 1) / steps
+    u, density = sums / n, np.zeros_like(sums)
+    of_sum = (sums < 1).astype(float)
     for j in range(1, n):
-        uniform_sum = interpolate.BSpline.basis_element(np.arange(j + 1), extrapolate=False)
-        weight = math.comb(n, j) * math.perm(n - 1, j) / n ** (j - 1)
-        density += weight * u ** (n - j - 1) * np.nan_to_num(uniform_sum(n * u))
-    tail = integrate.cumulative_trapezoid(density[::-1], initial=0)[::-1]
+        if j > 1:  # Cox and de Boor's recursion, as these densities are B-splines
+            one_less = np.concatenate([np.zeros(steps), of_sum[:-steps]])
+            of_sum = (sums * of_sum + (j - sums) * one_less) / (j - 1)
+        density = density * u + math.comb(n, j) * math.perm(n - 1, j) / n ** (j - 1) * of_sum
+    tail = np.append(np.cumsum((density[1:] + density[:-1])[::-1])[::-1], 0)
     return u, tail / tail[0]
 
 

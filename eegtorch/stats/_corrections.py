@@ -1,8 +1,9 @@
 """Corrections for making many tests."""
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy import sparse, special, stats
+from scipy import special
 
 from eegtorch._errors import InputError
 from eegtorch.stats._ranks import Scores, Shuffles
@@ -20,7 +21,7 @@ def fdr(p: ArrayLike) -> np.ndarray:
     adjusted = np.array(p, dtype=float)
     tested = ~np.isnan(adjusted)
     if tested.any():
-        adjusted[tested] = stats.false_discovery_control(adjusted[tested])
+        adjusted[tested] = scipy.stats.false_discovery_control(adjusted[tested])
     return adjusted
 
 
@@ -48,8 +49,8 @@ def _components(z: np.ndarray, ends: np.ndarray, threshold: float) -> tuple[np.n
     nodes = int(ends.max(initial=0)) + 1
     # All graphs, and their two signs, become parts of one.
     a, b = ends[:, edge] + nodes * (2 * graph + (z[graph, edge] > 0))
-    links = sparse.coo_array((np.ones(len(a)), (a, b)), shape=(2 * len(z) * nodes,) * 2)
-    number = sparse.csgraph.connected_components(links, directed=False)[1][a]
+    links = scipy.sparse.coo_array((np.ones(len(a)), (a, b)), shape=(2 * len(z) * nodes,) * 2)
+    number = scipy.sparse.csgraph.connected_components(links, directed=False)[1][a]
     sizes, numbers = np.zeros((2, *z.shape), int)
     sizes[graph, edge], numbers[graph, edge] = np.bincount(number)[number], number + 1
     return sizes, numbers

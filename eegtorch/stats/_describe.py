@@ -1,8 +1,8 @@
 """Quartiles, outliers, normality and standardised differences, along the subjects' axis."""
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy import stats
 
 from eegtorch.stats._ranks import samples
 
@@ -44,7 +44,7 @@ def shapiro_wilk(values: ArrayLike) -> np.ndarray:
     for column in values.reshape(len(values), -1).T:
         kept = column[np.isfinite(column)]
         spread = np.ptp(kept) if len(kept) >= 3 else 0
-        p.append(stats.shapiro(kept / spread).pvalue if spread else np.nan)
+        p.append(scipy.stats.shapiro(kept / spread).pvalue if spread else np.nan)
     return np.reshape(p, values.shape[1:])[()]
 
 

@@ -10,8 +10,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy import special, stats
+from scipy import special
 
 from eegtorch._checks import check_choice
 from eegtorch._errors import InputError
@@ -125,7 +126,9 @@ class Scores:
 
 def ranks(values: np.ndarray) -> np.ndarray:
     missing = np.isnan(values)
-    return np.where(missing, np.nan, stats.rankdata(np.where(missing, np.inf, values), axis=0))
+    return np.where(
+        missing, np.nan, scipy.stats.rankdata(np.where(missing, np.inf, values), axis=0)
+    )
 
 
 @functools.lru_cache(maxsize=256)

@@ -27,9 +27,14 @@ _FRONTAL = (("Fp1", "Fp2", "Fpz"), ("AF7", "AF8", "AF3", "AF4", "AFz"), ("F7", "
 _ICLABEL_CONFIDENCE = 0.8
 
 
+def fitted_band(sfreq: float, fmax: float = 45.0) -> tuple[float, float | None]:
+    return min(1.0, sfreq / 8), fmax if fmax < sfreq / 2 else None
+
+
 def in_band(parts: Sequence[np.ndarray], sfreq: float, fmax: float = 45.0) -> np.ndarray:
     """The stretches from 1 Hz, since drift would dominate any fit, joined."""
-    band = Preprocessing(fmin=min(1.0, sfreq / 8), fmax=fmax if fmax < sfreq / 2 else None)
+    low, high = fitted_band(sfreq, fmax)
+    band = Preprocessing(fmin=low, fmax=high)
     return np.hstack([zero_phase(part, sfreq, band) for part in parts])
 
 

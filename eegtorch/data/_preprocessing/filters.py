@@ -8,7 +8,7 @@ import numpy as np
 from eegtorch._errors import InputError
 from eegtorch.data._preprocessing.settings import Preprocessing
 
-_ORDER = 4
+ORDER = 4
 _NOTCH_QUALITY = 30
 _MAX_HARMONICS = 10
 _RESAMPLER_PERIODS = 10
@@ -61,7 +61,7 @@ def _designed(
                 f"The filter edge {edge:g} Hz must lie below the Nyquist frequency, "
                 f"{sfreq / 2:g} Hz; lower preprocess.{key}."
             )
-        sections.append(signal.butter(_ORDER, edge, kind, fs=sfreq, output="sos"))
+        sections.append(signal.butter(ORDER, edge, kind, fs=sfreq, output="sos"))
     return np.vstack(sections)
 
 

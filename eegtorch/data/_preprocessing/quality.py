@@ -4,9 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+import scipy
 
 from eegtorch._channels import find_channels
-from eegtorch.data._preprocessing.artefacts import find_bad_channels, in_band
+from eegtorch.data._preprocessing.artefacts import find_bad_channels, fitted_band
+from eegtorch.data._preprocessing.filters import ORDER
 from eegtorch.data._preprocessing.flaws import dead_channels, runs
 from eegtorch.data._preprocessing.skew import find_skew, segment_spectra
 from eegtorch.data._recording import Recording
@@ -41,6 +43,15 @@ def _excerpts(parts: Sequence[np.ndarray], sfreq: float) -> list[np.ndarray]:
     pieces = [x[:, k : k + size] for x in parts for k in range(0, x.shape[1], size)]
     pieces = [x for x in pieces if x.shape[1] >= least]
     return pieces[:: max(sum(x.shape[1] for x in pieces) // (_EXCERPTS * size), 1)]
+
+
+def _passed(x: np.ndarray, sfreq: float) -> np.ndarray:
+    """``in_band`` by its gain at each frequency, as SciPy's filters take a second to load."""
+    n, (fmin, fmax) = x.shape[1], fitted_band(sfreq)
+    warped = np.tan(np.pi / 2 * np.arange(n) / n)
+    rise = (warped / np.tan(np.pi * fmin / sfreq)) ** (2 * ORDER)
+    fall = (warped / np.tan(np.pi * fmax / sfreq)) ** (2 * ORDER) if fmax else 0
+    return scipy.fft.idct(scipy.fft.dct(x) * (rise / (1 + rise) / (1 + fall)))
 
 
 def _still_share(rows: Sequence[np.ndarray], sfreq: float) -> float:
@@ -90,7 +101,7 @@ def signal_quality(
     parts = [x[live] for x in _excerpts(parts, sfreq)]
     if not live or not parts or not all(np.isfinite(x).all() for x in parts):
         return Quality(marked, flat, dropouts)
-    delays, filtered = find_skew(parts, sfreq), in_band(parts, sfreq)
+    delays, filtered = find_skew(parts, sfreq), np.hstack([_passed(x, sfreq) for x in parts])
     return Quality(
         marked,
         flat,

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import numpy as np
@@ -24,11 +24,13 @@ from eegtorch.functional import (
     resolve_bands,
     surrogate,
 )
+from eegtorch.kernels import without_compiler
 from eegtorch.workflows._analysis.segments import Notes, is_flat
 
 MICROVOLTS = 1e6
 _CPU_SAMPLES, _DEVICE_SAMPLES = 2_000_000, 2**23
 _FEWEST_FOR_A_HEAD = 3
+_SMALL_JOB = 10**8
 
 
 def measure_names(measure: str | Sequence[str]) -> list[str]:
@@ -74,6 +76,11 @@ def blamed_on(name: str) -> Iterator[None]:
         if name in str(error):
             raise
         raise InputError(f"{name}: {error}") from error
+
+
+def sparing_compiler(segments: Windows, rounds: int) -> AbstractContextManager[None]:
+    """Leaves Numba unloaded if all pairs of such segments, so many times, are done sooner."""
+    return without_compiler(segments.data.size * len(segments.ch_names) * rounds <= _SMALL_JOB)
 
 
 def as_signal(data: np.ndarray) -> Tensor:

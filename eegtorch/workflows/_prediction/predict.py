@@ -19,16 +19,19 @@ from eegtorch._files import digest_of, remove, write_json
 from eegtorch._processes import is_main_process
 from eegtorch._wording import LOG, listed
 from eegtorch.data import Entry, Reading
+from eegtorch.kernels import without_compiler
 from eegtorch.models import CohortNetwork, TrainedModel, load
 from eegtorch.workflows._prediction.journal import Job, Journal, plan_jobs
+from eegtorch.workflows._prediction.runners import runner_for
 from eegtorch.workflows._prediction.tables import by_subject, write_features, write_predictions
 from eegtorch.workflows._prediction.worker import Assignment, Predictor
 from eegtorch.workflows._shared.model_input import ModelInput
 from eegtorch.workflows._shared.output import Output
 from eegtorch.workflows._shared.slurm import was_requeued
-from eegtorch.workflows._shared.trainer import make_trainer
 
 _PRODUCTS = ("predictions.csv", "recordings.csv", "subjects.csv", "features.npy", "summary.json")
+# Plain PyTorch is done with these before Numba would have loaded.
+_SMALL_JOB_BYTES = 2**24
 
 
 def _checksum(tensors: Mapping[str, Tensor]) -> str:
@@ -140,17 +143,18 @@ def predict(
     )
     resume = resume or was_requeued()
     output = Output(out, _PRODUCTS, overwrite, resume)
-    out, runner, began = output.folder, make_trainer(trainer or {}, logger=False), time.monotonic()
+    out, runner, began = output.folder, runner_for(trainer or {}), time.monotonic()
 
     def run(assignment: Assignment | None) -> None:
-        Predictor(trained, model_input, assignment, batch_size, workers).run(runner)
+        runner.run(Predictor(trained, model_input, batch_size, workers), assignment)
 
     if not is_main_process():
         run(None)
         return out / "predictions.csv"
 
     entries = model_input.entries(source)
-    fixed = model_input.fixed_calibration(trained, calibrate_on, calibrate)
+    with without_compiler():  # It takes a few hundred windows at most.
+        fixed = model_input.fixed_calibration(trained, calibrate_on, calibrate)
     calibrating = calibrate and fixed is None and trained.calibrated is not None
     jobs = plan_jobs(entries, calibrating or trained.judges_subjects, trained.judges_subjects)
     _warn_of_conditions(trained, entries)
@@ -169,7 +173,10 @@ def predict(
     shapes = {name: front.shape for name, front in trained.uncalibrated.fronts().items()}
     journal = Journal(out, settings, sum(map(math.prod, shapes.values())) if features else 0)
     fingerprint = digest_of([settings, [(t.position, t.key) for job in jobs for t in job.tasks]])
-    assignment = Assignment([], journal, fixed, calibrate, announce_errors=len(entries) > 1)
+    windows = model_input.pipeline.windowing
+    overlap = windows.duration / (windows.step or windows.duration)
+    is_small = sum(job.size for job in jobs) * overlap <= _SMALL_JOB_BYTES
+    assignment = Assignment([], journal, fixed, calibrate, len(entries) > 1, is_small)
     if resume and not journal.has_work() and _is_complete(out, fingerprint):
         LOG.info("The run in %s is already complete.", out)
         run(assignment)  # Processes that a cluster has started are waiting to hear that.
@@ -186,7 +193,7 @@ def predict(
             summary = _write_tables(staging, trained, jobs, assignment)
             summary |= {
                 "elapsed_seconds": time.monotonic() - began,
-                "processes": runner.world_size,
+                "processes": runner.processes,
                 "features": shapes if features else None,
                 "files": sorted(path.name for path in staging.iterdir()),
                 "fingerprint": fingerprint,

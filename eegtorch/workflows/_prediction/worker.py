@@ -1,25 +1,21 @@
-"""The LightningModule that works through one process's share of a prediction run."""
+"""Works through one process's share of a prediction run."""
 
-import signal
-import threading
 import time
-import warnings
-from collections.abc import Callable, Iterable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from lightning import LightningModule, Trainer
-from lightning.pytorch.utilities import suggested_max_num_workers
-from torch import Tensor, distributed
+from torch import Tensor
 from torch.utils.data import DataLoader
 
 from eegtorch._processes import watch_parent
 from eegtorch._wording import LOG
 from eegtorch.data import ScriptlessLoader, StoredWindows, WindowFile
+from eegtorch.kernels import without_compiler
 from eegtorch.models import (
     Network,
     Tensors,
@@ -32,10 +28,7 @@ from eegtorch.workflows._prediction.journal import Job, Journal, Result, Task, s
 from eegtorch.workflows._prediction.spool import Spool
 from eegtorch.workflows._shared.model_input import ModelInput
 from eegtorch.workflows._shared.progress import progress_bar
-from eegtorch.workflows._shared.resources import keep_freed_memory, torch_threads
-from eegtorch.workflows._shared.slurm import requeue_on_signal
-from eegtorch.workflows._shared.team import patient_group
-from eegtorch.workflows._shared.trainer import quiet_lightning
+from eegtorch.workflows._shared.resources import keep_freed_memory, spare_cores, torch_threads
 
 _MOST_WORKERS = 8
 _RECORDINGS_AHEAD = 8
@@ -51,95 +44,75 @@ class Assignment:
     calibration: Tensors | None
     calibrate: bool
     announce_errors: bool
+    is_small: bool
 
 
 def _unchanged(item: Any) -> Any:
     return item
 
 
-class Predictor(LightningModule):
+class Place(NamedTuple):
+    """Where a process works. ``neighbours`` counts those on its machine, itself included."""
+
+    device: torch.device
+    dtype: torch.dtype = torch.float32
+    rank: int = 0
+    processes: int = 1
+    neighbours: int = 1
+
+
+class Predictor:
     """A step takes one recording; a job is predicted once its last recording has arrived.
 
     Batches depend on the job alone, so the number of processes does not change a result.
     """
 
     def __init__(
-        self,
-        model: TrainedModel,
-        source: ModelInput,
-        assignment: Assignment | None,
-        batch_size: int | None,
-        workers: int | None,
+        self, model: TrainedModel, source: ModelInput, batch_size: int | None, workers: int | None
     ) -> None:
-        super().__init__()
-        self.model, self.source, self._given = model, source, assignment
+        self.model, self.source = model, source
         self._batch_size, self._workers = batch_size, workers
-        self._cleanup = ExitStack()
 
-    def run(self, trainer: Trainer) -> None:
-        try:
-            with quiet_lightning(), requeue_on_signal(), self._cleanup:
-                warnings.filterwarnings("ignore", ".*persistent_workers")  # there is one pass
-                trainer.predict(self, return_predictions=False)
-        except SystemExit as error:
-            if isinstance(error.__context__, KeyboardInterrupt):
-                raise KeyboardInterrupt from None
-            raise
-
-    def predict_dataloader(self) -> DataLoader[Any]:
-        trainer = self.trainer
-        given = trainer.strategy.broadcast(self._given)
-        assert given is not None
-        self._assignment, self._journal = given, given.journal
-        jobs = share_of(given.jobs, trainer.global_rank, trainer.world_size)
+    def loader(self, given: Assignment, place: Place) -> DataLoader[Any]:
+        """The recordings of this process, each of which is to be handed to ``step``."""
+        self._assignment, self._journal, self._place = given, given.journal, place
+        jobs = share_of(given.jobs, place.rank, place.processes)
         self._steps = [(job, task) for job in jobs for task in job.tasks]
         self._arrived: list[tuple[Task, WindowFile]] = []
         if jobs:
             self._journal.check_shared()
-        self._on_cpu = trainer.strategy.root_device.type == "cpu"
-        self._pinned = trainer.strategy.root_device.type == "cuda"
-        self._size = self._batch_size or windows_at_once(
-            self.model.spec, trainer.strategy.root_device
-        )
-        self._spare_cores = suggested_max_num_workers(trainer.num_devices)
-        workers = self._workers
+        self._size = self._batch_size or windows_at_once(self.model.spec, place.device)
+        workers, spare = self._workers, spare_cores(place.neighbours)
         if workers is None:
-            workers = max(1, self._spare_cores // 4) if self._on_cpu else self._spare_cores
-            workers = min(workers, _MOST_WORKERS)
-        self._readers = min(workers, max(len(self._steps) - 1, 0))
+            workers = min(
+                max(1, spare // 4) if place.device.type == "cpu" else spare, _MOST_WORKERS
+            )
+        readers = min(workers, max(len(self._steps) - 1, 0))
+        self._cores = max(spare + 1 - readers, 1)
         return ScriptlessLoader(
             Spool(self.source, [task for _, task in self._steps], self._journal.scratch),
             batch_size=None,
             collate_fn=_unchanged,
-            num_workers=self._readers,
-            prefetch_factor=_RECORDINGS_AHEAD if self._readers else None,
+            num_workers=readers,
+            prefetch_factor=_RECORDINGS_AHEAD if readers else None,
         )
 
-    def transfer_batch_to_device(self, batch: Any, device: Any, dataloader_idx: int) -> Any:
-        return batch
-
-    def on_predict_start(self) -> None:
-        processes = self.trainer.world_size
-        if processes > 1:
-            self._finish_line: Any = patient_group()
+    @contextmanager
+    def working(self) -> Iterator[None]:
+        processes = self._place.processes
         self._title = "Predicting" + f" (process 1 of {processes})" * (processes > 1)
-        self._advance = self._cleanup.enter_context(progress_bar(self._title, len(self._steps)))
-        threads = min(torch.get_num_threads(), self._spare_cores + 1 - self._readers)
-        self._cleanup.enter_context(torch_threads(max(threads, 1)))
-        keep_freed_memory()
-        if threading.current_thread() is threading.main_thread():
-            # Lightning's handler waits for a training step. Here any moment is safe to stop at.
-            signal.signal(signal.SIGTERM, signal.SIG_DFL)
         self._stop_if_orphaned, self._logged_at = watch_parent(), time.monotonic()
+        keep_freed_memory()
+        with (
+            progress_bar(self._title, len(self._steps)) as self._advance,
+            torch_threads(min(torch.get_num_threads(), self._cores)),
+            without_compiler(self._assignment.is_small),
+        ):
+            yield
 
-    def on_predict_end(self) -> None:
-        self._cleanup.close()
-        if self.trainer.world_size > 1:
-            distributed.barrier(self._finish_line)
-
-    def predict_step(self, file: WindowFile | str | None, index: int) -> int:
+    def step(self, file: WindowFile | str | None, index: int) -> None:
         if file is None:
-            return index
+            return
         job, task = self._steps[index]
         if isinstance(file, str):
             self._journal.fail(task, file)
@@ -160,12 +133,13 @@ class Predictor(LightningModule):
         if time.monotonic() - self._logged_at > _LOG_SECONDS:
             LOG.info("%s: %d of %d recordings", self._title, index + 1, len(self._steps))
             self._logged_at = time.monotonic()
-        return index
 
     def _summaries(self, network: Network, windows: StoredWindows, rows: np.ndarray) -> Tensors:
+        device = self._place.device
+
         def on_device(part: np.ndarray) -> Tensor:
             x = torch.from_numpy(windows[part])
-            return (x.pin_memory() if self._pinned else x).to(self.device, non_blocking=True)
+            return (x.pin_memory() if device.type == "cuda" else x).to(device, non_blocking=True)
 
         return summarize_batches(network, map(on_device, batches(rows, self._size)))
 
@@ -215,7 +189,7 @@ class Predictor(LightningModule):
             if not note:
                 calibration, features = self._calibrate(job, windows)
         if calibration is not None:
-            calibration = {k: v.to(self.device).to(self.dtype) for k, v in calibration.items()}
+            calibration = {k: v.to(*self._place[:2]) for k, v in calibration.items()}
         network, first = self.model.network(calibration is not None), 0
         for task, file in self._arrived:
             rows = first + np.arange(len(file.onsets))

@@ -1,5 +1,6 @@
 """Devices, threads and memory."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -31,6 +32,12 @@ def usable_device(name: str | torch.device) -> torch.device:
 def free_bytes(device: torch.device) -> int:
     """On an accelerator; 0 where that is unknown."""
     return torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else 0
+
+
+def spare_cores(processes: int) -> int:
+    """For each of so many processes on this machine, besides the core that it runs on."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(1, (cores or 1) // processes - 1)
 
 
 @contextmanager

@@ -1,8 +1,4 @@
-"""What Slurm has started, and its requeues.
-
-Lightning's own support takes every allocation for processes that are already running, and on a
-requeue saves one checkpoint from which all later fits would start.
-"""
+"""Slurm's requeues. Lightning would save one checkpoint, from which all later fits would start."""
 
 import os
 import signal
@@ -11,17 +7,8 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment
-
-from eegtorch._errors import InputError
 from eegtorch._processes import is_main_process
-from eegtorch._wording import LOG, counted
-
-_FIRST_PORT = 15000
-
-
-def _number(*names: str, default: int = 1) -> int:
-    return next((int(os.environ[name]) for name in names if name in os.environ), default)
+from eegtorch._wording import LOG
 
 
 def in_job() -> bool:
@@ -29,53 +16,7 @@ def in_job() -> bool:
 
 
 def was_requeued() -> bool:
-    return _number("SLURM_RESTART_COUNT", default=0) > 0
-
-
-class SlurmTasks(LightningEnvironment):
-    """The tasks of ``srun``: one a device, or one a node, which then starts the node's others.
-
-    A batch script is one task, whatever was allocated to it.
-    """
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.task, self.tasks, self.nodes = _number("SLURM_PROCID", default=0), 1, 1
-        if self.task or {"SLURM_STEP_ID", "SLURM_STEPID"} & os.environ.keys():
-            self.tasks = _number("SLURM_STEP_NUM_TASKS", "SLURM_NTASKS")
-            self.nodes = _number("SLURM_STEP_NUM_NODES", "SLURM_NNODES")
-
-    def serve(self, devices: int, nodes: int) -> bool:
-        """Whether the tasks are those of such a run. If not, the first works as without Slurm."""
-        if self.tasks > 1 and self.nodes == nodes and self.tasks in (nodes, nodes * devices):
-            return True
-        if self.task or (nodes > 1 and (self.tasks > 1 or "MASTER_ADDR" not in os.environ)):
-            raise InputError(
-                f"Slurm has started {counted(self.tasks, 'task')} on {counted(self.nodes, 'node')}"
-                f", which does not fit trainer.devices={devices} and trainer.num_nodes={nodes}; "
-                f"start the command with srun --nodes={nodes} --ntasks-per-node={devices}."
-            )
-        return False
-
-    @property
-    def creates_processes_externally(self) -> bool:
-        return self.tasks > self.nodes or super().creates_processes_externally
-
-    @property
-    def main_address(self) -> str:
-        names = os.environ.get("SLURM_STEP_NODELIST") or os.environ.get("SLURM_NODELIST")
-        first = SLURMEnvironment.resolve_root_node_address(names or "") if self.nodes > 1 else ""
-        return os.environ.get("MASTER_ADDR") or first or "127.0.0.1"
-
-    @property
-    def main_port(self) -> int:
-        return _number("MASTER_PORT", default=_FIRST_PORT + _number("SLURM_JOB_ID") % 10_000)
-
-    def local_rank(self) -> int:
-        return _number("SLURM_LOCALID") if self.tasks > self.nodes else super().local_rank()
-
-    def node_rank(self) -> int:
-        return _number("SLURM_NODEID", default=0)
+    return int(os.environ.get("SLURM_RESTART_COUNT", 0)) > 0
 
 
 def _requeue(*_: object) -> None:

@@ -21,7 +21,8 @@ from lightning.pytorch.plugins.environments import (
 
 from eegtorch._checks import as_list
 from eegtorch._errors import InputError
-from eegtorch.workflows._shared.slurm import SlurmTasks, in_job
+from eegtorch.workflows._shared.slurm import in_job
+from eegtorch.workflows._shared.slurm_tasks import SlurmTasks
 
 # Advice that does not apply: features are cached, and validation is optional.
 _ADVICE = (

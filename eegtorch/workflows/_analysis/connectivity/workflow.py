@@ -41,6 +41,7 @@ from eegtorch.workflows._analysis.measuring import (
     mean_of_known,
     measure_names,
     named_bands,
+    sparing_compiler,
     two_names,
     warn_of_directions,
 )
@@ -64,8 +65,8 @@ _ALIKE_LENGTHS = 1.05
 class _Survey:
     """Measures the recordings one by one, and keeps what describes them all."""
 
-    def __init__(self, steps: Preprocessing, how: Settings, notes: Notes) -> None:
-        self.steps, self.how, self.notes = steps, how, notes
+    def __init__(self, steps: Preprocessing, how: Settings, notes: Notes, count: int) -> None:
+        self.steps, self.how, self.notes, self.count = steps, how, notes, count
         self.parts, self.spectrograms = list[Measured](), list[Spectrogram]()
         self.channels: list[list[str]] = []
         self.account = QualityAccount(steps, how.bands, "Flat channels have a connectivity of 0")
@@ -81,7 +82,8 @@ class _Survey:
             self.notes.add(f"{entry.name} is left out: too many of its channels are marked bad.")
             return
         self.channels.append(every.ch_names)
-        with blamed_on(entry.name):
+        rounds = self.count * len(self.how.bands) * (1 + self.how.surrogates)
+        with blamed_on(entry.name), sparing_compiler(segments, rounds):
             for cue, chosen in by_cue(segments).items():
                 about = {
                     "file": entry.name,
@@ -93,9 +95,9 @@ class _Survey:
                 number = len(self.channels)
                 self.parts.append(measure_segments(chosen, about, number, self.how, self._rng))
             self.floors.add(segments, self.how.options)
-        if len(self.spectrograms) < _MOST_SPECTROGRAMS:
-            fmax = max(band.fmax for band in self.how.bands)
-            self.spectrograms.append(mean_spectrogram(segments, Path(entry.name).name, fmax))
+            if len(self.spectrograms) < _MOST_SPECTROGRAMS:
+                fmax = max(band.fmax for band in self.how.bands)
+                self.spectrograms.append(mean_spectrogram(segments, Path(entry.name).name, fmax))
 
     @property
     def ch_names(self) -> list[str]:
@@ -254,7 +256,7 @@ def connectivity(
         notes.add(f"{surrogates} surrogates are too few for any p to reach {alpha:g}.")
     if surrogates and surrogate_method == "phase":
         notes.add("On real EEG, phase-randomised surrogates find too many pairs significant.")
-    survey = _Survey(preprocessing, how, notes)
+    survey = _Survey(preprocessing, how, notes, len(corpus.entries))
     with progress_bar("Measuring", len(corpus.entries)) as advance:
         for entry in corpus.entries:
             survey.add(loaded(entry), windowing)
