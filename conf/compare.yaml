@@ -31,6 +31,7 @@ options:           # for the measures that take them; null: the measure's defaul
   symmetric: null  # true: the window's symmetric form, as in MATLAB
   detrend: null
   edges: null
+  decimate: null   # true: each band at a rate of its own, which is faster and not exact
   order: null
 
 by: null        # label or condition; null: the labels, unless there is only one

@@ -21,6 +21,7 @@ windows:
 options:          # for the measures that take them; null: the measure's default
   n_per_seg: null
   order: null
+  decimate: null  # true: each band at a rate of its own, which is faster and not exact
 
 surrogates: 0     # how many, for p-values; 0: none
 surrogate_method: shift  # in time; or phase, which finds too much in real EEG

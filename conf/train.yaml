@@ -35,6 +35,8 @@ cv:
   shuffle_labels: false
 
 fit:
+  solver: newton  # for logistic regressions, which then need no epochs; or adam
+  quick: true     # a shorter schedule for model=temporal, while the next five are as they stand
   epochs: 25
   finish_epochs: 10
   patience: 8

@@ -5,3 +5,4 @@ measures: [abs_cpcc, band_power]
 bands: ${oc.select:default_bands.fixed,[delta, theta, alpha, beta]}
 pool: false  # true averages over pairs or channels
 penalty: 0.5
+decimate: true  # each band at a rate of its own, where its time course is needed

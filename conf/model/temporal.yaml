@@ -11,3 +11,4 @@ wave_width: 32
 wave_shrinkage: 0.02
 jitter: 0.3
 members: 2  # convolutional heads, averaged
+decimate: true  # each band at a rate of its own, where its time course is needed

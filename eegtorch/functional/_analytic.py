@@ -10,10 +10,11 @@ from eegtorch._checks import check_choice
 from eegtorch.functional._bands import Bands, band_bins, resolve_bands
 from eegtorch.functional._checks import end_rounding, real_signal
 from eegtorch.functional._fft import doubling, fused_bins, ifft, low_spectrum, rfft, scaled
-from eegtorch.kernels import constant
+from eegtorch.kernels import constant, next_smooth
 
 ENDS = ("match", "periodic", "reflect")
 _TRANSITION_HZ = 2.0
+_SAMPLES_A_BIN = 4
 
 
 def hilbert(x: Tensor) -> Tensor:
@@ -65,6 +66,7 @@ class BandSignals:
         self._n = times + 2 * self._pad
         self._spectrum: Tensor | None = None
         self._analytic: Tensor | None = None
+        self._decimated: dict[int, list[Tensor]] = {}
 
     def _joined_ends(self) -> Callable[[Tensor], Tensor]:
         """What is done to rows of the signal before their FFT."""
@@ -127,6 +129,35 @@ class BandSignals:
             padded = ifft(passed, self._n)
             self._analytic = padded[..., self._pad : -self._pad] if self._pad else padded
         return self._analytic
+
+    def decimated(self, parts: int = 1) -> list[Tensor]:
+        """For each band, ``(..., channels, samples)``: its signal moved to 0 Hz, at a lower rate.
+
+        All channels turn alike, so amplitudes and phase differences stay. The samples divide evenly
+        into ``parts`` of the window. A band that would not get shorter is left as it is.
+        """
+        if parts not in self._decimated:
+            gains = self._gains()
+            self._decimated[parts] = [
+                self._baseband(gains[k], bins, parts) for k, bins in enumerate(self._support())
+            ]
+        return self._decimated[parts]
+
+    def _baseband(self, gain: Tensor, bins: slice, parts: int) -> Tensor:
+        spectrum, n, pad = self._shared_spectrum(), self._n, self._pad
+        own, spans = spectrum[..., bins], 2 if pad else 1
+        count = own.shape[-1]
+        kept = parts * next_smooth(math.ceil(_SAMPLES_A_BIN * count / (spans * parts)))
+        if spans * kept >= n:
+            passed = scaled(spectrum, gain[: spectrum.shape[-1]])
+            return ifft(passed, n)[..., pad : n - pad]
+        # Each new sample lies in the middle of the old ones that it stands for.
+        size = spans * kept
+        turn = 2 * math.pi * ((pad - 0.5) / n + 0.5 / size)
+        angles = torch.arange(count, device=gain.device, dtype=gain.dtype) * turn
+        weights = gain[bins][:count] * (size / n)
+        shift = torch.complex(weights * angles.cos(), weights * angles.sin())
+        return ifft(own * shift, size)[..., :kept]
 
     def rounding(self) -> Tensor:
         """(..., bands, channels): a bound on the RMS that rounding of the input puts in a band."""

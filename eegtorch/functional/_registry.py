@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from eegtorch._checks import as_list
+from eegtorch._checks import as_list, check_switch
 from eegtorch._errors import InputError
 from eegtorch._plugins import Registry
 from eegtorch.functional._analytic import BandSignals
@@ -26,6 +26,7 @@ Compute = Callable[..., Tensor]
 _WELCH = ("n_per_seg", "window", "detrend")
 _POWER = (*_WELCH, "edges")
 _GRANGER = ("order", "max_order", "ridge")
+_DECIMATE = ("decimate",)
 KINDS = ("pair", "channel", "head")
 
 
@@ -81,12 +82,23 @@ class Measure:
         return (matrices - self.neutral if self.directed else self.coupling(matrices)).clip(0)
 
 
-def _of_analytic(function: Compute) -> Compute:
-    return lambda signals: function(signals.analytic())
+def _of_analytic(function: Compute, *, lags: bool = False) -> Compute:
+    def compute(signals: BandSignals, decimate: bool = False, **given: Any) -> Tensor:
+        check_switch("decimate", decimate)
+
+        def of(z: Tensor, band: int | slice) -> Tensor:
+            noise = {"noise": signals.rounding()[..., band, :]} if lags else {}
+            return function(z, **noise, **given)
+
+        if not decimate:
+            return of(signals.analytic(), slice(None))
+        return stack_bands(lambda k: of(signals.decimated()[k], k), len(signals.bands))
+
+    return compute
 
 
 def _of_lags(function: Compute) -> Compute:
-    return lambda signals, **given: function(signals.analytic(), noise=signals.rounding(), **given)
+    return _of_analytic(function, lags=True)
 
 
 def _abs_cpcc(signals: BandSignals) -> Tensor:
@@ -145,24 +157,30 @@ _BUILT_IN = {
     "cpcc": Measure("CPCC", _of_coefficients(cpcc), 1, directed=True, is_complex=True),
     "abs_cpcc": Measure("absCPCC", _abs_cpcc, 1),
     "im_cpcc": _lagged("imCPCC", _of_coefficients(im_cpcc)),
-    "plv": Measure("PLV", _of_analytic(plv), 1),
-    "ciplv": _lagged("ciPLV", _of_lags(ciplv)),
+    "plv": Measure("PLV", _of_analytic(plv), 1, _DECIMATE),
+    "ciplv": _lagged("ciPLV", _of_lags(ciplv), _DECIMATE),
     "ppc": Measure("PPC", _of_analytic(ppc), 1),
-    "pli": _lagged("PLI", _of_lags(pli), has_gradient=False),
-    "soft_pli": _lagged("soft PLI", _of_lags(soft_pli), ("softness",)),
+    "pli": _lagged("PLI", _of_lags(pli), _DECIMATE, has_gradient=False),
+    "soft_pli": _lagged("soft PLI", _of_lags(soft_pli), ("softness", *_DECIMATE)),
     "dpli": _lagged(
-        "dPLI", _of_lags(dpli), directed=True, signed=True, neutral=0.5, has_gradient=False
+        "dPLI",
+        _of_lags(dpli),
+        _DECIMATE,
+        directed=True,
+        signed=True,
+        neutral=0.5,
+        has_gradient=False,
     ),
-    "wpli": _lagged("wPLI", _of_lags(wpli)),
+    "wpli": _lagged("wPLI", _of_lags(wpli), _DECIMATE),
     "wpli2_debiased": _lagged("debiased squared wPLI", _of_lags(wpli2_debiased)),
     "coherence": Measure("coherence", band_coherence, 1, _WELCH),
     "imcoh": _lagged("imaginary coherence", band_imcoh, _WELCH, directed=True, signed=True),
     "psi": _lagged("phase slope index", band_psi, _WELCH, directed=True, signed=True),
     "envelope_correlation": Measure(
-        "envelope correlation", _of_analytic(envelope_correlation), 1, signed=True
+        "envelope correlation", _of_analytic(envelope_correlation), 1, _DECIMATE, signed=True
     ),
     "orthogonal_envelope_correlation": _lagged(
-        "orthogonalised envelope correlation", _of_lags(orthogonal_envelope_correlation)
+        "orthogonalised envelope correlation", _of_lags(orthogonal_envelope_correlation), _DECIMATE
     ),
     "granger": _lagged(
         "band-passed Granger",

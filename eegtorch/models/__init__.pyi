@@ -1,5 +1,5 @@
 from ._architectures import ARCHITECTURES as ARCHITECTURES
-from ._building import build as build
+from ._building import build as build, for_training as for_training
 from ._classifier import WindowClassifier as WindowClassifier
 from ._cohort import (
     ByCondition as ByCondition,
@@ -28,6 +28,7 @@ from ._network import (
     Tensors as Tensors,
     calibration_sample as calibration_sample,
 )
+from ._newton import newton_steps as newton_steps
 from ._saving import load as load, save as save
 from ._sklearn import MeasureTransformer as MeasureTransformer, baseline as baseline
 from ._spec import NetworkSpec as NetworkSpec

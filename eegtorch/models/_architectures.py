@@ -84,8 +84,10 @@ def linear(
     bands: Bands = _FOUR_BANDS,
     pool: bool = False,
     penalty: float = 0.5,
+    decimate: bool = False,
 ) -> Branches:
-    return {"measures": _linear(spec, MeasureFront(spec, measures, bands, pool), penalty)}
+    front = MeasureFront(spec, measures, bands, pool, decimate)
+    return {"measures": _linear(spec, front, penalty)}
 
 
 def tangent(
@@ -96,10 +98,10 @@ def tangent(
     shrinkage: float = 0.05,
     pairs: bool = True,
     penalty: float = 0.5,
+    decimate: bool = False,
 ) -> Branches:
-    return {
-        "tangent": _linear(spec, TangentFront(spec, bands, segments, shrinkage, pairs), penalty)
-    }
+    front = TangentFront(spec, bands, segments, shrinkage, pairs, decimate)
+    return {"tangent": _linear(spec, front, penalty)}
 
 
 def multiband(
@@ -148,12 +150,19 @@ def temporal(
     wave_shrinkage: float = 0.02,
     jitter: float = 0.3,
     members: int = 2,
+    decimate: bool = False,
 ) -> Branches:
     if segments is None:
         # Each segment costs an eigendecomposition a band, too slow for live use on a large cap.
         segments = 4 if spec.n_channels <= 32 else 2
     branches = tangent(
-        spec, bands=bands, segments=segments, shrinkage=shrinkage, pairs=pairs, penalty=penalty
+        spec,
+        bands=bands,
+        segments=segments,
+        shrinkage=shrinkage,
+        pairs=pairs,
+        penalty=penalty,
+        decimate=decimate,
     )
     if wave:
         front = WaveFront(spec, wave_shrinkage, wave_rate)

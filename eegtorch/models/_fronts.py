@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from eegtorch import functional as F
+from eegtorch._checks import check_switch
 from eegtorch._errors import InputError
 from eegtorch.functional import MEASURES, Bands
 from eegtorch.models._spec import NetworkSpec
@@ -146,16 +147,23 @@ class TangentFront(FrontEnd):
     emphasis: Tensor
 
     def __init__(
-        self, spec: NetworkSpec, bands: Bands, segments: int, shrinkage: float, pairs: bool
+        self,
+        spec: NetworkSpec,
+        bands: Bands,
+        segments: int,
+        shrinkage: float,
+        pairs: bool,
+        decimate: bool = False,
     ) -> None:
         check_segments(spec, segments)
+        check_switch("model.decimate", decimate)
         resolved, size = F.resolve_bands(bands, spec.sfreq), spec.n_channels
         identity = torch.eye(size, dtype=torch.complex64).repeat(len(resolved), 1, 1)
         spans = 1 if segments == 1 else segments + 1
         shape = (spans, len(resolved), size * size if pairs else size)
         super().__init__(shape, torch.view_as_real(identity))
         self.sfreq, self.bands, self.segments = spec.sfreq, resolved, segments
-        self.shrinkage, self.pairs = shrinkage, pairs
+        self.shrinkage, self.pairs, self.decimate = shrinkage, pairs, decimate
         emphasis = torch.ones(spans, 1, 1)
         emphasis[0] = _WHOLE_WINDOW_EMPHASIS
         self.register_buffer("emphasis", emphasis / emphasis.square().mean().sqrt(), False)
@@ -165,10 +173,15 @@ class TangentFront(FrontEnd):
         if self.segments == 1:
             matrices = F.cross_spectra(x, self.sfreq, self.bands)[:, None]
         else:
-            z = F.analytic(x, self.sfreq, self.bands, ends="reflect")
-            parts = F.mean_product(split_time(z, self.segments))
+            parts = self._by_segment(F.BandSignals(x, self.sfreq, self.bands, ends="reflect"))
             matrices = torch.cat([parts.mean(1, keepdim=True), parts], 1)
         return matrices if self.pairs else matrices.diagonal(dim1=-2, dim2=-1).diag_embed()
+
+    def _by_segment(self, signals: F.BandSignals) -> Tensor:
+        if not self.decimate:
+            return F.mean_product(split_time(signals.analytic(), self.segments))
+        bands = signals.decimated(self.segments)
+        return torch.stack([F.mean_product(split_time(z, self.segments)) for z in bands], 2)
 
     def pool(self, summaries: Tensor) -> Tensor:
         """All windows weigh the same, whatever their power, so that no artefact rules."""

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from eegtorch._errors import InputError
 from eegtorch.functional import Bands
+from eegtorch.kernels import transformed
 from eegtorch.models._fronts import check_segments, log_power, pair_count, pair_values, split_time
 from eegtorch.models._spec import NetworkSpec
 from eegtorch.nn import ChannelJitter, MultiConnectivity
@@ -38,6 +39,17 @@ def published_head(n_features: int, n_classes: int, dropout: float) -> nn.Module
     )
 
 
+class _ByteDropout(nn.Dropout):
+    """For channels-last images. A CPU draws numbers one by one, so here each serves eight."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        if not (self.training and x.is_cpu) or torch.compiler.is_compiling() or transformed():
+            return super().forward(x)
+        words = x.new_empty(-(-x.numel() // 8), dtype=torch.int64).random_(-(2**63), None)
+        kept = words.view(torch.uint8)[: x.numel()].to(x.dtype).ge_(256 * self.p)
+        return x * kept.div_(1 - self.p).view(x.movedim(1, -1).shape).movedim(-1, 1)
+
+
 class WaveHead(nn.Module):
     """A small convolutional network on the time course: spatial filters, then temporal ones."""
 
@@ -50,9 +62,9 @@ class WaveHead(nn.Module):
         self.spatial = nn.Linear(n_channels, width, bias=False)
         self.layers = nn.Sequential(
             nn.Conv2d(width, width, (1, 13), padding=(0, 6), groups=width, bias=False),
-            *(nn.BatchNorm2d(width), nn.SiLU(), nn.AvgPool2d((1, 4)), nn.Dropout(0.25)),
+            *(nn.BatchNorm2d(width), nn.SiLU(), nn.AvgPool2d((1, 4)), _ByteDropout(0.25)),
             nn.Conv2d(width, width, (1, 5), padding=(0, 2), bias=False),
-            *(nn.BatchNorm2d(width), nn.SiLU(), nn.AvgPool2d((1, 2)), nn.Dropout(0.5)),
+            *(nn.BatchNorm2d(width), nn.SiLU(), nn.AvgPool2d((1, 2)), _ByteDropout(0.5)),
             nn.Flatten(),
             nn.Linear(width * (n_times // 8), n_classes),
         )

@@ -1,6 +1,7 @@
 """The classifier of the workflows. It trains a network's heads on cached features."""
 
 import math
+from collections.abc import Collection
 from typing import Any
 
 import torch
@@ -22,6 +23,7 @@ class Classifier(WindowClassifier):
 
     With validation data it stops after ``patience`` epochs without gain and ends on its best
     state. With ``fine_tune``, priors centre on the given weights and normalisation is frozen.
+    The ``solved`` branches are left as they are, and bring their logits in the place of features.
     """
 
     network: Network
@@ -35,12 +37,16 @@ class Classifier(WindowClassifier):
         patience: int,
         seed: int,
         fine_tune: bool = False,
+        solved: Collection[str] = (),
     ) -> None:
         super().__init__(network.train(), lr=lr, weight_decay=0, class_weights=None)
-        self.patience, self.seed = patience, seed
+        self.patience, self.seed, self.solved = patience, seed, tuple(solved)
         self.n_examples = int(class_counts.sum())
         self.register_buffer("class_weights", balancing_weights(class_counts))
-        self.linear_heads = [part for part in network.modules() if isinstance(part, LinearHead)]
+        done = [network.convex_heads()[name] for name in solved]
+        self.linear_heads = [
+            part for part in network.modules() if isinstance(part, LinearHead) and part not in done
+        ]
         for k, head in enumerate(self.linear_heads):
             self.register_buffer(f"prior_mean_{k}", head.weight.detach() * fine_tune)
         for part in network.modules():
@@ -51,7 +57,7 @@ class Classifier(WindowClassifier):
         self.best_epoch = 0
 
     def forward(self, x: Any) -> Tensor:
-        return self.network.classify(x)
+        return self.network.combine(self.network.head_logits(x, self.solved))
 
     def _prior(self) -> Tensor | float:
         return sum(
@@ -73,7 +79,7 @@ class Classifier(WindowClassifier):
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
         features, labels = batch
         with subject_statistics({} if self._of_data("by_subject") else None):
-            logits = self.network.head_logits(features)
+            logits = self.network.head_logits(features, self.solved)
         self.train_loss.update(*self._losses(self.network.combine(logits.detach()), labels))
         losses, weights = self._losses(logits, labels)
         labelled = (labels >= 0).float().mean().clamp(min=1 / len(labels))
@@ -116,7 +122,7 @@ class Classifier(WindowClassifier):
         self.history, self.best_state, self.best_epoch = checkpoint["progress"]
 
     def configure_optimizers(self) -> Any:
-        paces = self.network.parameters_by_pace().items()
+        paces = self.network.parameters_by_pace(self.solved).items()
         groups = [{"params": own, "lr": pace * self.lr} for pace, own in paces]
         optimizer = torch.optim.Adam(groups, self.lr, foreach=True)
         trainer = self.trainer

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from eegtorch._checks import check_switch
 from eegtorch.functional import KINDS, MEASURES, Bands, BandSignals, find_measure
 from eegtorch.models._fronts import FrontEnd, log_power, pair_values
 from eegtorch.models._spec import NetworkSpec
@@ -30,8 +31,14 @@ class MeasureFront(FrontEnd):
     emphasis: Tensor
 
     def __init__(
-        self, spec: NetworkSpec, measures: Sequence[str], bands: Bands, pool: bool
+        self,
+        spec: NetworkSpec,
+        measures: Sequence[str],
+        bands: Bands,
+        pool: bool,
+        decimate: bool = False,
     ) -> None:
+        check_switch("model.decimate", decimate)
         names = (measures,) if isinstance(measures, str) else tuple(measures)
         for name in names or ("",):
             MEASURES.check(name)
@@ -40,13 +47,16 @@ class MeasureFront(FrontEnd):
         sizes = [kinds * (1 if pool else places) for _, kinds, places in shapes]
         super().__init__((sum(sizes),))
         self.measures, self.sfreq, self.bands = names, spec.sfreq, probe.bands
-        self.whole_head = pool
+        self.whole_head, self.options = pool, {"decimate": decimate}
         shares = [torch.full((size,), sum(sizes) / len(sizes) / size) for size in sizes]
         self.register_buffer("emphasis", torch.cat(shares).sqrt(), False)
 
     def summarize(self, x: Tensor) -> Tensor:
         signals = BandSignals(x, self.sfreq, self.bands)
-        parts = [measure_features(name, signals) for name in self.measures]
+        parts = [
+            measure_features(name, signals, **MEASURES[name].taken(self.options))
+            for name in self.measures
+        ]
         return torch.cat(
             [part.mean(-1) if self.whole_head else part.flatten(1) for part in parts], 1
         )

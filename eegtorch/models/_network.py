@@ -1,6 +1,6 @@
 """A network is a weighted sum of branches, each a frozen front end with trained heads."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import cast
 
 import numpy as np
@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from eegtorch._errors import InputError
 from eegtorch.models._fronts import Calibration, FrontEnd
+from eegtorch.models._heads import LinearHead, WaveHead
 from eegtorch.models._spec import NetworkSpec
 from eegtorch.nn import SubjectLayer, subject_statistics
 
@@ -62,12 +63,15 @@ class Network(nn.Module):
     def fronts(self) -> dict[str, FrontEnd]:
         return {name: branch.front for name, branch in self._branches()}
 
-    def parameters_by_pace(self) -> dict[float, list[nn.Parameter]]:
+    def weight_of(self, branch: str) -> float:
+        return cast(Branch, self.branches[branch]).weight
+
+    def parameters_by_pace(self, solved: Collection[str] = ()) -> dict[float, list[nn.Parameter]]:
         found: dict[float, list[nn.Parameter]] = {}
-        for _, branch in self._branches():
-            found.setdefault(branch.pace, []).extend(
-                p for p in branch.parameters() if p.requires_grad
-            )
+        for name, branch in self._branches():
+            if name not in solved:
+                own = (p for p in branch.parameters() if p.requires_grad)
+                found.setdefault(branch.pace, []).extend(own)
         return found
 
     def summarize(self, x: Tensor) -> Tensors:
@@ -125,10 +129,29 @@ class Network(nn.Module):
             for name, front in self.fronts().items()
         }
 
-    def head_logits(self, features: Tensors) -> Tensor:
-        """(heads, windows, classes). Each head is trained on a loss of its own."""
+    def convex_heads(self) -> dict[str, LinearHead]:
+        """Of the branches that are one logistic regression, whose prior gives it one optimum."""
+        alone = {name: b.heads[0] for name, b in self._branches() if len(b.heads) == 1}
+        return {
+            name: head
+            for name, head in alone.items()
+            if type(head) is LinearHead and head.precision > 0
+        }
+
+    def wave_branches(self) -> set[str]:
+        return {name for name, b in self._branches() if isinstance(b.heads[0], WaveHead)}
+
+    def head_logits(self, features: Tensors, solved: Collection[str] = ()) -> Tensor:
+        """(heads, windows, classes). Each head is trained on a loss of its own.
+
+        For the ``solved`` branches, ``features`` holds the logits already.
+        """
         return torch.stack(
-            [head(features[name]) for name, branch in self._branches() for head in branch.heads]
+            [
+                features[name] if name in solved else head(features[name])
+                for name, branch in self._branches()
+                for head in branch.heads
+            ]
         )
 
     def combine(self, head_logits: Tensor) -> Tensor:

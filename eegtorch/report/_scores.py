@@ -51,7 +51,7 @@ def plot_learning_curves(
             losses = np.array([row.get(key, np.nan) for row in history])
             label = key.replace("_", " ") if k == 0 and np.isfinite(losses).any() else None
             ax.plot(np.arange(len(losses)) + 1, losses, color=colour, alpha=0.7, label=label)
-    ax.set(xlabel="epoch", ylabel="weighted cross-entropy (nats)", ylim=(0, None))
+    ax.set(xlabel="epoch or Newton step", ylabel="weighted cross-entropy (nats)", ylim=(0, None))
     ax.legend()
     return ax
 

@@ -145,13 +145,21 @@ def test_so_do_they_for_a_cohort(tmp_path):
 
 
 def test_an_error_in_one_process_ends_all_with_its_cause(tmp_path):
-    errors = train(tmp_path, "run", *srun(2), code=1, trainer={"devices": 2}, fit={"lr": 1e30})
+    errors = train(
+        tmp_path,
+        "run",
+        *srun(2),
+        code=1,
+        trainer={"devices": 2},
+        fit={"lr": 1e30, "solver": "adam"},
+    )
     assert errors.count("InputError: The training loss is not finite") == 2
 
 
 def test_ddp_trains_one_model_on_a_global_batch(tmp_path):
+    model = {"name": "temporal", "bands": ["alpha"], "members": 1}  # one branch of it is solved
     trainer, fit = {"devices": 2, "strategy": "ddp"}, {"global_batch_size": 16, "batch_size": 64}
-    files, work = train(tmp_path, "run", trainer=trainer, fit=fit)
+    files, work = train(tmp_path, "run", model=model, trainer=trainer, fit=fit)
     assert [min(own["batches"]) for own in work] == [8, 8]
     metrics, table = json.loads(files[0]), pd.read_csv(tmp_path / "run/cv_predictions.csv")
     assert metrics["count"] == len(table.drop_duplicates(["file", "onset"])) == 160

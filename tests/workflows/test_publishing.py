@@ -80,6 +80,6 @@ def test_mapped_features_on_nfs(tmp_path, monkeypatch):
     (tmp_path / "model/.nfs9999").touch()  # as when another process has the old weights open
     for seed in (1, 2):
         before = (tmp_path / "model/model.safetensors").read_bytes()
-        tiny.run(tiny.cued(2), tmp_path, cv={"folds": 0}, seed=seed, overwrite=True)
+        tiny.run(tiny.cued(2, seed=seed), tmp_path, cv={"folds": 0}, overwrite=True)
         assert (tmp_path / "model/model.safetensors").read_bytes() != before
     assert {path.parent for path in kept} == {tmp_path}

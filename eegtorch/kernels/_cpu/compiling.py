@@ -38,7 +38,8 @@ _kernel: Any = None  # each entry point has globals of its own, in which this is
 def compiled(function: Callable[..., Any], variant: int | None = None) -> Any:
     """For a kernel and what it calls. Closures need a ``variant``, as machine code goes by name."""
     function.__qualname__ += "" if variant is None else f"_{variant}"
-    return njit(**_OPTIONS | {"_nrt": False, "no_cpython_wrapper": True})(function)
+    inner: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True}
+    return njit(**_OPTIONS, **inner)(function)
 
 
 def scratch(*shape: int, dtype: Any = np.float32) -> Array:

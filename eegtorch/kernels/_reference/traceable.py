@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from eegtorch.kernels import _terms
-from eegtorch.kernels._reference import ops, rici
+from eegtorch.kernels._reference import eigen, ops, rici
 
 _RICI_STEPS = 32
 
@@ -30,11 +31,12 @@ def pair_means(z: Tensor, gain: Tensor, term: int, softness: float) -> Tensor:
     return torch.stack(rows, 2)
 
 
-_TRACEABLE: dict[str, Callable[..., Tensor]] = {
+_TRACEABLE: dict[str, Callable[..., Any]] = {
+    "eigen": eigen.safe_eigen,
     "pair_means": pair_means,
     "rici_growth": partial(rici.grown, block=_RICI_STEPS, looks=False),
 }
 
 
-def plain_form(name: str) -> Callable[..., Tensor] | None:
+def plain_form(name: str) -> Callable[..., Any] | None:
     return _TRACEABLE.get(name) or getattr(ops, name, None)

@@ -4,7 +4,7 @@ import json
 import time
 from collections.abc import Mapping
 from contextlib import nullcontext, suppress
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +15,15 @@ from lightning.pytorch.callbacks import Checkpoint
 from eegtorch._files import remove, whole, write_json
 from eegtorch._wording import LOG
 from eegtorch.data import Pipeline
+from eegtorch.models import NetworkSpec
 from eegtorch.workflows._shared.output import Output
 from eegtorch.workflows._shared.team import Team
-from eegtorch.workflows._training.settings import CrossValidation
+from eegtorch.workflows._training.settings import CrossValidation, Fitting
 
 FOLDER = "checkpoints"
 _INDEPENDENT = "independent"  # marks checkpoints whose fits each began afresh
+# Settings that older checkpoints lack, and the values that stand for what they did.
+_LATER = {"repeats": 1, "solver": "adam", "quick": False, "decimate": False}
 
 
 class PeriodicCheckpoint(Checkpoint):
@@ -44,9 +47,7 @@ class Checkpoints:
 
     def __init__(self, output: Output, settings: Mapping[str, Any]) -> None:
         self.folder, self._settings = output.folder / FOLDER, settings
-        if _unrepeated_run(output):
-            cv = {key: value for key, value in settings["cv"].items() if key != "repeats"}
-            settings = {**settings, "cv": cv}
+        settings = _known_then(settings, _begun(output))
         self._resume = output.resumes(self.folder / "settings.json", settings)
 
     def begin(self, team: Team) -> None:
@@ -93,20 +94,38 @@ class Checkpoints:
         self.running(name).unlink(missing_ok=True)
 
 
-def _unrepeated_run(output: Output) -> dict[str, Any] | None:
-    """The settings of a run to resume, if the release without ``cv.repeats`` began it."""
+def _begun(output: Output) -> dict[str, Any]:
+    """The settings of the run to resume, if there is one."""
     with suppress(OSError, ValueError, LookupError, TypeError):
         begun = json.loads((output.folder / FOLDER / "settings.json").read_bytes())
-        if output.resume and "repeats" not in begun["cv"]:
+        if output.resume and all(isinstance(begun[key], dict) for key in ("model", "cv", "fit")):
             return dict(begun)
-    return None
+    return {}
+
+
+def _known_then(settings: Any, begun: Any, old: Mapping[str, Any] | None = None) -> Any:
+    """Without the settings that ``begun`` is too old to have, or with their ``old`` values."""
+    if not (isinstance(settings, Mapping) and isinstance(begun, Mapping) and begun):
+        return settings
+    later = [key for key in settings if key in _LATER and key not in begun]
+    kept = {k: _known_then(v, begun.get(k), old) for k, v in settings.items() if k not in later}
+    return kept | {key: old[key] for key in later if old}
+
+
+def fitted_as_begun(output: Output, spec: NetworkSpec, fit: Fitting) -> tuple[NetworkSpec, Fitting]:
+    """A run goes on without what came after its release."""
+    begun = _begun(output)
+    options = _known_then(spec.options, begun.get("model"), _LATER)
+    return replace(spec, options=options), Fitting(
+        **_known_then(asdict(fit), begun.get("fit"), _LATER)
+    )
 
 
 def as_begun(
     output: Output, model: Any, pipeline: Pipeline, cv: CrossValidation
 ) -> tuple[Any, Pipeline, CrossValidation]:
-    """Such a run goes on with one split, its skew left in, and what ``cohort`` named then."""
-    if (begun := _unrepeated_run(output)) is None:
+    """A run from before ``cv.repeats`` keeps one split, its skew, and what ``cohort`` named."""
+    if not (begun := _begun(output)) or "repeats" in begun["cv"]:
         return model, pipeline, cv
     name = model.get("name") if isinstance(model, Mapping) else model
     renamed = name == "cohort" and begun["model"]["name"] == "ensemble"

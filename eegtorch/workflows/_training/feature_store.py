@@ -113,11 +113,15 @@ class FeatureStore:
         self.summaries.compute(network, np.arange(self.table.size), team)
 
     @torch.no_grad()
-    def start(self, network: Network, train: np.ndarray) -> None:
-        """Give a fresh network what it keeps of its training windows."""
+    def start(self, network: Network, train: np.ndarray) -> np.ndarray:
+        """Give a fresh network what it keeps of its training windows. Returns the rows filled."""
         of, with_mirrors = self.summaries.of, self.summaries.with_mirrors
-        found = network.calibrate_on(train, lambda rows: of(network, with_mirrors(rows)))
-        network.keep_calibration(found[1])
+        sample, calibration, features = network.calibrate_on(
+            train, lambda rows: of(network, with_mirrors(rows))
+        )
+        network.keep_calibration(calibration)
+        self.table.put(with_mirrors(sample), features)
+        return with_mirrors(sample)
 
     @torch.no_grad()
     def fill(self, network: Network, rows: np.ndarray, team: Team = ALONE) -> None:
@@ -177,6 +181,7 @@ class CalibratedStore(FeatureStore):
         super().__init__(summaries)
         # For each row, which windows its calibration came from.
         self._origins = np.zeros(self.table.size, np.int64)
+        self._calibrations: dict[int, Tensors] = {}  # under each subject's first row
 
     def _by_subject(self, rows: np.ndarray) -> list[np.ndarray]:
         """Each subject's rows, if they can give a calibration."""
@@ -190,6 +195,8 @@ class CalibratedStore(FeatureStore):
         ]
 
     def _calibration(self, network: Network, own: np.ndarray) -> Tensors | None:
+        if not network.subject_layers and (self._origins[own] == _origin(own)).all():
+            return moved_to(self.summaries.device, self._calibrations[own[0]])
         return network.calibrate_on(own, partial(self.summaries.of, network))[1]
 
     def usable(self, rows: np.ndarray) -> np.ndarray:
@@ -200,8 +207,8 @@ class CalibratedStore(FeatureStore):
         if team.size > 1:
             self.fill(network, np.arange(self.table.size), team)
 
-    def start(self, network: Network, train: np.ndarray) -> None:
-        pass
+    def start(self, network: Network, train: np.ndarray) -> np.ndarray:
+        return train[:0]
 
     def groups(self, network: Network) -> np.ndarray | None:
         subjects = self.summaries.windows.table["subject"].factorize()[0]
@@ -234,7 +241,7 @@ class CalibratedStore(FeatureStore):
             self.table.put(sample, found)
             rest = self.summaries.batches(network, np.setdiff1d(own, sample))
             self.table.compute(partial(features, moved_to(device, calibration)), rest, team)
-            self._origins[own] = _origin(own)
+            self._origins[own], self._calibrations[own[0]] = _origin(own), calibration
 
 
 def _origin(rows: np.ndarray) -> int:

@@ -1,9 +1,9 @@
 """Fit one network on cached features."""
 
 import signal
-from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -27,8 +27,8 @@ from eegtorch.workflows._shared.trainer import make_trainer, quiet_lightning
 from eegtorch.workflows._training.checkpoints import Checkpoints, PeriodicCheckpoint
 from eegtorch.workflows._training.feature_store import FeatureStore
 from eegtorch.workflows._training.settings import Fitting
+from eegtorch.workflows._training.solving import History, solve_heads
 
-History = list[dict[str, float]]
 _FINISH_LR_SHARE = 0.5
 
 
@@ -67,6 +67,19 @@ class Fitter:
     def within_a_fit(self) -> Team:
         return self.team if self.is_joint else ALONE
 
+    def _solved(self, network: Network) -> list[str]:
+        solves = self.settings.solver == "newton" and not self.fine_tune
+        return list(network.convex_heads()) if solves else []
+
+    def suited_to(self, network: Network, windows: int) -> "Fitter":
+        """With the schedule for this network on so many training windows."""
+        left = set(network.branches) - set(self._solved(network))
+        if not left or left - network.wave_branches():
+            return self
+        processes = self.within_a_fit.size
+        batches = windows // (processes * self.settings.batch_for_each(processes))
+        return replace(self, settings=self.settings.shortened(batches))
+
     def _logger(self, name: str) -> Logger | bool:
         kind = self.trainer.get("logger")
         if not kind:
@@ -80,10 +93,47 @@ class Fitter:
     def _stage(
         self, name: str, module: Classifier, data: FeatureDataModule, epochs: int
     ) -> History:
-        store = self.checkpoints
+        store, network = self.checkpoints, module.network
         if store and (result := store.finished(name)):
-            module.network.load_state_dict(result["state"])
+            network.load_state_dict(result["state"])
             return list(result["history"])
+        history = self._solve(module, data) if module.solved else []
+        if len(module.solved) < len(network.branches):
+            with _frozen(network, module.solved):
+                history = self._descend(name, module, data, epochs)
+        elif self.within_a_fit.rank == 0:
+            self._log(name, history)
+        if store and self.within_a_fit.rank == 0:
+            store.finish(name, {"state": network.state_dict(), "history": history})
+        return history
+
+    def _solve(self, module: Classifier, data: FeatureDataModule) -> History:
+        assert module.class_weights is not None
+        rows, labels = {"train": data.train, "validation": data.validation}, data.labels.cpu()
+        logits, history = solve_heads(
+            module.network,
+            dict(data.features),
+            labels.numpy(),
+            module.class_weights,
+            rows,
+            self.device,
+        )
+        data.features = {**data.features, **logits}
+        if self.team.size > 1:
+            self.stop_if_orphaned()
+        return history
+
+    def _log(self, name: str, history: History) -> None:
+        with self._own_logs():
+            if isinstance(logger := self._logger(name), Logger):
+                for step, row in enumerate(history):
+                    logger.log_metrics(row, step)
+                logger.finalize("success")
+
+    def _descend(
+        self, name: str, module: Classifier, data: FeatureDataModule, epochs: int
+    ) -> History:
+        store = self.checkpoints
         resume_from = store.to_resume(name) if store else None
         if resume_from:
             LOG.info("Resuming %s from its checkpoint", name)
@@ -111,8 +161,6 @@ class Fitter:
                     raise SystemExit(128 + signal.SIGTERM)
         if trainer.precision == "64-true":
             module.network.float()  # as its features are
-        if store and trainer.is_global_zero:
-            store.finish(name, {"state": module.network.state_dict(), "history": module.history})
         return module.history
 
     def fit(
@@ -149,6 +197,7 @@ class Fitter:
                 patience=settings.patience,
                 seed=seed,
                 fine_tune=self.fine_tune,
+                solved=self._solved(network),
             )
             data = FeatureDataModule(
                 store.table.arrays,
@@ -162,6 +211,17 @@ class Fitter:
             )
             history += self._stage(stage, module, data, epochs)
         return history
+
+
+@contextmanager
+def _frozen(network: Network, branches: Iterable[str]) -> Iterator[None]:
+    """DDP would wait for their gradients."""
+    parts = torch.nn.ModuleList(network.branches[name] for name in branches)
+    parts.requires_grad_(False)
+    try:
+        yield
+    finally:
+        parts.requires_grad_(True)
 
 
 def _after_each_epoch(call: Callable[[], None]) -> Callback:

@@ -1,12 +1,15 @@
 """The settings of training, as the config groups of the same names give them."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import pandas as pd
 
-from eegtorch._checks import check_choice, check_count
+from eegtorch._checks import check_choice, check_count, check_switch
 from eegtorch._errors import InputError
 from eegtorch.data import PROTOCOLS, Fold, make_folds
+
+_QUICK_STEPS, _QUICK_EPOCHS, _QUICK_LR = 400, 10, 0.01
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,6 +44,10 @@ class Fitting:
     swapped, where the data set says what that does to the classes.
 
     Under DDP, ``batch_size`` is for each process. ``global_batch_size`` is for all instead.
+
+    The ``solver`` "newton" takes each logistic regression to its optimum, without epochs or
+    batches. With "adam" they are trained like the other heads. With ``quick``, a time-course branch
+    that is all there is left to train takes a shorter schedule, unless you have set one.
     """
 
     epochs: int = 25
@@ -53,8 +60,12 @@ class Fitting:
     workers: int = 0
     checkpoint_seconds: float = 30.0
     global_batch_size: int | None = None
+    solver: str = "newton"
+    quick: bool = True
 
     def __post_init__(self) -> None:
+        check_choice("fit.solver", self.solver, ["newton", "adam"])
+        check_switch("fit.quick", self.quick)
         least = {"epochs": 1, "finish_epochs": 0, "patience": 1, "batch_size": 2, "workers": 0}
         for key, value in least.items():
             check_count(f"fit.{key}", getattr(self, key), value)
@@ -64,6 +75,15 @@ class Fitting:
             raise InputError(f"fit.lr must be a number above 0, not {self.lr!r}.")
         if not isinstance(self.validation, int | float) or not 0 <= self.validation < 1:
             raise InputError(f"fit.validation is a share from 0 to 1, not {self.validation!r}.")
+
+    def shortened(self, batches: int) -> "Fitting":
+        """For a time-course branch with so many ``batches`` an epoch. Few need every epoch."""
+        epochs = max(_QUICK_EPOCHS, math.ceil(_QUICK_STEPS / max(batches, 1)))
+        schedule = ("epochs", "finish_epochs", "patience", "validation", "lr")
+        untouched = all(getattr(self, key) == getattr(Fitting, key) for key in schedule)
+        if not (self.quick and untouched and epochs < self.epochs):
+            return self
+        return replace(self, epochs=epochs, validation=0, lr=_QUICK_LR)
 
     def batch_for_each(self, processes: int) -> int:
         if self.global_batch_size is None:

@@ -27,7 +27,7 @@ from eegtorch.workflows._shared.slurm import requeue_on_signal, was_requeued
 from eegtorch.workflows._shared.team import start_team
 from eegtorch.workflows._shared.trainer import make_trainer
 from eegtorch.workflows._training.ablation import Ablation
-from eegtorch.workflows._training.checkpoints import FOLDER, Checkpoints, as_begun
+from eegtorch.workflows._training.checkpoints import FOLDER, Checkpoints, as_begun, fitted_as_begun
 from eegtorch.workflows._training.cohort import CohortLearner, SubjectStore, condition_notes
 from eegtorch.workflows._training.controls import control_notes, score_controls
 from eegtorch.workflows._training.evaluation import evaluate, score_notes
@@ -185,7 +185,7 @@ def train(
     corpus = as_corpus(corpus, labelled=True, cues=pipeline.windowing.cues)
     known = _covariates(corpus, covariates) if controls else None
     pipeline = pipeline.settled(corpus)
-    spec = network_spec(model, pipeline, corpus)
+    spec, fit = fitted_as_begun(output, network_spec(model, pipeline, corpus), fit)
     calibrate = wants_calibration(calibrate, spec, corpus)
     positive = spec.classes[1] if positive is None else str(positive)
     check_choice("positive class", positive, spec.classes)

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import scipy
 import torch
-from scipy import signal
 
 from eegtorch._errors import InputError
 from eegtorch.data import ChannelMap, Preprocessing, Windows
@@ -54,7 +54,7 @@ def with_bursts(
         return segments
     data, sfreq = segments.data.astype(float), segments.sfreq
     times = data.shape[-1]
-    burst = signal.windows.tukey(round(_BURST_SECONDS * sfreq), 0.25)
+    burst = scipy.signal.windows.tukey(round(_BURST_SECONDS * sfreq), 0.25)
     cycle = np.pad(
         burst / np.sqrt(np.mean(burst**2)), (0, round(_BURST_PERIOD * sfreq) - len(burst))
     )
@@ -108,7 +108,9 @@ class Features:
                 torch.empty(0, segments.data.shape[-1]), segments.sfreq, n_per_seg, window
             )
             try:
-                options["window"] = torch.from_numpy(signal.get_window(window, n, fftbins=False))
+                options["window"] = torch.from_numpy(
+                    scipy.signal.get_window(window, n, fftbins=False)
+                )
             except ValueError:
                 raise InputError(f"{window!r} is not a SciPy window such as 'hamming'.") from None
         return options

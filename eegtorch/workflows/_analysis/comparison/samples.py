@@ -19,7 +19,7 @@ from eegtorch.workflows._analysis.comparison.graphs import with_graphs
 from eegtorch.workflows._analysis.comparison.lengths import Stock, equal_shares, long_enough
 from eegtorch.workflows._analysis.comparison.study import Study
 from eegtorch.workflows._analysis.comparison.testing import Sample
-from eegtorch.workflows._analysis.measuring import blamed_on
+from eegtorch.workflows._analysis.measuring import blamed_on, sparing_compiler
 from eegtorch.workflows._analysis.quality import NoiseFloors, QualityAccount
 from eegtorch.workflows._analysis.segments import Notes, Segments, by_cue, loaded, segments_of
 from eegtorch.workflows._shared.progress import progress_bar
@@ -131,13 +131,14 @@ class Sampler:
         stocks, sfreq = [kept.stock for kept in used], self._steps.sfreq or 0
         shares = equal_shares(stocks, design, sfreq, study.equal_lengths, self._notes)
         sums, seconds = dict[Cell, np.ndarray](), dict[Cell, np.ndarray]()
+        rounds = len(used) * len(self._features.bands) * len(variants_of(study))
         with progress_bar("Measuring", len(used)) as advance:
             for (stock, number, segments, path), share in zip(used, shares, strict=True):
                 advance()
                 if not len(share.rows):
                     continue
                 part = share.of(replace(segments, data=np.load(path)))
-                with blamed_on(stock.name):
+                with blamed_on(stock.name), sparing_compiler(part, rounds):
                     values = self._values(part, number)
                 weight = len(part.data) * part.duration * ~np.isnan(values)
                 sums[stock.cell] = sums.get(stock.cell, 0) + np.nan_to_num(values) * weight
