@@ -8,6 +8,7 @@ usage: eegtorch connectivity input=FILE_OR_FOLDER_OR_MANIFEST out=DIR [key=value
   windows.duration=S  windows of S seconds instead of whole recordings
   surrogates=N        p-values from N surrogates
   contrast=[A,B]      the two conditions, labels, cues or files of the before/after view
+  options.decimate=   true is faster at high rates, and not exact
   dynamic=rici        connectivity sample by sample
   device=cuda         measures on a GPU
   overwrite=true      replaces an earlier result

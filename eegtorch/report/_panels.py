@@ -33,7 +33,7 @@ def panels(
         axes = [figure.add_subplot(rows, columns, k + 1, **axes_options) for k in range(count)]
         yield axes
         for ax, title in zip(axes, titles, strict=True):
-            ax.set_title(title, fontsize=9, pad=14 if ax.name == "polar" else None)
+            ax.set_title(title, fontsize=9, pad=20 if ax.name == "polar" else None)
         if bar is not None:
             drawn = [*axes[0].images, *axes[0].collections]
             coloured = next(item for item in drawn if item.get_array() is not None)

@@ -124,8 +124,8 @@ def _add_probabilities(page: Page, metrics: Mapping[str, Any]) -> None:
 def _add_curves(page: Page, curves: Mapping[str, Any]) -> None:
     page.heading("Learning curves")
     caption = (
-        "One line for each fit. Validation uses training subjects only; where its line ends, "
-        "training goes on from the best state with those subjects included."
+        "One line for each fit. Any validation uses training subjects only; where its line ends, "
+        "training goes on with those subjects included."
     )
     with page.figure(caption, 4.4 * len(curves), 3) as figure:
         for k, (name, histories) in enumerate(curves.items()):
