@@ -27,6 +27,7 @@ CARRIERS = (2, 6, 10, 15, 24, 40)
 FIXED_WIDTHS = (4, 6, 8, 10, 13, 16, 20, 26, 32, 40, 50, 64, 80, 100, 128, 160, 200, 256, 350, 500)
 # Not the default, for it takes knowing the carrier; it shows what the first window costs.
 FROM_CARRIER = "RICI from one carrier period"
+EFFECTIVE = "RICI with effective samples"
 PUBLISHED = {
     "10-sample window": (35.09, 250.93),
     "500-sample window": (103.09, 176.74),
@@ -40,6 +41,7 @@ class Scenario(NamedTuple):
     min_window: int  # one period of the band's lowest frequency
     carrier: float
     options: Callable[[int], dict[str, Any]]  # the simulator's, for a seed
+    bandwidth: float  # of the signal, which is that of its noise
 
 
 def moved_changes(seed: int) -> dict[str, Any]:
@@ -48,8 +50,8 @@ def moved_changes(seed: int) -> dict[str, Any]:
 
 
 def scenarios() -> Iterator[Scenario]:
-    yield Scenario("published signal", SFREQ // 8, 10, lambda _: {})
-    yield Scenario("moved change points", SFREQ // 8, 10, moved_changes)
+    yield Scenario("published signal", SFREQ // 8, 10, lambda _: {}, SFREQ / 2)
+    yield Scenario("moved change points", SFREQ // 8, 10, moved_changes, SFREQ / 2)
     bands = resolve_bands("cpcc", SFREQ)
     for carrier, band in zip(CARRIERS, bands, strict=True):
         # The study leaves open whether the noise fills the carrier's band or all of the EEG's.
@@ -60,12 +62,15 @@ def scenarios() -> Iterator[Scenario]:
                 round(SFREQ / band.fmin),
                 carrier,
                 lambda _, options=options: options,
+                noise_band[1] - noise_band[0],
             )
 
 
 def estimates(z: Tensor, scenario: Scenario) -> Iterator[tuple[str, str, Tensor]]:
     yield "RICI", "im_cpcc", rici(z, min_window=scenario.min_window)[0]
     yield FROM_CARRIER, "im_cpcc", rici(z, min_window=round(SFREQ / scenario.carrier))[0]
+    spacing = SFREQ / scenario.bandwidth
+    yield EFFECTIVE, "im_cpcc", rici(z, min_window=round(2 * spacing), spacing=spacing)[0]
     for measure in ("im_cpcc", "wpli"):
         yield "SSTD", measure, sstd(z, measure=measure)[0]
         for width in FIXED_WIDTHS:
@@ -89,13 +94,13 @@ def summary(table: pd.DataFrame, measure: str) -> dict[str, str]:
     stats = table[table["measure"] == measure].groupby("method")["error"].agg(["mean", "std"])
     text = {name: f"{row['mean']:.2f} +- {row['std']:.2f}" for name, row in stats.iterrows()}
     best = stats.filter(like="window", axis=0)["mean"].idxmin()
-    cells = {name: text[name] for name in (*PUBLISHED, FROM_CARRIER) if name in text}
+    cells = {name: text[name] for name in (*PUBLISHED, FROM_CARRIER, EFFECTIVE) if name in text}
     return cells | {"best fixed width": f"{text[best]} at {best.split('-')[0]}"}
 
 
-def verdict(table: pd.DataFrame) -> str:
+def verdict(table: pd.DataFrame, method: str) -> str:
     means = table[table["measure"] == "im_cpcc"].groupby("method")["error"].mean()
-    ahead = [name for name in PUBLISHED if means[name] < means["RICI"]]
+    ahead = [name for name in PUBLISHED if name != "RICI" and means[name] < means[method]]
     return "no: " + ", ".join(ahead) if ahead else "yes"
 
 
@@ -116,7 +121,8 @@ def main() -> None:
         rows = {name: summary(table, measure) for name, table in tables.items()}
         if measure == "im_cpcc":
             for name, table in tables.items():
-                rows[name]["RICI below the other three"] = verdict(table)
+                rows[name]["RICI below the other three"] = verdict(table, "RICI")
+                rows[name]["with effective samples"] = verdict(table, EFFECTIVE)
         figures = {name: str(pair[column]).replace("nan", "") for name, pair in PUBLISHED.items()}
         rows["published figures"] = figures
         print_table(f"{label}: mean +- SD of the error over {arguments.seeds} seeds", rows)

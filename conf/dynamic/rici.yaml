@@ -8,3 +8,4 @@ window: null      # the width to grow from; null: one period of each band's lowe
 max_window: null  # null: 2 s, or four times that width if that is more
 gamma: 1.96
 rc: 0.8
+effective_samples: false  # true counts a band's independent samples, and grows from two of them

@@ -7,13 +7,14 @@ import torch
 from torch import Tensor
 
 from eegtorch import functional as F
-from eegtorch._checks import check_choice
+from eegtorch._checks import check_choice, check_switch
 from eegtorch._errors import InputError
 from eegtorch.functional import ENDS, MOVING_MEASURES, RICI_MEASURES, Band, Bands, Pairs
 from eegtorch.nn._front import BandLayer
 
 METHODS = ("rici", "sliding", "sstd")
 _MAX_SECONDS, _MAX_GROWTH = 2.0, 4
+_FIRST_INDEPENDENT = 2  # the fewest samples that have a spread
 
 
 def _samples(name: str, seconds: float | None, sfreq: float, least: int) -> int | None:
@@ -30,8 +31,9 @@ class DynamicConnectivity(BandLayer):
     ``method`` is ``"rici"``, ``"sliding"`` or ``"sstd"``. Times are in seconds. ``window`` is the
     sliding window, or the one that RICI grows from: by default one period of each band's lowest
     frequency. ``max_window`` bounds RICI and SSTD: by default 2 s, or four such windows if that is
-    more. ``hop`` is the time between steps, by default one sample. The remaining keywords are
-    those of :func:`eegtorch.functional.rici` and :class:`Connectivity`.
+    more. ``hop`` is the time between steps, by default one sample. With ``effective_samples``,
+    RICI counts one sample for each 1 / bandwidth, and by default grows from two of those. The other
+    keywords are those of :func:`eegtorch.functional.rici` and :class:`Connectivity`.
 
     >>> layer = DynamicConnectivity("im_cpcc", 160, ["alpha", "beta"], hop=0.25)
     >>> layer(torch.randn(4, 5, 640)).shape
@@ -51,6 +53,7 @@ class DynamicConnectivity(BandLayer):
         pairs: Pairs = None,
         gamma: float = 1.96,
         rc: float = 0.8,
+        effective_samples: bool = False,
         learn_bands: bool = False,
         n_channels: int | None = None,
         n_filters: int | None = None,
@@ -64,6 +67,8 @@ class DynamicConnectivity(BandLayer):
         check_choice(f"measure for {method}", measure, valid)
         check_choice("ends", ends, ENDS)
         F.check_rule(gamma, rc)
+        check_switch("effective_samples", effective_samples)
+        self.effective_samples = effective_samples and method == "rici"
         self.measure, self.method, self.ends = measure, method, ends
         self.pairs, self.gamma, self.rc = pairs, gamma, rc
         self.hop_samples = _samples("hop", hop, sfreq, 1) or 1
@@ -71,8 +76,13 @@ class DynamicConnectivity(BandLayer):
         last = _samples("max_window", max_window, sfreq, 2)
         self.limits = [self._limits(band, first, last) for band in self.bands]
 
+    def _spacing(self, band: Band) -> float:
+        return self.sfreq / (band.fmax - band.fmin) if self.effective_samples else 1.0
+
     def _limits(self, band: Band, first: int | None, last: int | None) -> tuple[int, int]:
         """A band's least and greatest width in samples."""
+        if first is None and self.effective_samples:
+            first = round(_FIRST_INDEPENDENT * self._spacing(band))
         if first is None and not band.fmin:
             raise InputError(f"The band {band.name} starts at 0 Hz and has no period; set window.")
         first = first or round(self.sfreq / band.fmin)
@@ -107,6 +117,7 @@ class DynamicConnectivity(BandLayer):
             pairs=pairs,
             gamma=self.gamma,
             rc=self.rc,
+            spacing=self._spacing(band),
         )
 
     def with_widths(self, x: Tensor) -> tuple[Tensor, Tensor]:

@@ -7,7 +7,7 @@ import pytest
 import torch
 from scipy import stats
 
-from eegtorch import functional as F
+from eegtorch import functional as F, nn
 from eegtorch._errors import InputError, MissingExtraError
 from eegtorch.data.simulators import switching_sines
 from eegtorch.functional._dynamic import moving
@@ -99,6 +99,33 @@ def test_published_errors():
     assert error(sliding(z, window=500, measure="wpli")) == pytest.approx(176.74, rel=0.05)
     assert error(sstd(z)[0]) == pytest.approx(28.93, rel=0.05)
     assert error(sstd(z, measure="wpli")[0]) == pytest.approx(116.35, rel=0.05)
+
+
+@pytest.mark.parametrize(("carrier", "band"), [(6, (4, 8)), (15, (13, 18)), (40, (35, 45))])
+def test_effective_samples_win_in_narrow_band_noise(carrier, band):
+    made = [switching_sines(frequency=carrier, noise_band=band, seed=seed) for seed in range(4)]
+    z, spacing = (
+        F.hilbert(torch.tensor(np.array([m.recording.data for m in made]))),
+        256 / np.ptp(band),
+    )
+
+    def error(value):
+        return ((value[:, 0].numpy() - made[0].truth["im_cpcc"]) ** 2).sum()
+
+    others = [sliding(z, window=10), sliding(z, window=500), rici(z, min_window=256 // band[0])[0]]
+    found = rici(z, min_window=round(2 * spacing), spacing=spacing)[0]
+    assert error(found) < 0.9 * min(map(error, others))
+
+
+def test_the_layer_counts_effective_samples_by_each_bands_width():
+    x, bands = torch.randn(3, 2000), [(0, 4), (10, 30)]
+    layer = nn.DynamicConnectivity("im_cpcc", 200, bands, effective_samples=True, hop=0.1)
+    z, widths = F.analytic(x, 200, bands, ends="reflect"), layer.with_widths(x)[1]
+    for k, spacing in enumerate((50, 10)):
+        rule = {"min_window": 2 * spacing, "max_window": 400, "gamma": 1.96 * spacing**0.5}
+        torch.testing.assert_close(widths[k], rici(z[k], hop=20, **rule)[1] / 200)
+    with pytest.raises(InputError, match="spacing"):
+        rici(z, min_window=20, spacing=0.5)
 
 
 @pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])

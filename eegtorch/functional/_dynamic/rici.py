@@ -5,7 +5,7 @@ from numbers import Real
 
 from torch import Tensor
 
-from eegtorch._checks import check_choice
+from eegtorch._checks import check_choice, check_number
 from eegtorch._errors import InputError
 from eegtorch.functional._checks import analytic_rows
 from eegtorch.functional._dynamic.moving import Pairs, centred_starts, check_samples, over_windows
@@ -31,6 +31,7 @@ def rici(
     rc: float = 0.8,
     max_window: int | None = None,
     hop: int = 1,
+    spacing: float = 1.0,
 ) -> tuple[Tensor, Tensor]:
     """imCPCC or absCPCC in adaptive windows, by relative intersection of confidence intervals.
 
@@ -40,6 +41,10 @@ def rici(
     the interval ``estimate +- gamma * s / sqrt(m)``, with s the circular spread of its phase
     differences. An end stops before the part common to all intervals so far falls below ``rc``
     times the latest one. Gradients flow through the value, for the widths found.
+
+    In a narrow band, neighbouring samples say the same. ``spacing`` is the number of samples to
+    each independent one, which is the rate over the band's width. Then m / ``spacing`` stands for
+    m, and ``min_window`` should be twice the ``spacing``.
 
     Each end gets half of the room up to ``max_window``. Without that bound a steady signal costs
     time in proportion to the square of its length.
@@ -55,6 +60,8 @@ def rici(
     check_samples("min_window", min_window, 2, times)
     check_samples("hop", hop, 1)
     check_rule(gamma, rc)
+    check_number("spacing", spacing, 1)
+    gamma *= math.sqrt(spacing)
     before = after = times
     if max_window is not None:
         check_samples("max_window", max_window, min_window)

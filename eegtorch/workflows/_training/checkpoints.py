@@ -23,7 +23,13 @@ from eegtorch.workflows._training.settings import CrossValidation, Fitting
 FOLDER = "checkpoints"
 _INDEPENDENT = "independent"  # marks checkpoints whose fits each began afresh
 # Settings that older checkpoints lack, and the values that stand for what they did.
-_LATER = {"repeats": 1, "solver": "adam", "quick": False, "decimate": False}
+_LATER = {
+    "repeats": 1,
+    "solver": "adam",
+    "quick": False,
+    "decimate": False,
+    "effective_samples": False,
+}
 
 
 class PeriodicCheckpoint(Checkpoint):

@@ -95,6 +95,7 @@ def dynamic_connectivity(
     hop: float | None = 0.1,
     gamma: float = 1.96,
     rc: float = 0.8,
+    effective_samples: bool = False,
     pairs: Sequence[Sequence[str]] | None = None,
     events: Events = None,
     tmin: float = -1.0,
@@ -106,10 +107,11 @@ def dynamic_connectivity(
 ) -> Path:
     """Write time courses, event-locked averages and ``report.html``, and return the report's path.
 
-    ``source`` is as for :func:`connectivity`, and the settings from ``method`` to ``rc`` are those
-    of :class:`eegtorch.nn.DynamicConnectivity`. ``pairs`` holds channel names. The averages run
-    from ``tmin`` to ``tmax`` seconds around ``events``: annotation names, or a mapping from them to
-    conditions; by default all annotations. ``device`` computes the courses.
+    ``source`` is as for :func:`connectivity`, and the settings from ``method`` to
+    ``effective_samples`` are those of :class:`eegtorch.nn.DynamicConnectivity`. ``pairs`` holds
+    channel names. The averages run from ``tmin`` to ``tmax`` seconds around ``events``: annotation
+    names, or a mapping from them to conditions; by default all annotations. ``device`` computes the
+    courses.
     """
     if measure == "cpcc":
         raise InputError("The dynamic mode needs a real measure; use abs_cpcc or im_cpcc.")
@@ -126,7 +128,11 @@ def dynamic_connectivity(
         "max_window": max_window,
         "hop": hop,
     }
-    rule |= {"gamma": gamma, "rc": rc} if method == "rici" else {}
+    rule |= (
+        {"gamma": gamma, "rc": rc, "effective_samples": effective_samples}
+        if method == "rici"
+        else {}
+    )
     layer = DynamicConnectivity(measure, sfreq, bands, pairs=index, **rule)
     averager = EventAverager(events, tmin, tmax, layer.hop_samples / sfreq, notes)
     axes = {
