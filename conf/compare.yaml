@@ -15,7 +15,9 @@ title: null
 measure: wpli         # one or a list: any pairwise measure, gfs, power, relative_power, power_ratio
 bands: default        # names, a set's name or ranges, such as [alpha,[18,22]]
 ratios: [beta/alpha]  # for power_ratio
-graphs: false         # true, or some of global_efficiency, strength, clustering, path_length
+graphs: false         # true for global_efficiency, strength, clustering and path_length; or a list
+                      # of those, betweenness, modularity and small_worldness
+density: null         # graphs keep this share of the strongest edges, unweighted; null: all, weighted
 equal_lengths: true   # measure segments of one length, and as many on each side
 samples: null         # measure just this many samples from each start, flaws and all
 

@@ -28,6 +28,8 @@ surrogate_method: shift  # in time; or phase, which finds too much in real EEG
 alpha: 0.05
 seed: 0
 threshold: 0.75   # graphs keep the edges above this share of the maximum
+density: null     # also give the graphs of this share of the strongest edges, such as 0.2
+graphs: []        # further graph measures: betweenness, modularity, small_worldness
 contrast: null    # [before,after]: two conditions, labels, cues or files; null: if there are two
 
 phase:

@@ -24,14 +24,18 @@ from eegtorch.functional._geometry import (
 )
 from eegtorch.functional._gfs import band_gfs, gfs
 from eegtorch.functional._granger import granger, granger_order, spectral_granger
-from eegtorch.functional._graphs import (
-    GRAPH_MEASURES,
+from eegtorch.functional._graphs.by_name import GRAPH_MEASURES, USUAL_GRAPH_MEASURES
+from eegtorch.functional._graphs.measures import (
+    betweenness,
     clustering,
     global_efficiency,
     path_length,
+    proportional_threshold,
     shared_threshold,
     strength,
 )
+from eegtorch.functional._graphs.modules import communities, modularity
+from eegtorch.functional._graphs.nulls import null_graphs, small_worldness
 from eegtorch.functional._matrix_functions import matrix_log, matrix_power
 from eegtorch.functional._phase_lag import dpli, pli, soft_pli, wpli, wpli2_debiased
 from eegtorch.functional._power import (
@@ -52,10 +56,12 @@ __all__ = [
     "abs_cpcc",
     "analytic",
     "band_power",
+    "betweenness",
     "butterworth",
     "ciplv",
     "clustering",
     "coherence",
+    "communities",
     "connectivity",
     "cpcc",
     "cross_spectra",
@@ -70,12 +76,15 @@ __all__ = [
     "imcoh",
     "matrix_log",
     "matrix_power",
+    "modularity",
+    "null_graphs",
     "orthogonal_envelope_correlation",
     "path_length",
     "pli",
     "plv",
     "power_ratio",
     "ppc",
+    "proportional_threshold",
     "psi",
     "register_measure",
     "resample",
@@ -83,6 +92,7 @@ __all__ = [
     "rici",
     "shared_threshold",
     "sliding",
+    "small_worldness",
     "soft_pli",
     "spectral_granger",
     "spectrogram",

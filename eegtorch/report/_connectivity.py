@@ -246,7 +246,8 @@ def _add_pairs(page: Page, shown: Overview) -> None:
     page.table(
         _labelled(graphs.reset_index().assign(edges=lambda t: t["edges"].round().astype(int))),
         "Means over recordings. A weighted graph has every edge, with length 1 / weight; a "
-        "thresholded one has unweighted edges. Path length counts only the pairs that have a path.",
+        "thresholded or proportional one has unweighted edges. Path length counts only the pairs "
+        "that have a path.",
     )
 
 

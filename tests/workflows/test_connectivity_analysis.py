@@ -1,6 +1,7 @@
 import re
 
 import mne
+import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
@@ -100,6 +101,21 @@ def test_a_file_s_own_positions_place_channels_without_standard_names():
     places = mne.channels.make_standard_montage("GSN-HydroCel-32").get_positions()["ch_pos"]
     found = connectivity(lagged(list(places), 4, locations=places), bands=["alpha"], phase=False)
     assert not found.notes
+
+
+def test_further_graph_measures_at_a_density():
+    graphs = ["betweenness", "modularity", "small_worldness"]
+    found = connectivity(
+        lagged(), measure="plv", bands=["alpha"], phase=False, density=0.5, graphs=graphs
+    )
+    row, plv = found.graphs.set_index("graph").loc["proportional"], found.matrices["plv"][0, 0]
+    graph = nx.from_numpy_array(np.triu(plv, 1) > row["threshold"])
+    assert row["edges"] == graph.number_of_edges() == 3
+    assert row["betweenness"] == pytest.approx(max(nx.betweenness_centrality(graph).values()))
+    groups = found.channels["plv_community"]
+    assert groups[0] == groups[1] and "small_worldness" in row
+    with pytest.raises(InputError, match="density"):
+        connectivity(lagged(), density=20)
 
 
 def test_the_sides_of_a_contrast_share_one_threshold():

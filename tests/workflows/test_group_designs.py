@@ -114,6 +114,21 @@ def test_the_network_statistic_equals_every_permutation_through_networkx():
     assert len(set(numbers[p < 0.05])) == 2
 
 
+def test_graphs_of_one_density():
+    entries = [person(k, "ab"[k % 2], 1, k % 2, f"s{k}") for k in range(16)]
+    options = {"measure": "plv", "bands": ["beta"], "permutations": 99, "density": 0.4}
+    found = compare(
+        entries, graphs=["strength", "clustering", "modularity", "betweenness"], **options
+    )
+    expected = []
+    for entry in entries[::2] + entries[1::2]:
+        x = torch.tensor(entry.read().data)
+        plv = np.triu(functional.connectivity(x, 100, "beta", measure="plv")[0], 1)
+        expected.append(nx.average_clustering(nx.from_numpy_array(plv >= np.sort(plv, None)[-6])))
+    np.testing.assert_allclose(markers_of(found, "PLV beta clustering")["value"], expected)
+    assert not found.markers["feature"].str.contains("strength").any()
+
+
 @pytest.mark.parametrize("paired", [False, True])
 def test_a_planted_network_and_its_graphs(paired, tmp_path):
     entries = [person(k, "ab"[k % 2], 1, k % 2, f"s{k // (1 + paired)}") for k in range(24)]
@@ -145,7 +160,8 @@ def test_a_planted_network_and_its_graphs(paired, tmp_path):
         ({"score": "site"}, "must hold numbers, not 'x'"),
         ({"score": "age", "test": "sign"}, "rank correlation"),
         ({"correction": "network"}, "measure of pairs"),
-        ({"graphs": ["modularity"]}, "global_efficiency"),
+        ({"graphs": ["richness"]}, "global_efficiency"),
+        ({"density": 0.2}, "graphs=true"),
         ({"covariates": ["age"], "drop_outliers": True}, "drop_outliers"),
     ],
 )

@@ -10,13 +10,15 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from eegtorch._checks import as_list
+from eegtorch._checks import as_list, check_choice, check_number
 from eegtorch._errors import InputError
 from eegtorch.data import Preprocessing, Windows
 from eegtorch.functional import (
     ANY_RATE,
+    GRAPH_MEASURES,
     KINDS,
     MEASURES,
+    USUAL_GRAPH_MEASURES,
     Band,
     Bands,
     BandSignals,
@@ -38,6 +40,15 @@ def measure_names(measure: str | Sequence[str]) -> list[str]:
         if find_measure(name, kinds=KINDS).rows is None:
             raise InputError(f"{name} has no value a band, so only a model can use it.")
     return list(dict.fromkeys(as_list(measure)))
+
+
+def graph_names(graphs: bool | Sequence[str], density: float | None) -> list[str]:
+    names = list(USUAL_GRAPH_MEASURES) if graphs is True else as_list(graphs or [])
+    for name in names:
+        check_choice("graph measure", name, GRAPH_MEASURES)
+    if density is not None:
+        check_number("density", density, 0.001, 1)
+    return list(dict.fromkeys(names))
 
 
 def warn_of_directions(measures: Sequence[str], steps: Preprocessing, notes: Notes) -> None:

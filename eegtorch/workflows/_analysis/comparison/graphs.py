@@ -5,7 +5,8 @@ import pandas as pd
 import torch
 
 from eegtorch._errors import InputError
-from eegtorch.functional import GRAPH_MEASURES, MEASURES
+from eegtorch.functional import GRAPH_MEASURES, MEASURES, proportional_threshold
+from eegtorch.workflows._analysis.comparison.study import Study
 from eegtorch.workflows._analysis.segments import Notes
 
 _FEWEST_NODES = 3
@@ -22,7 +23,7 @@ def _weights(name: str, values: np.ndarray, channels: int) -> np.ndarray:
 
 
 def with_graphs(
-    index: pd.DataFrame, values: np.ndarray, ch_names: list[str], wanted: list[str], notes: Notes
+    index: pd.DataFrame, values: np.ndarray, ch_names: list[str], study: Study, notes: Notes
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """Extends ``(cells, variants, features)``. As size counts, all have the same channels."""
     rows, columns = [], []
@@ -39,7 +40,9 @@ def with_graphs(
                 "preprocess.interpolate=true."
             )
         graphs = torch.from_numpy(np.nan_to_num(weights[..., kept, :][..., kept]))
-        for kind in wanted:
+        if study.density is not None:
+            graphs = (proportional_threshold(graphs, study.density) > 0).double()
+        for kind in study.graph_measures:
             feature = f"{pairs['feature'].iloc[0]} {kind.replace('_', ' ')}"
             rows.append({"measure": f"{name} {kind}", "band": band, "feature": feature})
             columns.append(GRAPH_MEASURES[kind](graphs).numpy())

@@ -147,7 +147,7 @@ class Sampler:
             means = np.stack([total / seconds[cell] for cell, total in sums.items()])
         if study.graphs:
             names = self._features.ch_names
-            index, means = with_graphs(index, means, names, study.graph_measures, self._notes)
+            index, means = with_graphs(index, means, names, study, self._notes)
         return _side_by_side(index, dict(zip(sums, means, strict=True)), design)
 
 

@@ -14,9 +14,9 @@ from eegtorch._checks import (
 )
 from eegtorch._errors import InputError
 from eegtorch.data import Preprocessing
-from eegtorch.functional import GRAPH_MEASURES, MEASURES, Bands
+from eegtorch.functional import MEASURES, Bands
 from eegtorch.stats import METHODS, TESTS
-from eegtorch.workflows._analysis.measuring import measure_names, named_bands
+from eegtorch.workflows._analysis.measuring import graph_names, measure_names, named_bands
 from eegtorch.workflows._shared.presets import preset, preset_names
 
 
@@ -29,6 +29,7 @@ class Study:
     bands: Bands = "default"
     ratios: Sequence[str] = ("beta/alpha",)
     graphs: bool | Sequence[str] = False
+    density: float | None = None
     samples: int | None = None
     equal_lengths: bool = True
     options: Mapping[str, Any] = field(default_factory=dict)
@@ -89,8 +90,8 @@ class Study:
             raise InputError(
                 f"contrast takes two names or more, as [rest,task], not {self.contrast!r}."
             )
-        for name in self.graph_measures:
-            check_choice("graph measure", name, GRAPH_MEASURES)
+        if not self.graph_measures and self.density is not None:
+            raise InputError("density= thins out graphs; add graphs=true.")
         has_pairs = any(MEASURES[name].kind == "pair" for name in self.measures)
         if not has_pairs and (self.graphs or self.correction == "network"):
             setting = "graphs" if self.graphs else "correction=network"
@@ -111,9 +112,9 @@ class Study:
 
     @property
     def graph_measures(self) -> list[str]:
-        return list(
-            dict.fromkeys(GRAPH_MEASURES if self.graphs is True else as_list(self.graphs or []))
-        )
+        names = graph_names(self.graphs, self.density)
+        # With as many edges, all have the same mean strength.
+        return [name for name in names if name != "strength" or self.density is None]
 
     @property
     def measures(self) -> list[str]:

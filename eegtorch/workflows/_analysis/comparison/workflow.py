@@ -227,8 +227,8 @@ def compare(
     The ``settings`` are those of the command: ``measure``, ``bands``, ``ratios``, ``options``,
     ``graphs``, ``samples``, ``equal_lengths``, ``by``, ``contrast``, ``paired``, ``covariates``,
     ``score``, ``test``, ``method``, ``correction``, ``network_edge_p``, ``family``, ``alpha``,
-    ``permutations``, ``drop_outliers``, ``seed``, ``noise``, ``noise_bands``, ``noise_rms`` and
-    ``title``.
+    ``permutations``, ``drop_outliers``, ``seed``, ``noise``, ``noise_bands``, ``noise_rms``,
+    ``density`` and ``title``.
     """
     (plan, published), device = load_study(study, settings), usable_device(device)
     output = None if out is None else Output(out, _PRODUCTS, overwrite).guard()

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from eegtorch import functional as F
 from eegtorch._errors import InputError
-from eegtorch.functional import MEASURES, Band
+from eegtorch.functional import MEASURES
 from eegtorch.workflows._analysis.connectivity.recording import Measured, Settings, mean_matrices
 from eegtorch.workflows._analysis.measuring import two_names
 
@@ -22,15 +22,20 @@ def _weights(name: str, matrices: np.ndarray) -> Tensor:
     return torch.from_numpy(np.nan_to_num(MEASURES[name].edge_weights(matrices))).double()
 
 
-def _graph_rows(
-    weights: Tensor, threshold: Tensor, name: str, bands: tuple[Band, ...]
-) -> pd.DataFrame:
-    """For each band, the whole weighted graph and the unweighted one above the threshold."""
-    names = MEASURES[name].band_names(bands)
+def _graph_rows(weights: Tensor, threshold: Tensor, name: str, how: Settings) -> pd.DataFrame:
+    """For each band, the whole weighted graph and the unweighted ones of its strongest edges."""
+    names = MEASURES[name].band_names(how.bands)
     weights, threshold = weights[: len(names)], threshold[: len(names)]
     others = ~np.eye(weights.shape[-1], dtype=bool)
     directed = MEASURES[name].directed and not MEASURES[name].is_complex
     a, b = np.nonzero(others if directed else np.triu(others))
+    kinds = [
+        ("weighted", weights, 0 * threshold),
+        ("thresholded", (weights > threshold).double(), threshold),
+    ]
+    if how.density is not None:
+        kept = F.proportional_threshold(weights, how.density) > 0
+        kinds.append(("proportional", kept.double(), (weights * ~kept)[:, a, b].amax(-1)))
     tables = [
         pd.DataFrame(
             {
@@ -39,13 +44,10 @@ def _graph_rows(
                 "graph": kind,
                 "threshold": level.flatten().numpy(),
                 "edges": (graph[:, a, b] > 0).sum(-1).numpy(),
-                **{key: of(graph).numpy() for key, of in F.GRAPH_MEASURES.items()},
+                **{key: F.GRAPH_MEASURES[key](graph).numpy() for key in how.graphs},
             }
         )
-        for kind, graph, level in (
-            ("weighted", weights, 0 * threshold),
-            ("thresholded", (weights > threshold).double(), threshold),
-        )
+        for kind, graph, level in kinds
     ]
     return pd.concat(tables, ignore_index=True)
 
@@ -64,9 +66,13 @@ def graph_tables(parts: list[Measured], how: Settings) -> tuple[pd.DataFrame, ..
         for name in how.measures:
             weights = _weights(name, part.mean(name))
             threshold = F.shared_threshold(weights, weights, share=how.threshold)
-            graphs.append(led_by(part.about, _graph_rows(weights, threshold, name, how.bands)))
+            graphs.append(led_by(part.about, _graph_rows(weights, threshold, name, how)))
             table[f"{name}_strength"] = F.strength(weights).flatten().numpy()
             table[f"{name}_clustering"] = F.clustering(weights).flatten().numpy()
+            if "betweenness" in how.graphs:
+                table[f"{name}_betweenness"] = F.betweenness(weights).flatten().numpy()
+            if "modularity" in how.graphs:
+                table[f"{name}_community"] = F.communities(weights).flatten().numpy()
         channels.append(led_by(part.about, table))
     return pd.concat(graphs or [pd.DataFrame()], ignore_index=True), pd.concat(
         channels, ignore_index=True
@@ -105,5 +111,5 @@ def contrast_table(sides: Sides, how: Settings, ch_names: list[str]) -> pd.DataF
         before, after = _weights(name, means[:, :, shared][..., shared])
         threshold = F.shared_threshold(before, after, share=how.threshold)
         for side, weights in zip(sides, (before, after), strict=True):
-            tables.append(led_by({"side": side}, _graph_rows(weights, threshold, name, how.bands)))
+            tables.append(led_by({"side": side}, _graph_rows(weights, threshold, name, how)))
     return pd.concat(tables, ignore_index=True)

@@ -44,6 +44,8 @@ class Settings:
     surrogate_method: str
     rules: PhaseRules | None
     threshold: float
+    density: float | None
+    graphs: list[str]
     seed: int
     device: torch.device
 

@@ -12,7 +12,7 @@ import torch
 from eegtorch._checks import check_choice, check_count, check_number
 from eegtorch._errors import InputError
 from eegtorch.data import Entry, Preprocessing, Windowing, as_corpus, with_known_skew
-from eegtorch.functional import MEASURES, SURROGATES, Bands
+from eegtorch.functional import MEASURES, SURROGATES, USUAL_GRAPH_MEASURES, Bands
 from eegtorch.report import Overview, write_connectivity_report
 from eegtorch.stats import PhaseRules
 from eegtorch.workflows._analysis.connectivity.graphs import (
@@ -38,6 +38,7 @@ from eegtorch.workflows._analysis.connectivity.result import (
 )
 from eegtorch.workflows._analysis.measuring import (
     blamed_on,
+    graph_names,
     mean_of_known,
     measure_names,
     named_bands,
@@ -201,6 +202,8 @@ def connectivity(
     surrogate_method: str = "shift",
     alpha: float = 0.05,
     threshold: float = 0.75,
+    density: float | None = None,
+    graphs: Sequence[str] = (),
     contrast: Sequence[str] | None = None,
     seed: int = 0,
     device: str | torch.device = "cpu",
@@ -213,8 +216,9 @@ def connectivity(
     ``options`` go to the measures that take them. ``phase`` turns the phase histograms off or sets
     their rules. ``surrogates`` is how many to draw for p-values, which the report shows at
     ``alpha``; their method is one of :func:`eegtorch.functional.surrogate`. Graphs keep the edges
-    above ``threshold`` times the maximum. ``contrast`` names the cues, conditions, labels or files
-    of the before/after view; exactly two need no naming. ``device`` computes the measures.
+    above ``threshold`` times the maximum, and with ``density`` also that share of the strongest.
+    ``graphs`` names further graph measures. ``contrast`` names the cues, conditions, labels or
+    files of the before/after view; exactly two need no naming. ``device`` computes the measures.
     """
     measures = measure_names(measure)
     for option in options or {}:
@@ -242,6 +246,8 @@ def connectivity(
         surrogate_method,
         rules,
         threshold,
+        density,
+        list(dict.fromkeys([*USUAL_GRAPH_MEASURES, *graph_names(graphs, density)])),
         seed,
         usable_device(device),
     )
@@ -274,7 +280,7 @@ def connectivity(
             "windows": asdict(windowing) if windowing else {"duration": "whole recording"},
             "measures": {"measure": ", ".join(measures), **how.options},
             "analysis": {"threshold": threshold, "surrogates": surrogates, "seed": seed}
-            | {"surrogate_method": surrogate_method if surrogates else None},
+            | {"density": density, "surrogate_method": surrogate_method if surrogates else None},
             "phase classes": asdict(rules) if rules else {"enabled": False},
         }
         with output.staged() as staging:

@@ -4,17 +4,21 @@ Entry (i, j) is the edge from i to j, 0 is no edge, and the diagonal is ignored.
 is 1 / weight, so a boolean matrix gives the measures of the unweighted graph.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
+from eegtorch._checks import check_number
 from eegtorch._errors import InputError
 from eegtorch.functional._checks import identity, ratio
 from eegtorch.kernels import full_precision, transformed
 
+_EQUAL_PATHS = 1e-12
 
-def _edges(weights: Tensor) -> Tensor:
+
+def as_edges(weights: Tensor) -> Tensor:
     if not isinstance(weights, Tensor):
         raise TypeError(
             f"weights must be a torch.Tensor, not {type(weights).__name__}; use torch.as_tensor."
@@ -32,6 +36,39 @@ def _edges(weights: Tensor) -> Tensor:
     return weights.masked_fill(identity(weights, torch.bool), 0)
 
 
+def each_graph(function: Callable[[Tensor], Tensor], edges: Tensor, shape: Sequence[int]) -> Tensor:
+    """``function`` gives ``shape`` for one matrix."""
+    graphs = edges.reshape(-1, *edges.shape[-2:])
+    found = edges.new_empty(len(graphs), *shape)
+    for k, graph in enumerate(graphs):
+        found[k] = function(graph)
+    return found.reshape((*edges.shape[:-2], *shape))
+
+
+def is_undirected(edges: Tensor) -> Tensor:
+    """As ``(..., 1, 1)``. Rounding may have parted the two halves."""
+    return torch.isclose(edges, edges.mT, atol=0, equal_nan=True).all((-2, -1), keepdim=True)
+
+
+def proportional_threshold(weights: Tensor, density: float) -> Tensor:
+    """The weights with only the strongest edges left, ``density`` of all that could be.
+
+    Graphs then have as many edges, whatever their mean coupling. A symmetric matrix stays so. Among
+    equal edges the first are kept. Gradients flow through the edges that are left.
+
+    >>> proportional_threshold(torch.tensor([[1, 3, 1], [3, 1, 2], [1, 2, 1]]), 0.3)[0]
+    tensor([0., 3., 0.])
+    """
+    check_number("density", density, 0, 1)
+    edges = as_edges(weights)
+    n, undirected = edges.shape[-1], is_undirected(edges)
+    candidates = torch.where(undirected, edges.triu(), edges).detach().flatten(-2)
+    ranks = candidates.argsort(dim=-1, descending=True, stable=True).argsort(-1).view(edges.shape)
+    ordered, unordered = (math.floor(n * (n - 1) * density / ways + 0.5) for ways in (1, 2))
+    upper = (ranks < unordered).triu()
+    return edges * torch.where(undirected, upper | upper.mT, ranks < ordered)
+
+
 def shared_threshold(first: Tensor, second: Tensor, *, share: float = 0.75) -> Tensor:
     """``share`` of the smaller of two matrices' largest edges, as ``(..., 1, 1)``.
 
@@ -39,13 +76,13 @@ def shared_threshold(first: Tensor, second: Tensor, *, share: float = 0.75) -> T
     """
     if not 0 <= share <= 1:
         raise InputError(f"The threshold is a share of the maximum, from 0 to 1, not {share!r}.")
-    tops = (_edges(matrix).amax((-2, -1), keepdim=True) for matrix in (first, second))
+    tops = (as_edges(matrix).amax((-2, -1), keepdim=True) for matrix in (first, second))
     return share * torch.minimum(*tops)
 
 
 def strength(weights: Tensor) -> Tensor:
     """The sum of the edges that leave each channel: ``(..., channels)``."""
-    return _edges(weights).sum(-1)
+    return as_edges(weights).sum(-1)
 
 
 def clustering(weights: Tensor) -> Tensor:
@@ -54,7 +91,7 @@ def clustering(weights: Tensor) -> Tensor:
     A triangle counts by the geometric mean of its weights, relative to the largest edge (Onnela
     et al. 2005), in any direction (Fagiolo 2007).
     """
-    edges = _edges(weights)
+    edges = as_edges(weights)
     absent = edges == 0
     scaled = ratio(edges, edges.amax((-2, -1), keepdim=True))
     roots = scaled.masked_fill(absent, 1).pow(1 / 3).masked_fill(absent, 0)
@@ -67,7 +104,7 @@ def clustering(weights: Tensor) -> Tensor:
 
 def _distances(weights: Tensor) -> Tensor:
     """Shortest paths by Floyd and Warshall; infinite where there is none, and on the diagonal."""
-    edges = _edges(weights)
+    edges = as_edges(weights)
     absent = edges == 0
     distance = edges.masked_fill(absent, 1).reciprocal().masked_fill(absent, torch.inf)
     for k in range(edges.shape[-1]):
@@ -94,10 +131,35 @@ def path_length(weights: Tensor) -> Tensor:
     return distance.masked_fill(apart, 0).sum((-2, -1)) / (~apart).sum((-2, -1))
 
 
-# Each as one number a graph.
-GRAPH_MEASURES: dict[str, Callable[[Tensor], Tensor]] = {
-    "global_efficiency": global_efficiency,
-    "strength": lambda weights: strength(weights).mean(-1),
-    "clustering": lambda weights: clustering(weights).mean(-1),
-    "path_length": path_length,
-}
+def _betweenness(edges: Tensor) -> Tensor:
+    """Of one graph. A node lies on the shortest paths to it times those from it."""
+    own = identity(edges, torch.bool)
+    distance = _distances(edges).masked_fill(own, 0)
+
+    def on_the_way(further: Tensor) -> Tensor:
+        """(source, via, target)."""
+        detour = distance[:, :, None] + further
+        return detour.isfinite() & (detour <= distance[:, None] * (1 + _EQUAL_PATHS))
+
+    last_steps, counts = on_the_way(edges.reciprocal()).to(edges.dtype), identity(edges)
+    paths = counts
+    for _ in range(len(edges)):  # paths of one edge more each time
+        if not (paths := (paths[:, None] @ last_steps)[:, 0]).any():
+            break
+        counts = counts + paths
+    counts = counts.masked_fill(own, 0)
+    shares = counts[:, :, None] * counts * ratio(torch.ones_like(counts), counts)[:, None]
+    return (shares * on_the_way(distance)).sum((0, 2))
+
+
+def betweenness(weights: Tensor) -> Tensor:
+    """For each channel, the ordered pairs whose shortest path runs through it: ``(..., channels)``.
+
+    Equally short paths share a pair. It has no gradient. Divide by (n - 1)(n - 2) for a share.
+
+    >>> betweenness(torch.tensor([[0, 1, 0], [1, 0, 1], [0, 1, 0]]))
+    tensor([0., 2., 0.])
+    """
+    edges = as_edges(weights).detach()
+    found = each_graph(lambda one: _betweenness(one.double()), edges, edges.shape[-1:])
+    return found.masked_fill(edges.isnan().any((-2, -1))[..., None], torch.nan)

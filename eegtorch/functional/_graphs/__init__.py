@@ -1,0 +1,1 @@
+"""Graphs of connectivity matrices."""
