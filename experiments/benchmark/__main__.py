@@ -2,7 +2,8 @@
 
 usage: python experiments/benchmark [--device cpu] [--threads N] [--windows 32] [SECTION ...]
 
-Sections: peers, measures, rate, scaling, threads, latency, memory; all by default.
+Sections: peers, measures, rate, eigen, lengths, decimation, scaling, threads, latency, memory; all
+by default.
 The peers need `pip install ".[peers]"`. Run it on a quiet machine.
 """
 
@@ -12,8 +13,11 @@ from pathlib import Path
 
 import footprint
 import scaling
+import shortcuts
 import torch
 from harness import Bench, use_threads
+
+from eegtorch.kernels import cpu_vectors
 
 
 def compare_with_peers(bench: Bench) -> None:
@@ -28,6 +32,9 @@ SECTIONS = {
     "peers": compare_with_peers,
     "measures": scaling.every_measure,
     "rate": scaling.kernel_rate,
+    "eigen": shortcuts.eigenvectors,
+    "lengths": shortcuts.lengths,
+    "decimation": shortcuts.decimation,
     "scaling": scaling.sizes,
     "threads": scaling.threads,
     "latency": footprint.latency,
@@ -42,7 +49,7 @@ def hardware(device: torch.device) -> str:
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
     names = (line.partition(":")[2].strip() for line in lines if line.startswith("model name"))
-    return next(names, platform.processor())
+    return f"{next(names, platform.processor())} ({cpu_vectors()})"
 
 
 def main() -> None:

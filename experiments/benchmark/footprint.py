@@ -34,19 +34,23 @@ connectivity(z.detach().real.repeat(32, 1, 1), 160, "alpha", measure="wpli").sum
 marks.append(time.perf_counter())
 print(*(after - before for before, after in zip(marks, marks[1:])))
 """
+_LONGEST_WAIT = 10.0
 _MMAP_THRESHOLD = -3  # glibc's number for this mallopt setting
 
 
 def latency(bench: Bench) -> None:
     columns = "import", "first forward", "first backward", "second forward", "second backward"
     title = "First calls of a process that has imported torch: wPLI of one window, ms"
-    heading(title, "kernels", *columns, "then a raw batch (adds the FFT kernels)")
+    target = f"first forward and backward (target {ms(_LONGEST_WAIT)})"
+    heading(title, "kernels", *columns, "then a raw batch (adds the FFT kernels)", target)
     command = [sys.executable, "-c", FIRST_CALLS, str(bench.device), str(bench.threads)]
     with tempfile.TemporaryDirectory() as cache:
         environment = os.environ | {"NUMBA_CACHE_DIR": cache, "TRITON_CACHE_DIR": cache}
         for state in ("never compiled", "cached on disk"):
             output = subprocess.check_output(command, env=environment, text=True)
-            row(state, *(ms(float(seconds)) for seconds in output.split()))
+            spans = list(map(float, output.split()))
+            waited = spans[1] + spans[2]
+            row(state, *map(ms, spans), ms(waited) + ", missed" * (waited > _LONGEST_WAIT))
 
 
 def _status_bytes(field: str) -> int:

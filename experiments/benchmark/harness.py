@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_limits
 from torch import Tensor
 
 SFREQ, CHANNELS, TIMES = 160, 64, 640
+_ROUNDS = 5
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,11 @@ class Bench:
                 torch.cuda.synchronize(self.device)
             spans.append(time.perf_counter() - start)
         return statistics.median(spans[1:])
+
+    def in_turns(self, *calls: Callable[[], object]) -> list[float]:
+        """Each call's median over rounds, so that a busy spell on the machine hits all alike."""
+        rounds = [[self.seconds(call) for call in calls] for _ in range(_ROUNDS)]
+        return [statistics.median(own) for own in zip(*rounds, strict=True)]
 
 
 @contextmanager

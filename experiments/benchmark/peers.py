@@ -67,13 +67,13 @@ def wpli_races(x: Tensor) -> Iterator[Race]:
     yield Race(
         "wPLI from analytic signals",
         "NumPy, row by row",
-        25,
+        35,
         *calls,
         agreement(expected, calls[1]()),
     )
     parts, ours = torch.view_as_real(z), with_backward(F.wpli, z)
     for name, target, function, sample in [
-        ("broadcast PyTorch", 200, broadcast_wpli, parts if x.is_cuda else parts[:8]),
+        ("broadcast PyTorch", 250, broadcast_wpli, parts if x.is_cuda else parts[:8]),
         ("the same under torch.compile", 10, torch.compile(broadcast_wpli), parts),
     ]:
         theirs, count = with_backward(function, sample), len(sample)
@@ -132,7 +132,7 @@ def cpcc_races(x: Tensor) -> Iterator[Race]:
     z, expected = one_band(filters[2])
     difference = agreement(F.cpcc(torch.tensor(z, device=x.device)), expected)
     peer = "SciPy filter + Hilbert + NumPy product"
-    yield Race("raw to CPCC, five bands", peer, 20, lambda: layer(x), theirs, difference)
+    yield Race("raw to CPCC, five bands", peer, 25, lambda: layer(x), theirs, difference)
 
 
 def coherence_races(x: Tensor) -> Iterator[Race]:
@@ -212,7 +212,8 @@ def compare(bench: Bench) -> None:
     x = bench.raw()
     for races in wpli_races, raw_wpli_races, plv_races, cpcc_races, coherence_races, granger_races:
         for race in races(x):
-            ours, theirs = bench.seconds(race.ours, 1), bench.seconds(race.theirs, 1) / race.share
+            ours, theirs = bench.in_turns(race.ours, race.theirs)
+            theirs /= race.share
             ratio = theirs / ours
             verdict = f"{race.target}x" + ("" if ratio >= race.target else ", missed")
             times = ms(ours), ms(theirs) + ("*" if race.share < 1 else "")

@@ -6,6 +6,7 @@ A kernel takes ``(worker, workers, ...)`` and does that worker's share. It alloc
 import functools
 import hashlib
 import logging
+import math
 import os
 import threading
 from collections.abc import Callable
@@ -44,7 +45,7 @@ def compiled(function: Callable[..., Any], variant: int | None = None) -> Any:
 
 def scratch(*shape: int, dtype: Any = np.float32) -> Array:
     """Zeros that start on a cache line."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.zeros(size + _CACHE_LINE, np.uint8)
     return raw[-raw.ctypes.data % _CACHE_LINE :][:size].view(dtype).reshape(shape)
 
