@@ -3,11 +3,17 @@
 import os
 from collections.abc import Callable
 
+_RANKS = ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID")
+
 
 def is_main_process() -> bool:
     """False in the further processes that Lightning, torchrun or Slurm start."""
-    names = ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID")
-    return all(os.environ.get(name, "0") == "0" for name in names)
+    return all(os.environ.get(name, "0") == "0" for name in _RANKS)
+
+
+def has_rank() -> bool:
+    """Whether a launcher has numbered this process, even as the first."""
+    return any(name in os.environ for name in _RANKS)
 
 
 def watch_parent() -> Callable[[], None]:

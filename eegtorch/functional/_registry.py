@@ -85,9 +85,10 @@ class Measure:
 def _of_analytic(function: Compute, *, lags: bool = False) -> Compute:
     def compute(signals: BandSignals, decimate: bool = False, **given: Any) -> Tensor:
         check_switch("decimate", decimate)
+        rounding = signals.rounding() if lags else None
 
         def of(z: Tensor, band: int | slice) -> Tensor:
-            noise = {"noise": signals.rounding()[..., band, :]} if lags else {}
+            noise = {} if rounding is None else {"noise": rounding[..., band, :]}
             return function(z, **noise, **given)
 
         if not decimate:

@@ -122,7 +122,7 @@ class Classifier(WindowClassifier):
         self.history, self.best_state, self.best_epoch = checkpoint["progress"]
 
     def configure_optimizers(self) -> Any:
-        paces = self.network.parameters_by_pace(self.solved).items()
+        paces = self.network.parameters_by_pace().items()
         groups = [{"params": own, "lr": pace * self.lr} for pace, own in paces]
         optimizer = torch.optim.Adam(groups, self.lr, foreach=True)
         trainer = self.trainer

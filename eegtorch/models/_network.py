@@ -66,12 +66,12 @@ class Network(nn.Module):
     def weight_of(self, branch: str) -> float:
         return cast(Branch, self.branches[branch]).weight
 
-    def parameters_by_pace(self, solved: Collection[str] = ()) -> dict[float, list[nn.Parameter]]:
+    def parameters_by_pace(self) -> dict[float, list[nn.Parameter]]:
         found: dict[float, list[nn.Parameter]] = {}
-        for name, branch in self._branches():
-            if name not in solved:
-                own = (p for p in branch.parameters() if p.requires_grad)
-                found.setdefault(branch.pace, []).extend(own)
+        for _, branch in self._branches():
+            found.setdefault(branch.pace, []).extend(
+                p for p in branch.parameters() if p.requires_grad
+            )
         return found
 
     def summarize(self, x: Tensor) -> Tensors:

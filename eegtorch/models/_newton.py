@@ -23,7 +23,7 @@ class _Problem:
     def __init__(
         self,
         head: LinearHead,
-        parts: Callable[[], Iterable[Tensor]],
+        parts: Iterable[Tensor],
         labels: Tensor,
         weights: Tensor,
     ) -> None:
@@ -40,7 +40,7 @@ class _Problem:
         """
         gradient, logits, first = at * self.ridge, [], 0
         weight, bias = at[:, :-1].contiguous(), at[:, -1]
-        for x in self.parts():
+        for x in self.parts:
             rows = slice(first, first := first + len(x))
             logits.append(x @ weight.T + bias)
             pulled = pull(logits[-1], rows) * self.shares[rows]
@@ -75,11 +75,11 @@ class _Problem:
 
 
 def newton_steps(
-    head: LinearHead, parts: Callable[[], Iterable[Tensor]], labels: Tensor, weights: Tensor
+    head: LinearHead, parts: Iterable[Tensor], labels: Tensor, weights: Tensor
 ) -> Iterator[None]:
     """Moves ``head`` to the least weighted cross-entropy under its prior, and yields at each step.
 
-    ``parts`` gives the (windows, features) in pieces, as often as it is called.
+    ``parts`` holds the (windows, features) in pieces, and is gone through many times.
     """
     problem = _Problem(head, parts, labels, weights)
     point = torch.cat([head.weight * head.gain, head.bias[:, None]], 1).detach()

@@ -25,7 +25,7 @@ def test_the_optimum_is_scikit_learns(count, features, penalty):
     x = torch.randn(count, features) + torch.randn(count, 1) + torch.randn(3, features)[labels]
     weights = (count / (3 * labels.bincount()))[labels]
     head = LinearHead(features, 3, penalty)
-    steps = len(list(newton_steps(head, lambda: x.split(37), labels, weights)))
+    steps = len(list(newton_steps(head, x.split(37), labels, weights)))
     peer = LogisticRegression(
         C=1 / (penalty * features), class_weight="balanced", tol=1e-10, max_iter=10_000
     )
@@ -36,7 +36,7 @@ def test_the_optimum_is_scikit_learns(count, features, penalty):
 
 def test_a_class_without_windows_is_never_predicted():
     x, head = torch.randn(40, 6), LinearHead(6, 3, 0.5)
-    list(newton_steps(head, lambda: [x], (x[:, 0] > 0).long(), torch.ones(40)))
+    list(newton_steps(head, [x], (x[:, 0] > 0).long(), torch.ones(40)))
     assert head(x).softmax(-1)[:, 2].max() < 0.01
 
 

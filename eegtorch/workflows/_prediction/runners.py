@@ -1,11 +1,11 @@
 """What drives a predictor: a plain loop if it can, since Lightning takes seconds to load."""
 
-import os
 from collections.abc import Mapping
 from typing import Any, Protocol
 
 import torch
 
+from eegtorch._processes import has_rank
 from eegtorch.workflows._prediction.worker import Assignment, Place, Predictor
 from eegtorch.workflows._shared.slurm import in_job
 
@@ -37,8 +37,7 @@ def runner_for(trainer: Mapping[str, Any]) -> Runner:
     asked = {key for key, value in trainer.items() if key not in _PLAIN or value != _PLAIN[key]}
     accelerator = trainer.get("accelerator", "auto")
     on_cpu = accelerator == "cpu" or (accelerator == "auto" and not torch.cuda.is_available())
-    launched = in_job() or {"RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID"} & os.environ.keys()
-    if on_cpu and asked <= {"accelerator", "logger"} and not launched:
+    if on_cpu and asked <= {"accelerator", "logger"} and not (in_job() or has_rank()):
         return _OnOneCpu()
     from eegtorch.workflows._prediction.with_lightning import WithLightning
 

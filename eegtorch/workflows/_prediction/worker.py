@@ -189,7 +189,8 @@ class Predictor:
             if not note:
                 calibration, features = self._calibrate(job, windows)
         if calibration is not None:
-            calibration = {k: v.to(*self._place[:2]) for k, v in calibration.items()}
+            place = self._place
+            calibration = {k: v.to(place.device, place.dtype) for k, v in calibration.items()}
         network, first = self.model.network(calibration is not None), 0
         for task, file in self._arrived:
             rows = first + np.arange(len(file.onsets))

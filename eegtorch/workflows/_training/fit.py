@@ -215,7 +215,7 @@ class Fitter:
 
 @contextmanager
 def _frozen(network: Network, branches: Iterable[str]) -> Iterator[None]:
-    """DDP would wait for their gradients."""
+    """Keeps them from the optimiser, and from DDP, which would wait for their gradients."""
     parts = torch.nn.ModuleList(network.branches[name] for name in branches)
     parts.requires_grad_(False)
     try:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from functools import partial
 from itertools import zip_longest
 
 import numpy as np
@@ -59,9 +58,7 @@ def solve_heads(
         for key, own in known.items()
     }
     solvers = [
-        newton_steps(
-            head, partial(iter, parts[name, "train"]), truth["train"], weights[truth["train"]]
-        )
+        newton_steps(head, parts[name, "train"], truth["train"], weights[truth["train"]])
         for name, head in heads.items()
     ]
     history: History = []
