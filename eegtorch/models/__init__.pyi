@@ -1,5 +1,5 @@
 from ._architectures import ARCHITECTURES as ARCHITECTURES
-from ._building import build as build, for_training as for_training
+from ._building import build as build
 from ._classifier import WindowClassifier as WindowClassifier
 from ._cohort import (
     ByCondition as ByCondition,

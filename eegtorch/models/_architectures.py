@@ -86,7 +86,7 @@ def linear(
     bands: Bands = _FOUR_BANDS,
     pool: bool = False,
     penalty: float = 0.5,
-    decimate: bool = False,
+    decimate: bool = True,
     groups: str | Mapping[str, Sequence[str]] | None = None,
 ) -> Branches:
     front = MeasureFront(spec, measures, bands, pool, decimate, {"groups": groups})
@@ -113,7 +113,7 @@ def tangent(
     shrinkage: float = 0.05,
     pairs: bool = True,
     penalty: float = 0.5,
-    decimate: bool = False,
+    decimate: bool = True,
 ) -> Branches:
     front = TangentFront(spec, bands, segments, shrinkage, pairs, decimate)
     return {"tangent": _linear(spec, front, penalty)}
@@ -165,7 +165,7 @@ def temporal(
     wave_shrinkage: float = 0.02,
     jitter: float = 0.3,
     members: int = 2,
-    decimate: bool = False,
+    decimate: bool = True,
 ) -> Branches:
     if segments is None:
         # Each segment costs an eigendecomposition a band, too slow for live use on a large cap.

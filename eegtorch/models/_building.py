@@ -12,32 +12,23 @@ from eegtorch.models._cohort import CohortNetwork
 from eegtorch.models._network import Network
 from eegtorch.models._spec import NetworkSpec
 
-# The functions' own defaults are for stored networks, which were trained without these options.
-_FOR_NEW_MODELS = {"decimate": True}
 
-
-def _all_options(
-    name: str, given: Mapping[str, Any], new: bool = False, **shared: Any
-) -> dict[str, Any]:
+def _all_options(name: str, given: Mapping[str, Any], **shared: Any) -> dict[str, Any]:
     """``shared`` holds an ensemble's settings, for a part that does not state its own."""
     function = ARCHITECTURES.find(name)
     defaults = options_of(function, 1)
-    shared |= _FOR_NEW_MODELS if new and name in ARCHITECTURES.built_in else {}
     defaults |= {key: value for key, value in shared.items() if key in ("weight", *defaults)}
-    for key in () if takes_any_option(function) else given:
-        check_choice(f"option of the model {name}", key, defaults)
+    if not takes_any_option(function):
+        for key in given:
+            check_choice(f"option of the model {name}", key, defaults)
     if missing := [key for key, value in (defaults | dict(given)).items() if value is REQUIRED]:
         raise InputError(f"The model {name} needs a value for model.{missing[0]}.")
     # A default that a file cannot hold, such as a class, is left to the function.
     options = {key: value for key, value in defaults.items() if is_plain(value)} | dict(given)
     if name in ("ensemble", "cohort"):
         shared, parts = {"weight": 1.0, "bands": options["bands"]}, options["parts"].items()
-        options["parts"] = {key: _all_options(key, part, new, **shared) for key, part in parts}
+        options["parts"] = {key: _all_options(key, part, **shared) for key, part in parts}
     return options
-
-
-def for_training(spec: NetworkSpec) -> NetworkSpec:
-    return replace(spec, options=_all_options(spec.architecture, spec.options, new=True))
 
 
 def build(spec: NetworkSpec, *, calibrated: bool = False) -> Network:

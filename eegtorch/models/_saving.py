@@ -14,6 +14,7 @@ from eegtorch import __version__
 from eegtorch._checks import check_choice
 from eegtorch._errors import InputError
 from eegtorch._files import whole
+from eegtorch._migrations import migrated
 from eegtorch._plugins import how_to_register
 from eegtorch.models._architectures import ARCHITECTURES
 from eegtorch.models._building import build
@@ -124,11 +125,12 @@ def _read(folder: Path) -> TrainedModel:
     weights = (folder / "model.safetensors").read_bytes()
     if hashlib.sha256(weights).hexdigest() != description["weights_sha256"]:
         raise InputError("model.safetensors is damaged (its checksum differs); copy it again")
+    name = description["architecture"]
+    description["options"] = migrated(f"model {name}", description["options"])
     spec = NetworkSpec(**{key: description[key] for key in NetworkSpec.__dataclass_fields__})
     pipeline = {key: dict(description[key]) for key in ("preprocessing", "windowing")}
     _check_agreement(spec, pipeline)
     check_choice("label_level", description["label_level"], ["window", "recording", "subject"])
-    name = spec.architecture
     if name not in ARCHITECTURES:
         raise InputError(f"its model {name!r} is not registered. {how_to_register('model')}")
     state = safetensors.load(weights)

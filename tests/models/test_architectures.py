@@ -1,7 +1,11 @@
+import json
+
+import hydra
 import numpy as np
 import pytest
 import tiny
 import torch
+from omegaconf import OmegaConf
 from sklearn.model_selection import cross_val_score
 
 from eegtorch import models
@@ -73,3 +77,21 @@ def test_classical_baselines_work_in_scikit_learn(name, measure):
     x, labels = windows.take(np.arange(len(windows))), windows.table["label"].to_numpy()
     model = models.baseline(name, tiny.SFREQ, measure=measure, bands=["alpha"])
     assert cross_val_score(model, x, labels, cv=3).mean() > 0.85
+
+
+@every_architecture
+def test_the_config_repeats_the_functions_defaults(name):
+    with hydra.initialize_config_module("eegtorch.conf", version_base="1.3"):
+        config = OmegaConf.to_container(
+            hydra.compose("train", [f"model={name}"]).model, resolve=True
+        )
+    assert config.pop("name") == name
+    from_config, defaults = (
+        json.loads(json.dumps(randomised(name, **given).spec.options)) for given in (config, {})
+    )
+    assert set(config) == set(defaults)
+    for options in (from_config, defaults):
+        options["measure_options"] = options.get("measure_options") or None
+        parts = options.get("parts", {})
+        options["parts"] = {key: part for key, part in parts.items() if part["weight"]}
+    assert from_config == defaults

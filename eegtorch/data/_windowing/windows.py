@@ -10,6 +10,7 @@ import numpy as np
 
 from eegtorch._checks import is_number, positive
 from eegtorch._errors import InputError
+from eegtorch._migrations import migrated
 from eegtorch._wording import LOG, by_reason, collected
 from eegtorch.data._corpus import Corpus, Entry
 from eegtorch.data._cues import cues_by_event, missing_cues
@@ -138,7 +139,7 @@ class Pipeline:
                     f"Unknown {part} setting {unknown[0]!r}; this version of eegtorch has "
                     f"{', '.join(known)}."
                 )
-        steps: dict[str, Any] = {"skew": False, **settings["preprocessing"]}
+        steps = migrated("preprocessing", settings["preprocessing"])
         return cls(Preprocessing(**steps), Windowing(**settings["windowing"]))
 
     def settled(self, corpus: Corpus) -> "Pipeline":

@@ -3,7 +3,7 @@
 import json
 import os
 import shutil
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, Self
@@ -43,13 +43,15 @@ class Output:
             )
         return self
 
-    def resumes(self, stamp: Path, settings: Mapping[str, Any]) -> bool:
+    def resumes(
+        self, stamp: Path, settings: Mapping[str, Any], migrate: Callable[[Any], Any] = dict
+    ) -> bool:
         """Whether to go on with the work whose settings the JSON file ``stamp`` holds."""
         if not (self.resume and stamp.is_file()):
             return False
         earlier, now = {}, json.loads(json.dumps(settings, default=str))
-        with suppress(ValueError):
-            earlier = json.loads(stamp.read_bytes())
+        with suppress(ValueError, LookupError, TypeError):
+            earlier = migrate(json.loads(stamp.read_bytes()))
         changed = [key for key, value in now.items() if earlier.get(key) != value]
         if changed and not self.overwrite:
             raise InputError(

@@ -4,7 +4,7 @@ import json
 import time
 from collections.abc import Mapping
 from contextlib import nullcontext, suppress
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ from lightning import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 
 from eegtorch._files import remove, whole, write_json
+from eegtorch._migrations import as_stored, migrated
 from eegtorch._wording import LOG
 from eegtorch.data import Pipeline
 from eegtorch.models import NetworkSpec
@@ -22,16 +23,6 @@ from eegtorch.workflows._training.settings import CrossValidation, Fitting
 
 FOLDER = "checkpoints"
 _INDEPENDENT = "independent"  # marks checkpoints whose fits each began afresh
-# Settings that older checkpoints lack, and the values that stand for what they did.
-_LATER = {
-    "repeats": 1,
-    "solver": "adam",
-    "quick": False,
-    "decimate": False,
-    "effective_samples": False,
-    "groups": None,
-    "pac": {"weight": 0.0},
-}
 
 
 class PeriodicCheckpoint(Checkpoint):
@@ -55,8 +46,7 @@ class Checkpoints:
 
     def __init__(self, output: Output, settings: Mapping[str, Any]) -> None:
         self.folder, self._settings = output.folder / FOLDER, settings
-        settings = _known_then(settings, _begun(output))
-        self._resume = output.resumes(self.folder / "settings.json", settings)
+        self._resume = output.resumes(self.folder / "settings.json", settings, _migrated)
 
     def begin(self, team: Team) -> None:
         """The main process clears what an earlier run left, before any other looks."""
@@ -111,22 +101,17 @@ def _begun(output: Output) -> dict[str, Any]:
     return {}
 
 
-def _known_then(settings: Any, begun: Any, old: Mapping[str, Any] | None = None) -> Any:
-    """Without the settings that ``begun`` is too old to have, or with their ``old`` values."""
-    if not (isinstance(settings, Mapping) and isinstance(begun, Mapping) and begun):
-        return settings
-    later = [key for key in settings if key in _LATER and key not in begun]
-    kept = {k: _known_then(v, begun.get(k), old) for k, v in settings.items() if k not in later}
-    return kept | {key: old[key] for key in later if old}
+def _migrated(begun: dict[str, Any]) -> dict[str, Any]:
+    model = migrated(f"model {begun['model']['name']}", begun["model"])
+    return begun | {"model": model} | {key: migrated(key, begun[key]) for key in ("cv", "fit")}
 
 
 def fitted_as_begun(output: Output, spec: NetworkSpec, fit: Fitting) -> tuple[NetworkSpec, Fitting]:
     """A run goes on without what came after its release."""
-    begun = _begun(output)
-    options = _known_then(spec.options, begun.get("model"), _LATER)
-    return replace(spec, options=options), Fitting(
-        **_known_then(asdict(fit), begun.get("fit"), _LATER)
-    )
+    if not (begun := _begun(output)) or begun["model"]["name"] != spec.architecture:
+        return spec, fit
+    options = as_stored(f"model {spec.architecture}", spec.options, begun["model"])
+    return replace(spec, options=options), Fitting(**as_stored("fit", vars(fit), begun["fit"]))
 
 
 def as_begun(

@@ -10,14 +10,7 @@ from torch import nn
 from eegtorch._checks import check_switch
 from eegtorch._errors import InputError
 from eegtorch.data import Corpus, Pipeline
-from eegtorch.models import (
-    ARCHITECTURES,
-    NetworkSpec,
-    build,
-    custom_architectures,
-    for_training,
-    registered_name,
-)
+from eegtorch.models import ARCHITECTURES, NetworkSpec, build, custom_architectures, registered_name
 from eegtorch.workflows._training.cohort import shared_conditions
 
 Model = str | Callable[..., nn.Module] | Mapping[str, Any]
@@ -40,7 +33,7 @@ def network_spec(model: Model, pipeline: Pipeline, corpus: Corpus) -> NetworkSpe
         classes=corpus.classes,
     )
     try:
-        return build(for_training(spec)).spec
+        return build(spec).spec
     except TypeError as error:
         if name not in ARCHITECTURES.built_in:
             raise InputError(f"The model {name} fails with {options}: {error}.") from error

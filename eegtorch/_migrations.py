@@ -1,0 +1,36 @@
+"""What saved models and checkpoints mean by a setting that came after they were written."""
+
+from collections.abc import Mapping
+from typing import Any
+
+# For each later setting, the value that does what was done before it existed.
+_LATER: dict[str, dict[str, Any]] = {
+    "preprocessing": {"skew": False},
+    "cv": {"repeats": 1},
+    "fit": {"solver": "adam", "quick": False},
+    "model linear": {"decimate": False, "groups": None},
+    "model tangent": {"decimate": False},
+    "model temporal": {"decimate": False},
+    "model dynamic": {"effective_samples": False},
+}
+_WITH_PARTS = ("model ensemble", "model cohort")
+
+
+def as_stored(group: str, settings: Mapping[str, Any], stored: Mapping[str, Any]) -> dict[str, Any]:
+    """``settings``, with the old value of each that ``stored`` is too old to have."""
+    result = dict(settings)
+    for key, old_value in _LATER.get(group, {}).items():
+        if key not in stored:
+            result[key] = old_value
+    if group in _WITH_PARTS and "parts" in settings:
+        stored_parts = stored.get("parts", {})
+        result["parts"] = {
+            name: as_stored(f"model {name}", part, stored_parts.get(name, part))
+            for name, part in settings["parts"].items()
+        }
+    return result
+
+
+def migrated(group: str, stored: Mapping[str, Any]) -> dict[str, Any]:
+    """Stored settings as this version states them."""
+    return as_stored(group, stored, stored)
