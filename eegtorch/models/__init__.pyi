@@ -1,17 +1,8 @@
 from ._architectures import ARCHITECTURES as ARCHITECTURES
 from ._building import build as build
 from ._classifier import WindowClassifier as WindowClassifier
-from ._cohort import (
-    ByCondition as ByCondition,
-    CohortNetwork as CohortNetwork,
-    judges_subjects as judges_subjects,
-    stacked as stacked,
-)
-from ._custom import (
-    custom_architectures as custom_architectures,
-    register as register,
-    registered_name as registered_name,
-)
+from ._cohort import ByCondition as ByCondition, CohortNetwork as CohortNetwork, stacked as stacked
+from ._custom import register as register, registered_name as registered_name
 from ._export import (
     example_windows as example_windows,
     export as export,
@@ -37,7 +28,6 @@ from ._trained import (
     TrainedModel as TrainedModel,
     batches as batches,
     calibration_obstacle as calibration_obstacle,
-    pooled_by_condition as pooled_by_condition,
     summarize_batches as summarize_batches,
     summarize_rows as summarize_rows,
     windows_at_once as windows_at_once,

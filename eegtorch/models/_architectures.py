@@ -8,12 +8,13 @@ from eegtorch._checks import check_choice
 from eegtorch._errors import InputError
 from eegtorch._plugins import Registry
 from eegtorch.functional import Bands, resolve_bands
+from eegtorch.models._cohort import CohortNetwork
 from eegtorch.models._dynamic import dynamic
 from eegtorch.models._fronts import FrontEnd, MatrixFront, PowerFront, TangentFront
 from eegtorch.models._heads import LinearHead, MeasureHead, WaveHead, published_head
 from eegtorch.models._hermitian import hermitian
 from eegtorch.models._measure_front import MeasureFront
-from eegtorch.models._network import Branch
+from eegtorch.models._network import Branch, Network
 from eegtorch.models._signal_fronts import BandWhitenedFront, WaveFront
 from eegtorch.models._spec import NetworkSpec
 from eegtorch.models._spectrum import SpectrumFront
@@ -228,20 +229,43 @@ def cohort(
     return branches
 
 
-ARCHITECTURES = Registry[Callable[..., Branches]](
+class Architecture:
+    """A model's entry in the registry. It has the signature of its ``function``.
+
+    ``learner`` names what fits, tunes and scores it in the workflows, and ``calibrate`` is whether
+    they calibrate it by default. With ``has_parts``, its option ``parts`` names other models.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        *,
+        network: type[Network] = Network,
+        learner: str = "windows",
+        has_parts: bool = False,
+        calibrate: bool = True,
+    ) -> None:
+        self.__wrapped__, self.network, self.learner = function, network, learner
+        self.has_parts, self.calibrate = has_parts, calibrate
+
+    def __call__(self, spec: NetworkSpec, /, **options: Any) -> Branches:
+        return self.__wrapped__(spec, **options)
+
+
+ARCHITECTURES = Registry[Architecture](
     "model",
     {
-        "published": published,
-        "band_power": band_power,
-        "spectrum": spectrum,
-        "linear": linear,
-        "pac": pac,
-        "tangent": tangent,
-        "multiband": multiband,
-        "hermitian": hermitian,
-        "temporal": temporal,
-        "dynamic": dynamic,
-        "ensemble": ensemble,
-        "cohort": cohort,
+        "published": Architecture(published),
+        "band_power": Architecture(band_power),
+        "spectrum": Architecture(spectrum),
+        "linear": Architecture(linear),
+        "pac": Architecture(pac),
+        "tangent": Architecture(tangent),
+        "multiband": Architecture(multiband),
+        "hermitian": Architecture(hermitian),
+        "temporal": Architecture(temporal),
+        "dynamic": Architecture(dynamic),
+        "ensemble": Architecture(ensemble, has_parts=True),
+        "cohort": Architecture(cohort, network=CohortNetwork, learner="subjects", has_parts=True),
     },
 )

@@ -8,24 +8,23 @@ from eegtorch._checks import check_choice, takes_any_option
 from eegtorch._errors import InputError
 from eegtorch._plugins import REQUIRED, is_plain, options_of
 from eegtorch.models._architectures import ARCHITECTURES
-from eegtorch.models._cohort import CohortNetwork
 from eegtorch.models._network import Network
 from eegtorch.models._spec import NetworkSpec
 
 
 def _all_options(name: str, given: Mapping[str, Any], **shared: Any) -> dict[str, Any]:
     """``shared`` holds an ensemble's settings, for a part that does not state its own."""
-    function = ARCHITECTURES.find(name)
-    defaults = options_of(function, 1)
+    architecture = ARCHITECTURES.find(name)
+    defaults = options_of(architecture, 1)
     defaults |= {key: value for key, value in shared.items() if key in ("weight", *defaults)}
-    if not takes_any_option(function):
+    if not takes_any_option(architecture):
         for key in given:
             check_choice(f"option of the model {name}", key, defaults)
     if missing := [key for key, value in (defaults | dict(given)).items() if value is REQUIRED]:
         raise InputError(f"The model {name} needs a value for model.{missing[0]}.")
     # A default that a file cannot hold, such as a class, is left to the function.
     options = {key: value for key, value in defaults.items() if is_plain(value)} | dict(given)
-    if name in ("ensemble", "cohort"):
+    if architecture.has_parts:
         shared, parts = {"weight": 1.0, "bands": options["bands"]}, options["parts"].items()
         options["parts"] = {key: _all_options(key, part, **shared) for key, part in parts}
     return options
@@ -67,5 +66,5 @@ def build(spec: NetworkSpec, *, calibrated: bool = False) -> Network:
     ('delta', 'theta', 'alpha', 'beta')
     """
     spec = replace(spec, options=_all_options(spec.architecture, spec.options))
-    kind = CohortNetwork if spec.architecture == "cohort" else Network
-    return kind(spec, ARCHITECTURES[spec.architecture](spec, **spec.options), calibrated)
+    architecture = ARCHITECTURES[spec.architecture]
+    return architecture.network(spec, architecture(spec, **spec.options), calibrated)

@@ -1,14 +1,15 @@
 """A network that judges a subject at once, from one vector for all their windows."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from eegtorch.models._heads import LinearHead
-from eegtorch.models._network import Branch, Network, Tensors
+from eegtorch.models._network import Branch, Network, Tensors, calibration_sample
 from eegtorch.models._spec import NetworkSpec
 
 # A subject's pooled summaries in each condition; None stands for recordings without one.
@@ -42,6 +43,26 @@ class CohortNetwork(Network):
     def linear_parts(self) -> list[tuple[Branch, LinearHead]]:
         return [(branch, cast(LinearHead, branch.heads[0])) for _, branch in self._branches()]
 
+    def judges_subjects(self, label_level: str) -> bool:
+        """Other labels, or a part that is not linear, leave it to train on windows."""
+        is_linear = all(isinstance(head, LinearHead) for _, head in self.linear_parts())
+        return is_linear and label_level == "subject"
+
+    def subject_probabilities(
+        self, summaries_of: Callable[[np.ndarray], Tensors], conditions: Sequence[str | None]
+    ) -> Tensor:
+        return self.subject_logits(self.by_condition(summaries_of, conditions)).softmax(-1)
+
+    def by_condition(
+        self, summaries_of: Callable[[np.ndarray], Tensors], conditions: Iterable[str | None]
+    ) -> ByCondition:
+        """``conditions`` has one for each of a subject's windows."""
+        rows: dict[str | None, list[int]] = {}
+        for row, name in enumerate(conditions):
+            rows.setdefault(name, []).append(row)
+        samples = {name: calibration_sample(np.array(places)) for name, places in rows.items()}
+        return {name: self.pool(summaries_of(sample)) for name, sample in samples.items()}
+
     def pool(self, summaries: Tensors) -> Tensors:
         return {name: front.pool(summaries[name]) for name, front in self.fronts().items()}
 
@@ -67,10 +88,3 @@ class CohortNetwork(Network):
 
 def stacked(parts: list[Tensors]) -> Tensors:
     return {name: torch.stack([part[name] for part in parts]) for name in parts[0]}
-
-
-def judges_subjects(network: Network, label_level: str) -> bool:
-    """Other labels, or a part that is not linear, leave a cohort model to train on windows."""
-    if not isinstance(network, CohortNetwork) or label_level != "subject":
-        return False
-    return all(isinstance(head, LinearHead) for _, head in network.linear_parts())

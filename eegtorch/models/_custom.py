@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from eegtorch._errors import InputError
 from eegtorch._plugins import is_plain, options_of
-from eegtorch.models._architectures import ARCHITECTURES, Branches
+from eegtorch.models._architectures import ARCHITECTURES, Architecture, Branches
 from eegtorch.models._network import Branch
 from eegtorch.models._signal_fronts import WindowFront
 from eegtorch.models._spec import NetworkSpec
@@ -47,11 +47,12 @@ def _check_network(name: str, network: object, spec: NetworkSpec) -> None:
             raise InputError(f"The model {name} cannot be saved, as its state {key} is no tensor.")
 
 
-class CustomArchitecture:
+class _Custom(Architecture):
     """A user's function, with the signature of a built-in architecture."""
 
     def __init__(self, name: str, function: Callable[..., nn.Module], calibrate: bool) -> None:
-        self.name, self.__wrapped__, self.calibrate = name, function, calibrate
+        super().__init__(function, calibrate=calibrate)
+        self.name = name
 
     def __call__(self, spec: NetworkSpec, /, **options: Any) -> Branches:
         defaults = options_of(self.__wrapped__, 1)
@@ -118,19 +119,15 @@ def register(name: str, *, calibrate: bool = False) -> Callable[[Builder], Build
                 f"A model is {_SIGNATURE}, as each fold needs a fresh one; this is a "
                 f"{type(function).__name__}."
             )
-        ARCHITECTURES[name] = CustomArchitecture(name, function, calibrate)
+        ARCHITECTURES[name] = _Custom(name, function, calibrate)
         return function
 
     return add
 
 
-def custom_architectures() -> dict[str, CustomArchitecture]:
-    return {k: v for k, v in ARCHITECTURES.items() if isinstance(v, CustomArchitecture)}
-
-
 def registered_name(function: Callable[..., nn.Module]) -> str:
     """The name that a function has as a model. It is registered by its own if it has none."""
-    for name, architecture in custom_architectures().items():
+    for name, architecture in ARCHITECTURES.added().items():
         if architecture.__wrapped__ is function:
             return name
     own = getattr(getattr(function, "func", function), "__name__", "")

@@ -46,6 +46,8 @@ class Network(nn.Module):
     calibration holds each front's buffers, and the statistics of the heads' ``subject_layers``.
     """
 
+    conditions: tuple[str, ...] = ()  # those that it keeps apart in a subject
+
     def __init__(
         self, spec: NetworkSpec, branches: Mapping[str, Branch], calibrated: bool = False
     ) -> None:
@@ -62,6 +64,16 @@ class Network(nn.Module):
 
     def fronts(self) -> dict[str, FrontEnd]:
         return {name: branch.front for name, branch in self._branches()}
+
+    def judges_subjects(self, label_level: str) -> bool:
+        """Whether it takes all of a subject's windows at once, given labels of this level."""
+        return False
+
+    def subject_probabilities(
+        self, summaries_of: Callable[[np.ndarray], Tensors], conditions: Sequence[str | None]
+    ) -> Tensor:
+        """(classes,), if it judges subjects. ``conditions`` has one for each window."""
+        raise NotImplementedError
 
     def weight_of(self, branch: str) -> float:
         return cast(Branch, self.branches[branch]).weight

@@ -1,6 +1,6 @@
 """A trained model: its networks, and all that is needed to apply them to a recording."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -9,9 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from eegtorch._errors import InputError
-from eegtorch.models._cohort import CohortNetwork, judges_subjects
 from eegtorch.models._fronts import Calibration
-from eegtorch.models._network import Network, Tensors, calibration_sample
+from eegtorch.models._network import Network, Tensors
 from eegtorch.models._spec import NetworkSpec
 
 # With fewer windows, a subject's own mean and spread are worse than the training set's.
@@ -44,19 +43,6 @@ def summarize_rows(
     size = windows_at_once(network.spec, like.device, on_cpu)
     parts = (torch.as_tensor(x[part]).to(like.device) for part in batches(rows, size))
     return summarize_batches(network, parts)
-
-
-def pooled_by_condition(
-    network: CohortNetwork,
-    summaries_of: Callable[[np.ndarray], Tensors],
-    conditions: Iterable[str | None],
-) -> dict[str | None, Tensors]:
-    """``conditions`` has one for each of a subject's windows."""
-    rows: dict[str | None, list[int]] = {}
-    for row, name in enumerate(conditions):
-        rows.setdefault(name, []).append(row)
-    samples = {name: calibration_sample(np.array(own)) for name, own in rows.items()}
-    return {name: network.pool(summaries_of(own)) for name, own in samples.items()}
 
 
 class TrainedModel(nn.Module):
@@ -185,7 +171,7 @@ class TrainedModel(nn.Module):
     @property
     def judges_subjects(self) -> bool:
         """Whether it is a cohort model, which takes all of a subject's windows at once."""
-        return judges_subjects(self.uncalibrated, self.label_level)
+        return self.uncalibrated.judges_subjects(self.label_level)
 
     @torch.no_grad()
     def subject_probabilities(
@@ -208,18 +194,16 @@ class TrainedModel(nn.Module):
         Tensor
             ``(classes,)`` probabilities.
         """
-        network, conditions = (
-            self.uncalibrated,
-            [None] * len(x) if conditions is None else conditions,
-        )
+        network = self.uncalibrated
+        if conditions is None:
+            conditions = [None] * len(x)
         if not 0 < len(x) == len(conditions):
             raise InputError(
                 f"Give one or more windows and a condition for each, not {len(x)} windows and "
                 f"{len(conditions)} conditions."
             )
-        if self.judges_subjects and isinstance(network, CohortNetwork):
-            subject = pooled_by_condition(network, partial(summarize_rows, network, x), conditions)
-            return network.subject_logits(subject).softmax(-1)
+        if self.judges_subjects:
+            return network.subject_probabilities(partial(summarize_rows, network, x), conditions)
         parts = (summarize_rows(network, x, rows) for rows in batches(np.arange(len(x))))
         return torch.cat([network.classify(network.features(s)) for s in parts]).softmax(-1).mean(0)
 

@@ -20,7 +20,7 @@ from eegtorch._processes import is_main_process
 from eegtorch._wording import LOG, listed
 from eegtorch.data import Entry, Reading
 from eegtorch.kernels import without_compiler
-from eegtorch.models import CohortNetwork, TrainedModel, load
+from eegtorch.models import TrainedModel, load
 from eegtorch.workflows._prediction.journal import Job, Journal, plan_jobs
 from eegtorch.workflows._prediction.runners import runner_for
 from eegtorch.workflows._prediction.tables import by_subject, write_features, write_predictions
@@ -58,9 +58,10 @@ def _warn_of_fallbacks(subjects: pd.DataFrame) -> None:
 
 
 def _warn_of_conditions(model: TrainedModel, entries: Sequence[Entry]) -> None:
-    if not (isinstance(network := model.uncalibrated, CohortNetwork) and model.judges_subjects):
+    conditions = model.uncalibrated.conditions
+    if not model.judges_subjects or len(conditions) < 2:
         return
-    for name in network.conditions if len(network.conditions) > 1 else ():
+    for name in conditions:
         served = {entry.subject for entry in entries if entry.condition == name}
         if lacking := sorted({entry.subject for entry in entries} - served):
             LOG.warning(

@@ -4,7 +4,7 @@ import copy
 from collections import Counter
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, cast
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -17,10 +17,9 @@ from eegtorch.models import (
     ByCondition,
     CohortNetwork,
     Network,
+    NetworkSpec,
     Tensors,
-    TrainedModel,
     calibration_sample,
-    pooled_by_condition,
     stacked,
     summarize_rows,
 )
@@ -28,7 +27,7 @@ from eegtorch.stats import class_balance
 from eegtorch.workflows._shared.team import ALONE, Team
 from eegtorch.workflows._training.feature_store import FeatureStore, Judge, Summaries, class_numbers
 from eegtorch.workflows._training.feature_table import moved_to
-from eegtorch.workflows._training.fit import History
+from eegtorch.workflows._training.fit import Fitter, History
 from eegtorch.workflows._training.inner_folds import fit_by_inner_folds
 from eegtorch.workflows._training.learner import Learner
 
@@ -38,29 +37,6 @@ _LEAST_PENALTY = 1e-6
 # The mix that another has to beat. A free choice among few subjects costs more than it finds.
 _USUAL_PARTS = ("spectrum", "tangent")
 _DIFFERENCES_PRIOR = 0.05
-
-
-def shared_conditions(corpus: Corpus, given: Any) -> list[str]:
-    owners = Counter(name for name, _ in {(e.condition, e.subject) for e in corpus.entries} if name)
-    if given is None:
-        return sorted(c for c, n in owners.items() if n >= _SHARED_BY * len(corpus.subjects))
-    names = list(dict.fromkeys(map(str, as_list(given))))
-    for name in names:
-        check_choice("condition in model.conditions", name, sorted(owners))
-    return names
-
-
-def condition_notes(corpus: Corpus, model: TrainedModel) -> list[str]:
-    if not (isinstance(network := model.uncalibrated, CohortNetwork) and model.judges_subjects):
-        return []
-    served = {entry.subject for entry in corpus.entries if entry.condition in network.conditions}
-    others = {e.condition or "none" for e in corpus.entries if e.subject in served}
-    if not (others := others - set(network.conditions)):
-        return []
-    return [
-        f"The model uses the conditions {listed(network.conditions)} and leaves out "
-        f"{listed(sorted(others))}; model.conditions changes this, and [] pools them all."
-    ]
 
 
 def _on(device: str | torch.device, subject: ByCondition) -> ByCondition:
@@ -80,7 +56,7 @@ class SubjectStore(FeatureStore):
     def pooled(self, network: CohortNetwork, rows: np.ndarray) -> ByCondition:
         if (key := rows.tobytes()) not in self._pooled:
             summaries_of = partial(summarize_rows, network, self.summaries.windows_at(rows))
-            self._pooled[key] = pooled_by_condition(network, summaries_of, self._conditions[rows])
+            self._pooled[key] = network.by_condition(summaries_of, self._conditions[rows])
         return self._pooled[key]
 
     def prepare(self, network: Network, team: Team) -> None:
@@ -111,10 +87,8 @@ class SubjectStore(FeatureStore):
             def taken(places: np.ndarray) -> Tensors:
                 return {name: values[places] for name, values in summaries.items()}
 
-            logits = cohort.subject_logits(
-                pooled_by_condition(cohort, taken, self._conditions[rows])
-            )
-            return logits.softmax(-1).expand(len(rows), -1).cpu().numpy()
+            probabilities = cohort.subject_probabilities(taken, list(self._conditions[rows]))
+            return probabilities.expand(len(rows), -1).cpu().numpy()
 
         return judged
 
@@ -169,7 +143,8 @@ def fit_subjects(
     network.bias.lerp_(torch.tensor(fit.bias).to(network.bias), len(x) / network.n_subjects)
     network.centre.copy_(torch.tensor(centre))
     names = _part_names(network)
-    names += [f"{name}, between conditions" for name in names] * (len(slots) - 1)
+    if len(slots) > 1:
+        names += [f"{name}, between conditions" for name in names]
     return {"shares": dict(zip(names, fit.shares.tolist(), strict=True)), "penalty": fit.penalty}
 
 
@@ -202,6 +177,37 @@ def fit_windows(network: CohortNetwork, store: SubjectStore, rows: np.ndarray) -
 class CohortLearner(Learner):
     store: SubjectStore
 
+    @classmethod
+    def on(cls, summaries: Summaries, spec: NetworkSpec, fitter: Fitter, calibrated: bool) -> Self:
+        return cls(SubjectStore(summaries), spec, fitter)
+
+    @staticmethod
+    def suits(network: Network, label_level: str) -> bool:
+        return network.judges_subjects(label_level)
+
+    @staticmethod
+    def settled(options: dict[str, Any], corpus: Corpus) -> dict[str, Any]:
+        pairs = {(entry.condition, entry.subject) for entry in corpus.entries}
+        subjects = Counter(condition for condition, _ in pairs if condition)
+        if options.get("conditions") is None:
+            fewest = _SHARED_BY * len(corpus.subjects)
+            return options | {"conditions": sorted(c for c, n in subjects.items() if n >= fewest)}
+        conditions = list(dict.fromkeys(map(str, as_list(options["conditions"]))))
+        for name in conditions:
+            check_choice("condition in model.conditions", name, sorted(subjects))
+        return options | {"conditions": conditions}
+
+    def notes(self) -> list[str]:
+        entries, used = self.store.summaries.corpus.entries, self.spec.options["conditions"]
+        served = {entry.subject for entry in entries if entry.condition in used}
+        present = {entry.condition or "none" for entry in entries if entry.subject in served}
+        if not (left_out := sorted(present - set(used))):
+            return []
+        return [
+            f"The model uses the conditions {listed(used)} and leaves out "
+            f"{listed(left_out)}; model.conditions changes this, and [] pools them all."
+        ]
+
     def fit(
         self, name: str, table: pd.DataFrame, rows: np.ndarray, number: int
     ) -> tuple[Network, History]:
@@ -211,16 +217,20 @@ class CohortLearner(Learner):
             fit_windows(network, self.store, rows)
         return network.cpu(), []
 
-
-def tuned_cohort(
-    start: Network, summaries: Summaries, table: pd.DataFrame, seed: int
-) -> CohortNetwork:
-    """Centred on the new subjects, with the weights that they give averaged into the old ones."""
-    network = cast(CohortNetwork, copy.deepcopy(start).to(summaries.device))
-    store, rows = SubjectStore(summaries), table.index.to_numpy()
-    if absent := sorted(set(network.spec.classes) - set(table["label"])):
-        LOG.warning("No new subject is of the group %s, so the model stays as it is.", absent[0])
-    else:
-        fit_subjects(network, store, table, rows, seed)
-        fit_windows(network, store, rows)
-    return network.cpu()
+    def tuned(
+        self,
+        start: Network,
+        table: pd.DataFrame,
+        rows: np.ndarray,
+        unlabelled: np.ndarray | None = None,
+    ) -> Network:
+        """Centred on the new subjects, whose weights are averaged into the old ones."""
+        network = cast(CohortNetwork, copy.deepcopy(start).to(self.store.summaries.device))
+        if absent := sorted(set(network.spec.classes) - set(table["label"])):
+            LOG.warning(
+                "No new subject is of the group %s, so the model stays as it is.", absent[0]
+            )
+        else:
+            fit_subjects(network, self.store, table, rows, self.fitter.seed)
+            fit_windows(network, self.store, rows)
+        return network.cpu()

@@ -1,6 +1,5 @@
 """Adapt a saved model to a new person or headset, and measure how many trials that takes."""
 
-import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -21,15 +20,11 @@ from eegtorch.stats import balanced_accuracy, confusion
 from eegtorch.workflows._shared.output import Output
 from eegtorch.workflows._shared.presets import preset
 from eegtorch.workflows._shared.trainer import make_trainer
-from eegtorch.workflows._training.cohort import tuned_cohort
-from eegtorch.workflows._training.feature_store import (
-    CalibratedStore,
-    FeatureStore,
-    Summaries,
-    class_numbers,
-)
+from eegtorch.workflows._training.feature_store import Summaries, class_numbers
 from eegtorch.workflows._training.fit import Fitter
 from eegtorch.workflows._training.labelled import data_notes, describe_data, load_labelled
+from eegtorch.workflows._training.learner import Learner
+from eegtorch.workflows._training.model_choice import learner_for
 from eegtorch.workflows._training.settings import Fitting
 
 _PRODUCTS = ("metrics.json", "model", "report.html", "trials.csv")
@@ -38,20 +33,6 @@ _NOTE = (
     "Each subject's last third of every class is the test set; the trials come from before it. "
     "The calibrated scores used the test windows without their labels."
 )
-
-
-def _tuned(
-    fitter: Fitter,
-    store: FeatureStore,
-    start: Network,
-    table: pd.DataFrame,
-    rows: np.ndarray,
-    unlabelled: np.ndarray | None = None,
-) -> Network:
-    network = copy.deepcopy(start)
-    if len(rows):
-        fitter.fit("tuning", network, store, table, rows, rows[:0], unlabelled)
-    return network.cpu().eval()
 
 
 def _split(own: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
@@ -63,8 +44,9 @@ def _split(own: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _curve(
-    fitter: Fitter, store: FeatureStore, start: Network, table: pd.DataFrame, trials: Sequence[int]
+    learner: Learner, start: Network, table: pd.DataFrame, trials: Sequence[int]
 ) -> list[dict[str, Any]]:
+    store = learner.store
     truth, points = class_numbers(table["label"], start.spec.classes), []
     for subject, own in table.groupby("subject", sort=False):
         pool, test = _split(own)
@@ -74,7 +56,7 @@ def _curve(
         store.fill(start, store.summaries.with_mirrors(sides[0]))
         store.fill(start, test)
         for count in sorted({0, *(min(count, len(pool)) for count in trials)}):
-            network = _tuned(fitter, store, start, table, pool[:count], pool[count:])
+            network = learner.tuned(start, table, pool[:count], pool[count:])
             predicted = store.probabilities(network, test).argmax(1)
             score = balanced_accuracy(confusion(truth[test], predicted, len(start.spec.classes)))
             LOG.info("%s, %s, %d trials: %.3f", subject, store.name, count, score)
@@ -190,18 +172,16 @@ def finetune(
         if len(table) < 2:
             raise InputError("Fine-tuning needs at least two labelled windows.")
         summaries = Summaries(corpus, windows, fitter.settings.mirror, fitter.device, output.folder)
-        for start in filter(None, (source.uncalibrated, source.calibrated)):
-            if source.judges_subjects and corpus.label_level == "subject":
-                networks.append(tuned_cohort(start, summaries, table, seed))
-                continue
-            store = (CalibratedStore if start is source.calibrated else FeatureStore)(summaries)
-            if corpus.label_level != "subject":
-                points += _curve(fitter, store, start, table, trials)
-            rows = store.usable(table.index.to_numpy())
-            store.fill(start, summaries.with_mirrors(rows))
-            networks.append(_tuned(fitter, store, start, table, rows))
-        calibrated_network = networks[1] if source.calibrated else None
         level = corpus.label_level if source.judges_subjects else source.label_level
+        for start in filter(None, (source.uncalibrated, source.calibrated)):
+            kind = learner_for(start, level)
+            learner = kind.on(summaries, start.spec, fitter, start is source.calibrated)
+            if corpus.label_level != "subject":
+                points += _curve(learner, start, table, trials)
+            rows = learner.store.usable(table.index.to_numpy())
+            learner.store.fill(start, summaries.with_mirrors(rows))
+            networks.append(learner.tuned(start, table, rows))
+        calibrated_network = networks[1] if source.calibrated else None
         tuned = TrainedModel(networks[0], calibrated_network, pipeline.to_dict(), level)
         save(tuned, staging / "model")
         note = _NOTE if points else "No subject has enough labelled windows to measure a score."

@@ -1,20 +1,26 @@
 """Cross-validation: a fresh network and calibration for each fold."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from itertools import product
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 import torch
 
 from eegtorch._wording import LOG
-from eegtorch.data import Fold, validation_rows
+from eegtorch.data import Corpus, Fold, validation_rows
 from eegtorch.models import Network, NetworkSpec, build
 from eegtorch.stats import balanced_accuracy, confusion
 from eegtorch.workflows._shared.team import Team
-from eegtorch.workflows._training.feature_store import FeatureStore, class_numbers
+from eegtorch.workflows._training.feature_store import (
+    CalibratedStore,
+    FeatureStore,
+    Summaries,
+    class_numbers,
+)
 from eegtorch.workflows._training.fit import Fitter, History
 
 # From a fold's index, its network and the test rows that it predicted, to any further findings.
@@ -49,6 +55,23 @@ class Learner:
     fitter: Fitter
     chosen: dict[str, Any] = field(default_factory=dict)  # by the last fit's inner folds, if any
 
+    @classmethod
+    def on(cls, summaries: Summaries, spec: NetworkSpec, fitter: Fitter, calibrated: bool) -> Self:
+        store = CalibratedStore(summaries) if calibrated else FeatureStore(summaries)
+        return cls(store, spec, fitter)
+
+    @staticmethod
+    def suits(network: Network, label_level: str) -> bool:
+        return True
+
+    @staticmethod
+    def settled(options: dict[str, Any], corpus: Corpus) -> dict[str, Any]:
+        """The model's options, with those that the data decide."""
+        return options
+
+    def notes(self) -> list[str]:
+        return []
+
     def fresh_network(self) -> Network:
         return build(self.spec, calibrated=self.store.calibrated).eval()
 
@@ -67,6 +90,19 @@ class Learner:
         history = fitter.fit(f"{name}-{store.name}", network, store, table, rows, validation)
         store.finish(network, rows)
         return network.cpu().eval(), history
+
+    def tuned(
+        self,
+        start: Network,
+        table: pd.DataFrame,
+        rows: np.ndarray,
+        unlabelled: np.ndarray | None = None,
+    ) -> Network:
+        """A copy of a trained network, fitted further on ``rows``, which the store has filled."""
+        network = copy.deepcopy(start)
+        if len(rows):
+            self.fitter.fit("tuning", network, self.store, table, rows, rows[:0], unlabelled)
+        return network.cpu().eval()
 
     def test(
         self, prefix: str, table: pd.DataFrame, k: int, fold: Fold, after_fit: AfterFit | None
@@ -115,7 +151,9 @@ def cross_validate(
         probabilities = np.empty(shape) if result is first else first.probabilities[k].copy()
         if tested:
             probabilities[np.isin(folds[k].test, tested.rows)] = tested.probabilities
-            result.histories += [tested.history] * bool(tested.history)
-            result.findings += [tested.findings] * bool(tested.findings)
+            if tested.history:
+                result.histories.append(tested.history)
+            if tested.findings:
+                result.findings.append(tested.findings)
         result.probabilities.append(probabilities)
     return results

@@ -10,19 +10,25 @@ from torch import nn
 from eegtorch._checks import check_switch
 from eegtorch._errors import InputError
 from eegtorch.data import Corpus, Pipeline
-from eegtorch.models import ARCHITECTURES, NetworkSpec, build, custom_architectures, registered_name
-from eegtorch.workflows._training.cohort import shared_conditions
+from eegtorch.models import ARCHITECTURES, Network, NetworkSpec, build, registered_name
+from eegtorch.workflows._training.cohort import CohortLearner
+from eegtorch.workflows._training.learner import Learner
 
 Model = str | Callable[..., nn.Module] | Mapping[str, Any]
+_LEARNERS: dict[str, type[Learner]] = {"windows": Learner, "subjects": CohortLearner}
+
+
+def learner_for(network: Network, label_level: str) -> type[Learner]:
+    """The one that the registry names, if it suits; any network can be trained on windows."""
+    named = _LEARNERS[ARCHITECTURES[network.spec.architecture].learner]
+    return named if named.suits(network, label_level) else Learner
 
 
 def network_spec(model: Model, pipeline: Pipeline, corpus: Corpus) -> NetworkSpec:
     options: dict[str, Any] = dict(model) if isinstance(model, Mapping) else {"name": model}
     name, steps = options.pop("name", ""), pipeline.preprocessing
     name = registered_name(name) if callable(name) else name
-    ARCHITECTURES.check(name)
-    if name == "cohort":
-        options["conditions"] = shared_conditions(corpus, options.get("conditions"))
+    options = _LEARNERS[ARCHITECTURES.find(name).learner].settled(options, corpus)
     assert steps.channels is not None and steps.sfreq is not None
     spec = NetworkSpec(
         architecture=name,
@@ -49,13 +55,12 @@ def wants_calibration(calibrate: bool | None, spec: NetworkSpec, corpus: Corpus)
     if calibrate is not None:
         check_switch("calibrate", calibrate)
         return calibrate
-    custom = custom_architectures().get(spec.architecture)
-    return corpus.label_level != "subject" and (custom is None or custom.calibrate)
+    return corpus.label_level != "subject" and ARCHITECTURES[spec.architecture].calibrate
 
 
 def loading_notes(model: Model, spec: NetworkSpec) -> list[str]:
     """What it takes to open a saved model that is the user's own."""
-    if (custom := custom_architectures().get(name := spec.architecture)) is None:
+    if (custom := ARCHITECTURES.added().get(name := spec.architecture)) is None:
         return []
     note = f"The saved model holds the weights of {name}, not its code."
     if callable(model.get("name") if isinstance(model, Mapping) else model):

@@ -20,7 +20,7 @@ from eegtorch._processes import is_main_process
 from eegtorch._resources import keep_freed_memory
 from eegtorch._wording import LOG
 from eegtorch.data import Corpus, Pipeline, WindowSet, as_corpus, covariate_values, shuffled_labels
-from eegtorch.models import NetworkSpec, TrainedModel, build, judges_subjects, save
+from eegtorch.models import NetworkSpec, TrainedModel, build, save
 from eegtorch.report import write_training_report
 from eegtorch.workflows._shared.output import Output
 from eegtorch.workflows._shared.slurm import requeue_on_signal, was_requeued
@@ -28,17 +28,17 @@ from eegtorch.workflows._shared.team import start_team
 from eegtorch.workflows._shared.trainer import make_trainer
 from eegtorch.workflows._training.ablation import Ablation
 from eegtorch.workflows._training.checkpoints import FOLDER, Checkpoints, as_begun, fitted_as_begun
-from eegtorch.workflows._training.cohort import CohortLearner, SubjectStore, condition_notes
 from eegtorch.workflows._training.controls import control_notes, score_controls
 from eegtorch.workflows._training.evaluation import evaluate, score_notes
 from eegtorch.workflows._training.explain import explain
-from eegtorch.workflows._training.feature_store import CalibratedStore, FeatureStore, Summaries
+from eegtorch.workflows._training.feature_store import Summaries
 from eegtorch.workflows._training.fit import Fitter
 from eegtorch.workflows._training.held_out import pooled
 from eegtorch.workflows._training.labelled import data_notes, describe_data, load_labelled
 from eegtorch.workflows._training.learner import Learner
 from eegtorch.workflows._training.model_choice import (
     Model,
+    learner_for,
     loading_notes,
     network_spec,
     wants_calibration,
@@ -75,11 +75,13 @@ def _learners(
     summaries: Summaries, spec: NetworkSpec, fitter: Fitter, calibrate: bool
 ) -> list[Learner]:
     """One without calibration, then one with it if that is wanted and any subject allows it."""
-    if judges_subjects(build(spec), summaries.corpus.label_level):
-        return [CohortLearner(SubjectStore(summaries), spec, fitter)]
-    stores = [FeatureStore(summaries), CalibratedStore(summaries)][: 1 + calibrate]
-    rows = np.arange(len(summaries.windows))
-    return [Learner(store, spec, fitter) for store in stores if len(store.usable(rows))]
+    kind = learner_for(build(spec), summaries.corpus.label_level)
+    learners = [kind.on(summaries, spec, fitter, calibrated=False)]
+    if calibrate:
+        calibrated = kind.on(summaries, spec, fitter, calibrated=True)
+        if len(calibrated.store.usable(np.arange(len(summaries.windows)))):
+            learners.append(calibrated)
+    return learners
 
 
 def _announce(fitter: Fitter, devices: int) -> None:
@@ -111,7 +113,8 @@ def _final_model(
         networks.append(learner.fresh_network())
         networks[-1].load_state_dict(state)
         learner.chosen.update(chosen)
-        curves[learner.store.name] += [history] * bool(history)
+        if history:
+            curves[learner.store.name].append(history)
     calibrated = networks[1] if len(networks) > 1 else None
     return TrainedModel(networks[0], calibrated, pipeline.to_dict(), learners[0].store.label_level)
 
@@ -127,8 +130,8 @@ def _write_results(
     write_json(metrics, folder / "metrics.json")
     subjects, level = None, model.label_level
     if predictions is not None:
-        unused = ["entry"] + ["repeat"] * (len(metrics["repeats"]) == 1)
-        write_csv(predictions.drop(columns=unused), folder / "cv_predictions.csv")
+        internal = ["entry"] if len(metrics["repeats"]) > 1 else ["entry", "repeat"]
+        write_csv(predictions.drop(columns=internal), folder / "cv_predictions.csv")
         if level == "subject":
             subjects = pooled(predictions.assign(repeat=1), level, model.spec.classes)
             subjects = subjects.drop(columns="repeat")
@@ -297,8 +300,9 @@ def train(
 
         alarms, loading = control_notes(metrics), loading_notes(model, spec)
         remarks = [*as_list(notes or []), *data_notes(corpus, windows)]
-        remarks += [_NOT_CALIBRATED] * (calibrate and trained.calibrated is None)
-        remarks += [*condition_notes(corpus, trained), *score_notes(metrics, cv, best, folds)]
+        if calibrate and trained.calibrated is None:
+            remarks.append(_NOT_CALIBRATED)
+        remarks += [*best.notes(), *score_notes(metrics, cv, best, folds)]
         metrics |= {
             "model": spec.architecture,
             "inner_folds": best.chosen or None,
