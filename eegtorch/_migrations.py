@@ -34,3 +34,10 @@ def as_stored(group: str, settings: Mapping[str, Any], stored: Mapping[str, Any]
 def migrated(group: str, stored: Mapping[str, Any]) -> dict[str, Any]:
     """Stored settings as this version states them."""
     return as_stored(group, stored, stored)
+
+
+def migrated_weights(state: Mapping[str, Any]) -> dict[str, Any]:
+    """The state in a checkpoint of a fit under way. The first layout had ``class_weights``."""
+    if "class_weights" not in state:
+        return dict(state)
+    return {f"network.{key}": value for key, value in state.items() if key.startswith("network.")}

@@ -1,6 +1,10 @@
 from ._architectures import ARCHITECTURES as ARCHITECTURES
 from ._building import build as build
-from ._classifier import WindowClassifier as WindowClassifier
+from ._cached import CachedHeads as CachedHeads
+from ._classifier import (
+    WindowClassifier as WindowClassifier,
+    balancing_weights as balancing_weights,
+)
 from ._cohort import ByCondition as ByCondition, CohortNetwork as CohortNetwork, stacked as stacked
 from ._custom import register as register, registered_name as registered_name
 from ._export import (
@@ -11,7 +15,6 @@ from ._export import (
 )
 from ._fronts import TangentFront as TangentFront
 from ._hermitian import HermitianHead as HermitianHead
-from ._lightning import Classifier as Classifier
 from ._measure_front import MeasureFront as MeasureFront
 from ._network import (
     MAX_CALIBRATION_WINDOWS as MAX_CALIBRATION_WINDOWS,
@@ -20,6 +23,13 @@ from ._network import (
     calibration_sample as calibration_sample,
 )
 from ._newton import newton_steps as newton_steps
+from ._optimising import (
+    Loss as Loss,
+    make_optimizer as make_optimizer,
+    make_scheduler as make_scheduler,
+    optimizer_factory as optimizer_factory,
+    warm_cosine as warm_cosine,
+)
 from ._saving import load as load, save as save
 from ._sklearn import MeasureTransformer as MeasureTransformer, baseline as baseline
 from ._spec import NetworkSpec as NetworkSpec

@@ -1,5 +1,6 @@
 """A LightningModule around any network from windows to logits."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,7 +12,11 @@ from torchmetrics.utilities import dim_zero_cat
 
 from eegtorch._checks import as_list, check_choice, check_number
 from eegtorch._errors import InputError
+from eegtorch.models._cached import CachedHeads
+from eegtorch.models._optimising import Loss, make_optimizer, make_scheduler
 from eegtorch.nn import Mirror, subject_statistics
+
+_ADAMW_DECAY = 0.01
 
 
 def balancing_weights(counts: Any) -> Tensor:
@@ -58,9 +63,9 @@ class _BalancedAccuracy(Metric):
 class WindowClassifier(LightningModule):
     """A LightningModule that trains any network from windows to logits.
 
-    It takes batches of windows and class indices, and minimises their cross-entropy with AdamW. For
-    each epoch it logs ``train_loss``, ``val_loss`` and ``val_balanced_accuracy``, and in a test
-    ``test_loss`` and ``test_balanced_accuracy``. ``Trainer.predict`` gives probabilities. To
+    It takes batches of windows and class indices, and by default minimises their cross-entropy with
+    AdamW. For each epoch it logs ``train_loss``, ``val_loss`` and ``val_balanced_accuracy``, and in
+    a test ``test_loss`` and ``test_balanced_accuracy``. ``Trainer.predict`` gives probabilities. To
     restore it, call ``WindowClassifier.load_from_checkpoint(path, network=fresh_network)``.
 
     Parameters
@@ -68,9 +73,12 @@ class WindowClassifier(LightningModule):
     network : torch.nn.Module
         Maps ``(windows, channels, times)`` to ``(windows, classes)`` logits.
     lr : float
-        The learning rate. For a schedule, override :meth:`configure_optimizers`.
-    weight_decay : float
-        AdamW's weight decay.
+        The learning rate, unless the ``optimizer`` has its own.
+    weight_decay : float, optional
+        By default 0.01, or that of a given ``optimizer``.
+    optimizer, scheduler, loss : optional
+        Each an object, a factory or a ``_target_`` config, as in
+        :class:`eegtorch.workflows.Fitting`. By default the learning rate is constant.
     class_weights : "balanced", sequence of float or None
         Each class's weight in the loss. ``"balanced"`` takes them from the class sizes of a
         :class:`eegtorch.data.WindowDataModule`, and is None without one.
@@ -83,8 +91,9 @@ class WindowClassifier(LightningModule):
 
     Notes
     -----
-    A checkpoint does not restore ``augment``; pass it again to train on. With ``by_subject``, a
-    window's prediction depends on the others in its batch.
+    A checkpoint does not restore ``augment``, ``optimizer``, ``scheduler`` or ``loss``; pass them
+    again to train on. With ``by_subject``, a window's prediction depends on the others in its
+    batch.
 
     Examples
     --------
@@ -112,7 +121,10 @@ class WindowClassifier(LightningModule):
         network: nn.Module,
         *,
         lr: float = 1e-3,
-        weight_decay: float = 0.01,
+        weight_decay: float | None = None,
+        optimizer: Any = None,
+        scheduler: Any = None,
+        loss: Any = None,
         class_weights: str | Sequence[float] | None = "balanced",
         augment: nn.Module | Sequence[nn.Module] = (),
         by_subject: bool | None = None,
@@ -121,7 +133,13 @@ class WindowClassifier(LightningModule):
         if not isinstance(network, nn.Module):
             raise InputError(f"network must be a torch.nn.Module, not a {type(network).__name__}.")
         check_number("lr", lr)
-        check_number("weight_decay", weight_decay)
+        if weight_decay is not None:
+            check_number("weight_decay", weight_decay)
+        elif optimizer is None:
+            weight_decay = _ADAMW_DECAY
+        self._optimizer = torch.optim.AdamW if optimizer is None else optimizer
+        self._scheduler = scheduler
+        self._loss = None if loss is None else Loss("loss", loss)
         self.network, self.augment = network, nn.ModuleList(as_list(augment))
         self.lr, self.weight_decay, self.by_subject = lr, weight_decay, by_subject
         self._balances, weights = isinstance(class_weights, str), None
@@ -166,7 +184,7 @@ class WindowClassifier(LightningModule):
 
     def _losses(self, logits: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
         """Each window's loss from (..., windows, classes), and its weight: 0 if the label is -1."""
-        known, labels = labels >= 0, labels.clamp(min=0)
+        known, classes = labels >= 0, labels.clamp(min=0)
         weights = self.class_weights
         if logits.ndim < 2 or logits.shape[-2] != len(labels):
             raise InputError(
@@ -176,9 +194,13 @@ class WindowClassifier(LightningModule):
             raise InputError(
                 f"The network gives {logits.shape[-1]} logits for {len(weights)} classes."
             )
-        index = labels[:, None].expand(*logits.shape[:-1], 1)
-        losses = -logits.float().log_softmax(-1).gather(-1, index)[..., 0]
-        return losses, known.float() if weights is None else known * weights[labels]
+        if self._loss is None:
+            index = classes[:, None].expand(*logits.shape[:-1], 1)
+            losses = -logits.float().log_softmax(-1).gather(-1, index)[..., 0]
+        else:
+            losses = self._loss(logits.float(), labels)
+            weights = weights if self._loss.by_window else None
+        return losses, known.float() if weights is None else known * weights[classes]
 
     def _held_out_logits(self, x: Any) -> Tensor:
         by_subject = self._of_data("by_subject") if self.by_subject is None else self.by_subject
@@ -189,17 +211,35 @@ class WindowClassifier(LightningModule):
         x, labels = batch
         for step in self.augment:
             x, labels = step(x, labels) if isinstance(step, Mirror) else (step(x), labels)
-        losses, weights = self._losses(self(x), labels)
-        self.train_loss.update(losses.detach(), weights)
-        self.log("train_loss", self.train_loss, on_step=False, on_epoch=True, prog_bar=True)
-        return (losses * weights).mean()
+        if isinstance(self.network, CachedHeads):
+            loss = self._loss_of_heads(self.network, x, labels)
+        else:
+            losses, weights = self._losses(self(x), labels)
+            self.train_loss.update(losses.detach(), weights)
+            loss = (losses * weights).mean()
+        self.log(
+            "train_loss", self.train_loss, prog_bar=True, on_step=False, on_epoch=True, batch_size=1
+        )
+        return loss
+
+    def _loss_of_heads(self, heads: CachedHeads, features: Any, labels: Tensor) -> Tensor:
+        """Each head learns from a loss of its own. The logged one is that of their joint logits."""
+        logits = heads.each(features)
+        with torch.no_grad():
+            self.train_loss.update(*self._losses(heads.network.combine(logits), labels))
+        losses, weights = self._losses(logits, labels)
+        labelled = (labels >= 0).float().mean().clamp(min=1 / len(labels))
+        return (losses * weights).mean(-1).sum() / labelled + heads.prior()
 
     def _score(self, stage: str, x: Tensor, labels: Tensor) -> None:
         logits = self._held_out_logits(x)
         self.held_out_loss.update(*self._losses(logits, labels))
         self.held_out_score.update(logits, labels)
-        self.log(f"{stage}_loss", self.held_out_loss, prog_bar=True)
-        self.log(f"{stage}_balanced_accuracy", self.held_out_score, prog_bar=True)
+        scores = {"loss": self.held_out_loss, "balanced_accuracy": self.held_out_score}
+        # The workflows hand these to the loggers with the training loss, in one row an epoch.
+        to_loggers = False if isinstance(self.network, CachedHeads) else None
+        for name, metric in scores.items():
+            self.log(f"{stage}_{name}", metric, prog_bar=True, logger=to_loggers, batch_size=1)
 
     def validation_step(self, batch: Any, batch_idx: int) -> None:
         self._score("val", *batch)
@@ -210,13 +250,46 @@ class WindowClassifier(LightningModule):
     def predict_step(self, batch: Any, batch_idx: int) -> Tensor:
         return self._held_out_logits(batch if isinstance(batch, Tensor) else batch[0]).softmax(-1)
 
+    def _length(self) -> tuple[int, int]:
+        """The epochs and the optimiser's steps of this fit."""
+        trainer, batches = self.trainer, self._of_data("_training_batches")
+        epochs = max(trainer.max_epochs or 1, 1)
+        if batches is None or trainer.max_epochs in (None, -1):
+            return epochs, int(trainer.estimated_stepping_batches)
+        # Lightning's estimate would start the loader before a resumed epoch is known.
+        limit = trainer.limit_train_batches
+        batches = min(batches, limit) if isinstance(limit, int) else int(batches * limit)
+        steps = epochs * max(1, math.ceil(batches / trainer.accumulate_grad_batches))
+        return epochs, steps if trainer.max_steps == -1 else min(steps, trainer.max_steps)
+
+    def _made_optimizer(self) -> torch.optim.Optimizer:
+        given, trained = self._optimizer, [p for p in self.parameters() if p.requires_grad]
+        if isinstance(given, torch.optim.Optimizer):
+            held = {parameter for group in given.param_groups for parameter in group["params"]}
+            if held <= set(self.parameters()):
+                return given
+        by_pace = {1.0: trained}
+        if isinstance(self.network, CachedHeads):
+            by_pace = self.network.parameters_by_pace()
+            if self._loss and (of_loss := list(self._loss.parameters())):
+                by_pace.setdefault(1.0, []).extend(of_loss)
+        offered = {"lr": self.lr, "weight_decay": self.weight_decay}
+        return make_optimizer("optimizer", given, by_pace, **offered)
+
     def configure_optimizers(self) -> Any:
-        """Make the optimiser. Override this for another one, or for a schedule.
+        """Make the optimiser, and the scheduler if there is one.
 
         Returns
         -------
-        torch.optim.AdamW
-            For all parameters that require a gradient.
+        torch.optim.Optimizer or dict
+            For all parameters that require a gradient. With a scheduler, Lightning's dict of both.
         """
-        parameters = [parameter for parameter in self.parameters() if parameter.requires_grad]
-        return torch.optim.AdamW(parameters, self.lr, weight_decay=self.weight_decay)
+        optimizer = self._made_optimizer()
+        if not self._scheduler:
+            return optimizer
+        has_validation = self._of_data("_validates") is not False
+        monitor = "val_loss" if has_validation and self.trainer.limit_val_batches else "train_loss"
+        scheduler = make_scheduler("scheduler", self._scheduler, optimizer, self._length, monitor)
+        if not has_validation and scheduler.get("monitor", "").startswith("val_"):
+            scheduler["monitor"] = "train_loss"
+        return {"optimizer": optimizer, "lr_scheduler": scheduler}

@@ -27,10 +27,10 @@ RESULTS = ("metrics.json", "cv_predictions.csv", "model/model.safetensors")
 TRAIN = """
 import json, os, signal, sys, tiny
 from eegtorch.models import Network
-from eegtorch.models._lightning import Classifier
+from eegtorch.models import WindowClassifier
 from eegtorch.workflows._training.feature_store import Summaries
 
-options, compute, step = json.loads(sys.argv[2]), Summaries.compute, Classifier.training_step
+options, compute, step = json.loads(sys.argv[2]), Summaries.compute, WindowClassifier.training_step
 requeue_at, done = options.pop("requeue_at", None), {"windows": 0, "batches": []}
 
 def counted(self, network, *given):
@@ -48,7 +48,7 @@ def stepped(self, batch, index):
         os.kill(os.getpid(), signal.SIGUSR1)
     return step(self, batch, index)
 
-Summaries.compute, Classifier.training_step = counted, stepped
+Summaries.compute, WindowClassifier.training_step = counted, stepped
 corpus = tiny.cohort() if "cohort" in sys.argv[2] else tiny.cued(4)
 tiny.run(corpus, sys.argv[1], controls=False, **options)
 with open(sys.argv[1] + ".work", "a") as file:

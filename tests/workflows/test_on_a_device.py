@@ -15,7 +15,7 @@ from eegtorch._checks import as_list
 from eegtorch.data import Recording, Windowing
 from eegtorch.kernels._reference import ops as reference, rici as reference_rici
 from eegtorch.kernels._trials import Trial, moved
-from eegtorch.models._lightning import Classifier
+from eegtorch.models import WindowClassifier
 from eegtorch.workflows._training import feature_table
 
 BUILT_IN = sorted(models.ARCHITECTURES.built_in)
@@ -76,7 +76,7 @@ def test_the_reference_kernels_take_many_samples_at_once(kernel):
 def test_training_steps_never_wait_if_the_features_fit(model, room, tmp_path, monkeypatch):
     quick = {"model": model, "fit": {"epochs": 1, "finish_epochs": 0, "validation": 0}}
     quick |= {"controls": False, "ablations": 16, "cv": {"folds": 2 * (model == "hermitian")}}
-    steps, end = [], Classifier.on_train_batch_end
+    steps, end = [], WindowClassifier.on_train_batch_end
 
     def counted(module, outputs, batch, index):
         steps.extend([waits(counts)] * (index > 0))  # The first fetch copies the epoch's order.
@@ -84,7 +84,7 @@ def test_training_steps_never_wait_if_the_features_fit(model, room, tmp_path, mo
         end(module, outputs, batch, index)
 
     tiny.run(tiny.cued(2), tmp_path / "cpu", **quick)
-    monkeypatch.setattr(Classifier, "on_train_batch_end", counted)
+    monkeypatch.setattr(WindowClassifier, "on_train_batch_end", counted)
     monkeypatch.setattr(feature_table, "free_bytes", lambda _: room)
     with pretended() as counts, pretended_trainer() as trainer:
         tiny.run(tiny.cued(2), tmp_path / "device", trainer=trainer, **quick)

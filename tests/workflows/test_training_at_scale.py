@@ -9,20 +9,20 @@ import tiny
 import torch
 
 from eegtorch.data._windowing.batches import Batches
-from eegtorch.models._lightning import Classifier
+from eegtorch.models import WindowClassifier
 
 KILLED_IN_THE_SECOND_FOLD = """
 import os, signal, sys, tiny
-from eegtorch.models._lightning import Classifier
+from eegtorch.models import WindowClassifier
 from test_training_at_scale import OPTIONS
 
-step, epochs = Classifier.on_train_epoch_end, []
+step, epochs = WindowClassifier.on_train_epoch_end, []
 def count(self):
     epochs.append(1)
     if len(epochs) == 9:
         os.kill(os.getpid(), signal.SIGKILL)
     step(self)
-Classifier.on_train_epoch_end = count
+WindowClassifier.on_train_epoch_end = count
 tiny.run(tiny.cued(), sys.argv[1], **OPTIONS)
 """
 OPTIONS = {
@@ -45,8 +45,8 @@ def test_a_killed_run_resumes_to_the_same_result(tmp_path, monkeypatch):
         tiny.run(tiny.cued(), out, resume=True, seed=1, **OPTIONS)
 
     expected = tiny.run(tiny.cued(), tmp_path / "whole", **OPTIONS)
-    end, epochs = Classifier.on_train_epoch_end, []
-    monkeypatch.setattr(Classifier, "on_train_epoch_end", lambda m: epochs.append(end(m)))
+    end, epochs = WindowClassifier.on_train_epoch_end, []
+    monkeypatch.setattr(WindowClassifier, "on_train_epoch_end", lambda m: epochs.append(end(m)))
     assert tiny.run(tiny.cued(), out, resume=True, **OPTIONS) == expected
     assert len(epochs) == 3 * 6 - 8
     for name in ("cv_predictions.csv", "model/model.safetensors"):

@@ -56,6 +56,15 @@ class _DataModule(LightningDataModule):
     def _subjects(self, rows: np.ndarray) -> np.ndarray:
         raise NotImplementedError
 
+    @property
+    def _training_batches(self) -> int:
+        return len(self.train_dataloader())
+
+    @property
+    def _validates(self) -> bool:
+        loader = self.val_dataloader()
+        return isinstance(loader, DataLoader) and len(loader.dataset) > 0  # type: ignore[arg-type]
+
     def _loader(self, rows: np.ndarray, size: int, seed: int | None) -> DataLoader[Any]:
         trainer = self.trainer
         place = (trainer.global_rank, trainer.world_size) if trainer else (0, 1)

@@ -13,7 +13,7 @@ from lightning import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 
 from eegtorch._files import remove, whole, write_json
-from eegtorch._migrations import as_stored, migrated
+from eegtorch._migrations import as_stored, migrated, migrated_weights
 from eegtorch._wording import LOG
 from eegtorch.data import Pipeline
 from eegtorch.models import NetworkSpec
@@ -78,7 +78,14 @@ class Checkpoints:
 
     def to_resume(self, name: str) -> Path | None:
         path = self.running(name)
-        return path if self._resume and path.exists() else None
+        if not (self._resume and path.exists()):
+            return None
+        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+        weights = migrated_weights(checkpoint["state_dict"])
+        if weights.keys() != checkpoint["state_dict"].keys():
+            with whole(path) as part:
+                torch.save(checkpoint | {"state_dict": weights}, part)
+        return path
 
     def finished(self, name: str) -> dict[str, Any] | None:
         path = self.folder / f"{name}.pt"

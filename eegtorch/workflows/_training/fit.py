@@ -4,6 +4,7 @@ import signal
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -20,10 +21,11 @@ from eegtorch._errors import import_extra
 from eegtorch._processes import watch_parent
 from eegtorch._wording import LOG
 from eegtorch.data import FeatureDataModule
-from eegtorch.models import Classifier, Network
+from eegtorch.models import CachedHeads, Network, WindowClassifier, balancing_weights, warm_cosine
 from eegtorch.workflows._shared.progress import progress_bar
 from eegtorch.workflows._shared.team import ALONE, Team
 from eegtorch.workflows._shared.trainer import make_trainer, quiet_lightning
+from eegtorch.workflows._training.callbacks import BestEpoch, Independent
 from eegtorch.workflows._training.checkpoints import Checkpoints, PeriodicCheckpoint
 from eegtorch.workflows._training.feature_store import FeatureStore
 from eegtorch.workflows._training.settings import Fitting
@@ -91,30 +93,34 @@ class Fitter:
         return nullcontext() if self.is_joint else mock.patch.object(rank_zero_only, "rank", 0)
 
     def _stage(
-        self, name: str, module: Classifier, data: FeatureDataModule, epochs: int
+        self,
+        name: str,
+        heads: CachedHeads,
+        weights: torch.Tensor,
+        data: FeatureDataModule,
+        epochs: int,
     ) -> History:
-        store, network = self.checkpoints, module.network
+        store, network = self.checkpoints, heads.network
         if store and (result := store.finished(name)):
             network.load_state_dict(result["state"])
             return list(result["history"])
-        history = self._solve(module, data) if module.solved else []
-        if len(module.solved) < len(network.branches):
-            with _frozen(network, module.solved):
-                history = self._descend(name, module, data, epochs)
+        history = self._solve(network, weights, data) if heads.solved else []
+        if len(heads.solved) < len(network.branches):
+            with _frozen(network, heads.solved):
+                history = self._descend(name, heads, weights, data, epochs)
         elif self.within_a_fit.rank == 0:
             self._log(name, history)
         if store and self.within_a_fit.rank == 0:
             store.finish(name, {"state": network.state_dict(), "history": history})
         return history
 
-    def _solve(self, module: Classifier, data: FeatureDataModule) -> History:
-        assert module.class_weights is not None
+    def _solve(self, network: Network, weights: torch.Tensor, data: FeatureDataModule) -> History:
         rows, labels = {"train": data.train, "validation": data.validation}, data.labels.cpu()
         logits, history = solve_heads(
-            module.network,
+            network,
             dict(data.features),
             labels.numpy(),
-            module.class_weights,
+            weights,
             rows,
             self.device,
         )
@@ -131,14 +137,26 @@ class Fitter:
                 logger.finalize("success")
 
     def _descend(
-        self, name: str, module: Classifier, data: FeatureDataModule, epochs: int
+        self,
+        name: str,
+        heads: CachedHeads,
+        weights: torch.Tensor,
+        data: FeatureDataModule,
+        epochs: int,
     ) -> History:
-        store = self.checkpoints
+        module = WindowClassifier(
+            heads,
+            lr=self.settings.lr,
+            optimizer=partial(torch.optim.Adam, foreach=True),
+            scheduler=warm_cosine,
+            class_weights=weights.tolist(),
+        )
+        best, store = BestEpoch(heads.network, self.settings.patience), self.checkpoints
         resume_from = store.to_resume(name) if store else None
         if resume_from:
             LOG.info("Resuming %s from its checkpoint", name)
         with progress_bar(name, epochs) as advance, quiet_lightning(), self._own_logs():
-            callbacks: list[Callback] = [_after_each_epoch(advance)]
+            callbacks: list[Callback] = [Independent(data.seed), best, _after_each_epoch(advance)]
             if self.team.size > 1:
                 callbacks.append(_after_each_epoch(self.stop_if_orphaned))
             if store:
@@ -160,8 +178,8 @@ class Fitter:
                 if trainer.received_sigterm:
                     raise SystemExit(128 + signal.SIGTERM)
         if trainer.precision == "64-true":
-            module.network.float()  # as its features are
-        return module.history
+            heads.network.float()  # as its features are
+        return best.history
 
     def fit(
         self,
@@ -182,22 +200,22 @@ class Fitter:
         if groups is not None and unlabelled is not None:
             extra = store.summaries.with_mirrors(unlabelled)
             labels[extra] = -1
-        stages = [(name, np.setdiff1d(train, validation), validation, settings.epochs, settings.lr)]
+        stages = [(name, np.setdiff1d(train, validation), validation, settings.epochs, 1.0)]
         if len(validation) and settings.finish_epochs:
-            lr = settings.lr * _FINISH_LR_SHARE
-            stages.append((f"{name}-finish", train, validation[:0], settings.finish_epochs, lr))
+            stages.append(
+                (f"{name}-finish", train, validation[:0], settings.finish_epochs, _FINISH_LR_SHARE)
+            )
         history: History = []
-        for k, (stage, rows, held_out, epochs, lr) in enumerate(stages):
+        for k, (stage, rows, held_out, epochs, pace) in enumerate(stages):
             rows, seed = store.summaries.with_mirrors(rows), 2 * self.seed + k
             counts = np.bincount(labels[rows], minlength=len(network.spec.classes))
-            module = Classifier(
+            heads = CachedHeads(
                 network,
-                torch.from_numpy(counts),
-                lr=lr,
-                patience=settings.patience,
-                seed=seed,
-                fine_tune=self.fine_tune,
+                len(rows),
                 solved=self._solved(network),
+                by_subject=groups is not None,
+                fine_tune=self.fine_tune,
+                pace=pace,
             )
             data = FeatureDataModule(
                 store.table.arrays,
@@ -209,7 +227,7 @@ class Fitter:
                 workers=settings.workers,
                 groups=groups,
             )
-            history += self._stage(stage, module, data, epochs)
+            history += self._stage(stage, heads, balancing_weights(counts), data, epochs)
         return history
 
 
