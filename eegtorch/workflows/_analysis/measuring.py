@@ -13,7 +13,7 @@ from torch import Tensor
 from eegtorch._channels import channel_groups
 from eegtorch._checks import as_list, check_choice, check_number
 from eegtorch._errors import InputError
-from eegtorch.data import Preprocessing, Windows
+from eegtorch.data import Windows
 from eegtorch.functional import (
     ANY_RATE,
     GRAPH_MEASURES,
@@ -37,7 +37,6 @@ COUPLING_METHODS = {"pac": "mi", "pac_mvl": "mvl"}
 _CPU_SAMPLES, _DEVICE_SAMPLES = 2_000_000, 2**23
 _FEWEST_FOR_A_HEAD = 3
 _SMALL_JOB = 10**8
-_OF_MODELS = ("_granger", "pdc", "dtf")
 _TWO_SEGMENTS = 3.0  # the seconds that two of Welch's usual ones take
 
 
@@ -55,17 +54,6 @@ def graph_names(graphs: bool | Sequence[str], density: float | None) -> list[str
     if density is not None:
         check_number("density", density, 0.001, 1)
     return list(dict.fromkeys(names))
-
-
-def warn_of_directions(measures: Sequence[str], steps: Preprocessing, notes: Notes) -> None:
-    for name in measures:
-        if MEASURES[name].caution:
-            notes.add(MEASURES[name].caution)
-        elif name.endswith(_OF_MODELS) and any((steps.sfreq, steps.notch, steps.fmin, steps.fmax)):
-            notes.add(
-                "Filtering and resampling can reverse the direction of Granger causality, PDC and "
-                "DTF; check it without those steps."
-            )
 
 
 def two_names(contrast: Any) -> tuple[str, str]:

@@ -7,12 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from eegtorch._channels import positions
 from eegtorch._errors import InputError
 from eegtorch._wording import LOG, by_reason
 from eegtorch.data import (
     EPOCH_EDGE,
-    ChannelMap,
     Entry,
     Pipeline,
     Preprocessing,
@@ -103,26 +101,6 @@ class Notes(list[str]):
         """Add ``text`` and the names, if there are any."""
         if listed := ", ".join(dict.fromkeys(names)):
             self.add(f"{text}: {listed}.")
-
-
-def scalp_positions(
-    ch_names: list[str], entry: Entry, notes: Notes, peripheral: Sequence[str] = ()
-) -> np.ndarray:
-    """By the channels' names or, where those fail, as the entry's file records them."""
-    if peripheral:
-        points, is_eeg = np.full((len(ch_names), 3), np.nan), ~np.isin(ch_names, peripheral)
-        points[is_eeg] = scalp_positions(np.array(ch_names)[is_eeg].tolist(), entry, notes)
-        return points
-    points = positions(ch_names)
-    if np.isnan(points).any():
-        own = entry.read()
-        channels = ChannelMap(Preprocessing(), own.ch_names, own.name, own.locations)
-        points = channels.points(ch_names)
-    notes.name(
-        "These channels have no known position, so they are in the tables but not on the heads",
-        (name for name, point in zip(ch_names, points, strict=True) if np.isnan(point).any()),
-    )
-    return points
 
 
 def is_flat(segments: Windows) -> np.ndarray:

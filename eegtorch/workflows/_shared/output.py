@@ -26,7 +26,7 @@ class Output:
     def __init__(
         self, out: str | Path, products: Sequence[str], overwrite: bool, resume: bool = False
     ) -> None:
-        self.folder, self.products = Path(out).expanduser(), products
+        self.folder, self.products = Path(out).expanduser(), list(dict.fromkeys(products))
         self.overwrite, self.resume, self._is_new = overwrite, resume, not self.folder.exists()
         if not (self._is_new or self.folder.is_dir()):
             raise InputError(f"out={self.folder} is a file; give a folder.")

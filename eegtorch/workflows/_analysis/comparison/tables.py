@@ -132,7 +132,10 @@ def regions_table(tests: pd.DataFrame, study: Study) -> pd.DataFrame:
     """How many pairs or channels are higher on each side, over the head and by hemisphere."""
     raw = uncorrected_column(study)
     rules = {
-        "uncorrected" + " without outliers" * study.drop_outliers: (raw, f"effect{raw[1:]}"),
+        "uncorrected without outliers" if study.drop_outliers else "uncorrected": (
+            raw,
+            f"effect{raw[1:]}",
+        ),
         "fdr": ("p_fdr", "effect"),
         "max": ("p_max", "effect"),
     }

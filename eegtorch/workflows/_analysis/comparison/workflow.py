@@ -9,10 +9,8 @@ import pandas as pd
 import torch
 
 from eegtorch import stats
-from eegtorch._csv import write_csv
 from eegtorch._errors import InputError
-from eegtorch._resources import usable_device
-from eegtorch.data import Corpus, Preprocessing, Windowing, as_corpus
+from eegtorch.data import Corpus, Preprocessing, Windowing
 from eegtorch.functional import MEASURES
 from eegtorch.report import Findings, write_comparison_report
 from eegtorch.stats import PAIRED_TESTS
@@ -35,10 +33,9 @@ from eegtorch.workflows._analysis.comparison.tables import (
     tests_table,
 )
 from eegtorch.workflows._analysis.comparison.testing import Sample
-from eegtorch.workflows._analysis.measuring import warn_of_directions
+from eegtorch.workflows._analysis.preparation import Analysis, write_tables
 from eegtorch.workflows._analysis.quality import QUALITY_TABLES
-from eegtorch.workflows._analysis.segments import Notes, scalp_positions
-from eegtorch.workflows._shared.output import Output
+from eegtorch.workflows._analysis.segments import Notes
 
 _TABLES = (
     "tests",
@@ -50,7 +47,7 @@ _TABLES = (
     "networks",
     *QUALITY_TABLES,
 )
-_PRODUCTS = (*(f"{name}.csv" for name in _TABLES), "report.html")
+_PRODUCTS = [f"{name}.csv" for name in _TABLES]
 _TEST_NAMES = {
     "signed_rank": "the signed-rank test",
     "rank_sum": "the rank-sum test",
@@ -157,16 +154,17 @@ def _design_in_words(design: Design, study: Study) -> str:
     who = " against ".join(f"{side} ({size})" for side, size in zip(sides, sizes, strict=True))
     if design.paired or design.by_score:
         who = f"{' against '.join(sides)} in {sizes[0]} subjects"
-        who = "Correlation with " * design.by_score + who
+    if design.by_score:
+        who = f"Correlation with {who}"
     if design.known and study.covariate_names:
         who += f", allowing for {', '.join(study.covariate_names)}"
     return f"{who}, by {_TEST_NAMES.get(design.test_name) or f'the {design.test} test'}"
 
 
 def _summary(tests: pd.DataFrame, markers: pd.DataFrame, design: Design, study: Study) -> str:
-    verb = (
-        "is highest in" if len(design.sides) > 2 else "is higher " + ("in", "with")[design.by_score]
-    )
+    verb = "is higher with" if design.by_score else "is higher in"
+    if len(design.sides) > 2:
+        verb = "is highest in"
     clearest = markers[markers["significant"]].nsmallest(3, "p")
     named = "; ".join(
         f"{row.feature}{row.condition and f' ({row.condition})'} {verb} {row.higher}"
@@ -205,18 +203,18 @@ def _tested(samples: list[Sample], design: Design, study: Study, notes: Notes) -
     several = len(design.sides) > 2
     regions = regions_table(tests[0], study)
     return Comparison(
-        design.groups,
-        design.paired,
-        _summary(tests[0], markers, design, study),
-        pd.concat(tests, ignore_index=True),
-        markers,
-        regions.iloc[:0] if several else regions,
-        subjects_table(medians, design),
-        side_by_side(tests, design) if len(tests) > 1 else None,
-        _best_marker(markers, medians, design),
-        tuple(notes),
-        _post_hoc(samples[0], tests[0], markers, design, study) if several else None,
-        networks_table(tests[0]) if study.correction == "network" else None,
+        groups=design.groups,
+        paired=design.paired,
+        summary=_summary(tests[0], markers, design, study),
+        tests=pd.concat(tests, ignore_index=True),
+        markers=markers,
+        regions=regions.iloc[:0] if several else regions,
+        subjects=subjects_table(medians, design),
+        repeats=side_by_side(tests, design) if len(tests) > 1 else None,
+        best=_best_marker(markers, medians, design),
+        notes=tuple(notes),
+        post_hoc=_post_hoc(samples[0], tests[0], markers, design, study) if several else None,
+        networks=networks_table(tests[0]) if study.correction == "network" else None,
     )
 
 
@@ -380,30 +378,41 @@ def compare(
       higher       p  significant
     0   rest  0.0078         True
     """
-    (plan, published), device = load_study(study, settings), usable_device(device)
-    output = None if out is None else Output(out, _PRODUCTS, overwrite).guard()
-    corpus, notes = as_corpus(source, paired=plan.paired or plan.test in PAIRED_TESTS), Notes()
+    plan, published = load_study(study, settings)
+    analysis = Analysis(
+        source,
+        out,
+        _PRODUCTS,
+        preprocessing=preprocessing or published,
+        windowing=windowing,
+        device=device,
+        overwrite=overwrite,
+        paired=plan.paired or plan.test in PAIRED_TESTS,
+    )
+    corpus, notes = analysis.corpus, analysis.notes
     if corpus.simulated:
         notes.add("These recordings are simulated; the results say nothing about people.")
     contrast = find_contrast(corpus, plan, notes)
     known = known_of_cells(corpus, contrast, plan, notes)
     wanted = with_predictors(make_design(known, contrast, plan, notes), known, plan, notes).cells
     used = tuple(e for e in corpus.entries if wanted.intersection(contrast.cells(e).values()))
-    corpus = replace(corpus, entries=used)
-    if corpus.cues:
-        windowing = windowing or Windowing()
-        windowing = replace(windowing, cues=windowing.cues or corpus.cues)
-    steps = fitted_preprocessing(preprocessing or published, corpus, notes)
+    corpus = analysis.corpus = replace(corpus, entries=used)
+    if corpus.cues and analysis.windowing is None:
+        analysis.windowing = Windowing()
+    analysis.cut_at_cues()
+    analysis.warn_of_directions(plan.measures)
+    steps = analysis.steps = fitted_preprocessing(analysis.steps, corpus, notes)
     ch_names = list(steps.channels or ())
-    points = scalp_positions(ch_names, corpus.entries[0], notes)
+    points = analysis.positions(ch_names)
     notes.name(
         "Whole-head markers depend on the channels' order for measures whose sign is a direction",
         (name for name in plan.measures if MEASURES[name].directed and MEASURES[name].signed),
     )
-    warn_of_directions(plan.measures, preprocessing or published, notes)
 
-    sampler = Sampler(plan, steps, peripheral_names(corpus), notes, device)
-    cells = [cell for cell in sampler.prepare(corpus, contrast, windowing) if cell in wanted]
+    sampler = Sampler(plan, steps, peripheral_names(corpus), notes, analysis.device)
+    cells = [
+        cell for cell in sampler.prepare(corpus, contrast, analysis.windowing) if cell in wanted
+    ]
     design = with_predictors(make_design(cells, contrast, plan, notes), known, plan, notes)
     samples = sampler.measure(design)
     result = replace(
@@ -411,7 +420,7 @@ def compare(
         quality=sampler.account.table(),
         noise_floor=sampler.floors.table(),
     )
-    if output:
+    if analysis.output:
         described = {
             "analysis": {
                 key: value
@@ -420,13 +429,10 @@ def compare(
             },
             "trials": plan.across._described() if plan.across else {},
             "options": plan.options,
-            "preprocessing": asdict(steps),
-            "windows": asdict(windowing) if windowing else {"duration": "whole recording"},
+            **analysis.described(),
         }
-        with output.staged() as staging:
-            for name in _TABLES:
-                if (table := getattr(result, name)) is not None:
-                    write_csv(table, staging / f"{name}.csv")
+        with analysis.published() as staging:
+            write_tables(staging, {name: getattr(result, name) for name in _TABLES})
             findings = _findings(result, samples[0], design, corpus, plan, ch_names, points)
             write_comparison_report(staging / "report.html", findings, described)
     return result

@@ -8,7 +8,7 @@ from pathlib import Path
 import pandas as pd
 import torch
 
-from eegtorch.data import Entry, Preprocessing, Windowing
+from eegtorch.data import Entry, Windowing
 from eegtorch.workflows._analysis.connectivity.by_frequency import (
     SpectraOfTrials,
     comodulograms,
@@ -29,23 +29,23 @@ from eegtorch.workflows._analysis.measuring import (
     warn_of_estimates,
     with_groups,
 )
-from eegtorch.workflows._analysis.quality import NoiseFloors, QualityAccount
-from eegtorch.workflows._analysis.segments import Notes, Segments, by_cue, segments_of
+from eegtorch.workflows._analysis.preparation import Analysis
+from eegtorch.workflows._analysis.quality import NoiseFloors
+from eegtorch.workflows._analysis.segments import Segments, by_cue, segments_of
 from eegtorch.workflows._analysis.trials import TrialSets, check_enough
 
 _MOST_SPECTROGRAMS = 4
 
 
 class Survey:
-    def __init__(
-        self, steps: Preprocessing, how: Settings, notes: Notes, count: int, alpha: float
-    ) -> None:
-        self.steps, self.how, self.notes, self.count, self.alpha = steps, how, notes, count, alpha
+    def __init__(self, analysis: Analysis, how: Settings, alpha: float) -> None:
+        self.steps, self.notes, self.how, self.alpha = analysis.steps, analysis.notes, how, alpha
+        self.count = len(analysis.corpus.entries)
         self.parts, self.spectrograms = list[Measured](), list[Spectrogram]()
         self.channels: list[list[str]] = []
-        self.account = QualityAccount(steps, how.bands, "Flat channels have a connectivity of 0")
+        self.account = analysis.quality_account(how.bands)
         self.floors = NoiseFloors(how.measures, how.bands, how.seed, how.device)
-        self.spectra = SpectraOfTrials(how, notes)
+        self.spectra = SpectraOfTrials(how, self.notes)
         self._tables = defaultdict[str, list[pd.DataFrame]](list)
         self._rng = torch.Generator().manual_seed(how.seed)
 

@@ -12,7 +12,7 @@ import torch
 from eegtorch._checks import check_choice, check_count, check_number
 from eegtorch._errors import InputError
 from eegtorch._resources import usable_device
-from eegtorch.data import Preprocessing, Windowing, as_corpus, with_known_skew
+from eegtorch.data import Preprocessing, Windowing, with_known_skew
 from eegtorch.functional import MEASURES, SURROGATES, USUAL_GRAPH_MEASURES, Bands
 from eegtorch.report import Overview, write_connectivity_report
 from eegtorch.stats import PhaseRules
@@ -41,20 +41,13 @@ from eegtorch.workflows._analysis.measuring import (
     measure_names,
     named_bands,
     two_names,
-    warn_of_directions,
 )
-from eegtorch.workflows._analysis.segments import Notes, loaded, scalp_positions
+from eegtorch.workflows._analysis.preparation import Analysis
+from eegtorch.workflows._analysis.segments import Notes, loaded
 from eegtorch.workflows._analysis.trials import Trials, as_trials
-from eegtorch.workflows._shared.output import Output
 from eegtorch.workflows._shared.progress import progress_bar
 
-_PRODUCTS = (
-    "matrices.npz",
-    "spectra.npz",
-    "pairs.csv",
-    *(f"{name}.csv" for name in TABLES),
-    "report.html",
-)
+_PRODUCTS = ("matrices.npz", "spectra.npz", "pairs.csv", *(f"{name}.csv" for name in TABLES))
 _ALIKE_LENGTHS = 1.05
 
 
@@ -116,26 +109,27 @@ def _collected(survey: Survey, sides: Sides) -> ConnectivityResult:
     graphs, channels = graph_tables(parts, how)
     phases = [led_by(part.about, part.phase) for part in parts if part.phase is not None]
     events, event_id = _events(parts)
+    values = [table for part in parts for table in part.values]
     return ConnectivityResult(
-        names,
-        how.bands,
-        pd.DataFrame(rows).iloc[order].reset_index(drop=True),
-        matrices,
-        gathered([part.power for part in parts], axes=1),
-        significance,
-        graphs,
-        channels,
-        pd.concat(phases, ignore_index=True) if phases else None,
-        contrast_table(sides, how, names) if sides and matrices else None,
-        tuple(survey.notes),
-        pd.concat([t for p in parts for t in p.values], ignore_index=True) if how.others else None,
-        survey.account.table(),
-        survey.floors.table(),
-        events[order],
-        event_id,
-        survey.spectra.means(),
-        survey.table("comodulogram"),
-        survey.table("peripheral"),
+        ch_names=names,
+        bands=how.bands,
+        segments=pd.DataFrame(rows).iloc[order].reset_index(drop=True),
+        matrices=matrices,
+        power=gathered([part.power for part in parts], axes=1),
+        significance=significance,
+        graphs=graphs,
+        channels=channels,
+        phase=pd.concat(phases, ignore_index=True) if phases else None,
+        contrast=contrast_table(sides, how, names) if sides and matrices else None,
+        notes=tuple(survey.notes),
+        values=pd.concat(values, ignore_index=True) if how.others else None,
+        quality=survey.account.table(),
+        noise_floor=survey.floors.table(),
+        events=events[order],
+        event_id=event_id,
+        spectra=survey.spectra.means(),
+        comodulogram=survey.table("comodulogram"),
+        peripheral=survey.table("peripheral"),
     )
 
 
@@ -279,54 +273,58 @@ def connectivity(
     contrast = None if contrast is None else two_names(contrast)
     rules = PhaseRules() if phase is True else phase or None
     pairwise = [name for name in measures if MEASURES[name].kind == "pair"]
-    others = [name for name in measures if name not in pairwise]
     how = Settings(
-        pairwise,
-        others,
-        named_bands(bands),
-        options or {},
-        surrogates,
-        surrogate_method,
-        rules,
-        threshold,
-        density,
-        list(dict.fromkeys([*USUAL_GRAPH_MEASURES, *graph_names(graphs, density)])),
-        seed,
-        usable_device(device),
-        as_trials(trials, measures, options or {}),
-        rectify,
+        measures=pairwise,
+        others=[name for name in measures if name not in pairwise],
+        bands=named_bands(bands),
+        options=options or {},
+        surrogates=surrogates,
+        surrogate_method=surrogate_method,
+        rules=rules,
+        threshold=threshold,
+        density=density,
+        graphs=list(dict.fromkeys([*USUAL_GRAPH_MEASURES, *graph_names(graphs, density)])),
+        seed=seed,
+        device=usable_device(device),
+        trials=as_trials(trials, measures, options or {}),
+        rectify=rectify,
     )
     if surrogates and how.trials and how.trials.baseline:
         raise InputError(
             "Surrogates test for coupling, not for its change from trials.baseline; leave one out."
         )
-    output = None if out is None else Output(out, _PRODUCTS, overwrite).guard()
-
-    corpus, notes = as_corpus(source), Notes()
-    preprocessing = with_known_skew(preprocessing or Preprocessing(), corpus)
-    warn_of_directions(measures, preprocessing, notes)
-    if windowing is not None:
-        windowing = replace(windowing, cues=windowing.cues or corpus.cues)
+    analysis = Analysis(
+        source,
+        out,
+        _PRODUCTS,
+        preprocessing=preprocessing,
+        windowing=windowing,
+        device=device,
+        overwrite=overwrite,
+    )
+    corpus, notes = analysis.corpus, analysis.notes
+    analysis.steps = with_known_skew(analysis.steps, corpus)
+    analysis.warn_of_directions(measures)
+    analysis.cut_at_cues()
     if surrogates and 1 / (surrogates + 1) > alpha:
         notes.add(f"{surrogates} surrogates are too few for any p to reach {alpha:g}.")
     if surrogates and surrogate_method == "phase":
         notes.add("On real EEG, phase-randomised surrogates find too many pairs significant.")
-    survey = Survey(preprocessing, how, notes, len(corpus.entries), alpha)
+    survey = Survey(analysis, how, alpha)
     with progress_bar("Measuring", len(corpus.entries)) as advance:
         for entry in corpus.entries:
-            survey.add(loaded(entry), windowing)
+            survey.add(loaded(entry), analysis.windowing)
             advance()
     if not (parts := survey.parts):
         raise InputError(f"Nothing is left to measure. {notes[-1]}")
     survey.account.warn(notes)
     sides = find_sides(parts, contrast)
     _warn_of_lengths(sides if pairwise else {}, notes)
-    points = scalp_positions(survey.ch_names, corpus.entries[0], notes, survey.sensors)
+    points = analysis.positions(survey.ch_names, survey.sensors)
     result = _collected(survey, sides)
-    if output:
+    if analysis.output:
         settings = {
-            "preprocessing": asdict(preprocessing),
-            "windows": asdict(windowing) if windowing else {"duration": "whole recording"},
+            **analysis.described(),
             "measures": {"measure": ", ".join(measures), **how.options},
             "analysis": {"threshold": threshold, "surrogates": surrogates, "seed": seed}
             | {
@@ -337,7 +335,7 @@ def connectivity(
             "trials": how.trials._described() if how.trials else {},
             "phase classes": asdict(rules) if rules and not how.trials else {"enabled": False},
         }
-        with output.staged() as staging:
+        with analysis.published() as staging:
             write_tables(result, staging)
             overview = _overview(result, survey, sides, points)
             write_connectivity_report(

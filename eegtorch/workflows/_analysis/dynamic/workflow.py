@@ -13,27 +13,18 @@ import torch
 from eegtorch._channels import find_pairs
 from eegtorch._csv import write_csv
 from eegtorch._errors import InputError
-from eegtorch._resources import usable_device
-from eegtorch.data import Entry, Pipeline, Preprocessing, as_corpus, natural_key
+from eegtorch.data import Entry, Pipeline, Preprocessing, natural_key
 from eegtorch.functional import MEASURES, Bands
 from eegtorch.nn import DynamicConnectivity
 from eegtorch.report import DynamicResult, write_dynamic_report
 from eegtorch.workflows._analysis.dynamic.courses import CourseFloor, Courses, courses_of
 from eegtorch.workflows._analysis.dynamic.event_locked import EventAverager, Events, Locked
 from eegtorch.workflows._analysis.measuring import mean_of_known
-from eegtorch.workflows._analysis.quality import QUALITY_TABLES, QualityAccount
-from eegtorch.workflows._analysis.segments import Notes, loaded, scalp_positions
-from eegtorch.workflows._shared.output import Output
+from eegtorch.workflows._analysis.preparation import Analysis, write_tables
+from eegtorch.workflows._analysis.segments import loaded
 from eegtorch.workflows._shared.progress import progress_bar
 
-_PRODUCTS = (
-    "courses",
-    "pairs.csv",
-    "event_locked.npz",
-    "event_locked.csv",
-    "report.html",
-    *(f"{name}.csv" for name in QUALITY_TABLES),
-)
+_PRODUCTS = ("courses", "pairs.csv", "event_locked.npz", "event_locked.csv")
 
 
 def _joined(parts: Sequence[Courses]) -> Courses:
@@ -184,9 +175,11 @@ def dynamic_connectivity(
     """
     if measure == "cpcc":
         raise InputError("The dynamic mode needs a real measure; use abs_cpcc or im_cpcc.")
-    device, output = usable_device(device), Output(out, _PRODUCTS, overwrite).guard()
-    corpus, notes = as_corpus(source), Notes()
-    steps = Pipeline(preprocessing or Preprocessing()).settled(corpus).preprocessing
+    analysis = Analysis(
+        source, out, _PRODUCTS, preprocessing=preprocessing, device=device, overwrite=overwrite
+    )
+    corpus, notes = analysis.corpus, analysis.notes
+    steps = analysis.steps = Pipeline(analysis.steps).settled(corpus).preprocessing
     if steps.reject or steps.baseline:
         notes.add("preprocess.reject and baseline act on windows; the dynamic mode skips them.")
     if any(entry.reading.peripheral for entry in corpus.entries):
@@ -199,11 +192,8 @@ def dynamic_connectivity(
         "max_window": max_window,
         "hop": hop,
     }
-    rule |= (
-        {"gamma": gamma, "rc": rc, "effective_samples": effective_samples}
-        if method == "rici"
-        else {}
-    )
+    if method == "rici":
+        rule |= {"gamma": gamma, "rc": rc, "effective_samples": effective_samples}
     layer = DynamicConnectivity(measure, sfreq, bands, pairs=index, **rule)
     averager = EventAverager(events, tmin, tmax, layer.hop_samples / sfreq, notes)
     axes = {
@@ -212,15 +202,15 @@ def dynamic_connectivity(
         "pairs": np.array(ch_names)[np.array(index)],
     }
     entries = sorted(corpus.entries, key=lambda entry: natural_key(entry.subject))
-    account = QualityAccount(steps, layer.bands, "Flat channels have a connectivity of 0")
+    account = analysis.quality_account(layer.bands)
     floor = CourseFloor(measure, layer, index)
     tables, example = list[pd.DataFrame](), None
     with (
-        output.staged() as staging,
+        analysis.published() as staging,
         progress_bar("Time courses", len(entries)) as advance,
     ):
         for number, entry in enumerate(map(loaded, entries), 1):
-            parts = courses_of(entry, steps, layer, floor, notes, device)
+            parts = courses_of(entry, steps, layer, floor, notes, analysis.device)
             advance()
             if not parts:
                 continue
@@ -245,8 +235,7 @@ def dynamic_connectivity(
         table, locked = pd.concat(tables, ignore_index=True), averager.averages()
         account.warn(notes)
         tables_about: dict[str, Any] = {"quality": account.table(), "noise_floor": floor.table()}
-        for name, own in {"pairs": table, **tables_about}.items():
-            write_csv(own, staging / f"{name}.csv")
+        write_tables(staging, {"pairs": table, **tables_about})
         if locked:
             _save_locked(staging, locked, averager.lags, axes)
         result = DynamicResult(
@@ -257,7 +246,7 @@ def dynamic_connectivity(
             bands=layer.bands,
             limits=np.array(layer.limits) / sfreq,
             ch_names=ch_names,
-            positions=scalp_positions(ch_names, entries[0], notes) if locked else None,
+            positions=analysis.positions(ch_names) if locked else None,
             pairs=index,
             example=example,
             table=table,
@@ -268,4 +257,4 @@ def dynamic_connectivity(
             settings={"dynamic": {"measure": measure, **rule}, "preprocess": asdict(steps)},
         )
         write_dynamic_report(result, staging / "report.html")
-    return output.folder / "report.html"
+    return Path(out).expanduser() / "report.html"

@@ -1,0 +1,97 @@
+"""What the three analyses do before they measure, and how they publish."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from eegtorch._channels import positions
+from eegtorch._csv import write_csv
+from eegtorch._resources import usable_device
+from eegtorch.data import ChannelMap, Preprocessing, Windowing, as_corpus
+from eegtorch.functional import MEASURES, Band
+from eegtorch.workflows._analysis.quality import QUALITY_TABLES, QualityAccount
+from eegtorch.workflows._analysis.segments import Notes
+from eegtorch.workflows._shared.output import Output
+
+_OF_MODELS = ("_granger", "pdc", "dtf")
+
+
+class Analysis:
+    """One run's recordings, preprocessing ``steps``, windows, device, notes and output folder."""
+
+    def __init__(
+        self,
+        source: Any,
+        out: str | Path | None,
+        products: Sequence[str],
+        *,
+        preprocessing: Preprocessing | None,
+        windowing: Windowing | None = None,
+        device: str | torch.device,
+        overwrite: bool,
+        paired: bool = False,
+    ) -> None:
+        self.device, self.notes = usable_device(device), Notes()
+        names = [*products, *(f"{name}.csv" for name in QUALITY_TABLES), "report.html"]
+        self.output = None if out is None else Output(out, names, overwrite).guard()
+        self.corpus = as_corpus(source, paired=paired)
+        self.steps, self.windowing = preprocessing or Preprocessing(), windowing
+
+    def cut_at_cues(self) -> None:
+        """Windows that name no cues take those of the recordings."""
+        if self.windowing is not None:
+            self.windowing = replace(self.windowing, cues=self.windowing.cues or self.corpus.cues)
+
+    def warn_of_directions(self, measures: Sequence[str]) -> None:
+        steps = self.steps
+        is_filtered = any((steps.sfreq, steps.notch, steps.fmin, steps.fmax))
+        for name in measures:
+            if MEASURES[name].caution:
+                self.notes.add(MEASURES[name].caution)
+            elif name.endswith(_OF_MODELS) and is_filtered:
+                self.notes.add(
+                    "Filtering and resampling can reverse the direction of Granger causality, PDC "
+                    "and DTF; check it without those steps."
+                )
+
+    def quality_account(self, bands: Sequence[Band]) -> QualityAccount:
+        return QualityAccount(self.steps, bands, "Flat channels have a connectivity of 0")
+
+    def positions(self, ch_names: list[str], peripheral: Sequence[str] = ()) -> np.ndarray:
+        """By the channels' names or, where those fail, as the first recording has them."""
+        eeg = [name for name in ch_names if name not in peripheral]
+        points = positions(eeg)
+        if np.isnan(points).any():
+            first = self.corpus.entries[0].read()
+            channels = ChannelMap(Preprocessing(), first.ch_names, first.name, first.locations)
+            points = channels.points(eeg)
+        self.notes.name(
+            "These channels have no known position, so they are in the tables but not on the heads",
+            (name for name, point in zip(eeg, points, strict=True) if np.isnan(point).any()),
+        )
+        every = np.full((len(ch_names), 3), np.nan)
+        every[~np.isin(ch_names, peripheral)] = points
+        return every
+
+    def described(self) -> dict[str, Any]:
+        """For the report."""
+        windows = asdict(self.windowing) if self.windowing else {"duration": "whole recording"}
+        return {"preprocessing": asdict(self.steps), "windows": windows}
+
+    @contextmanager
+    def published(self) -> Iterator[Path]:
+        assert self.output is not None
+        with self.output.staged() as staging:
+            yield staging
+
+
+def write_tables(folder: Path, tables: Mapping[str, pd.DataFrame | None]) -> None:
+    for name, table in tables.items():
+        if table is not None:
+            write_csv(table, folder / f"{name}.csv")
