@@ -43,6 +43,11 @@ def assert_near(ours, theirs, method):
         strays = abs(ours - theirs) > tolerance
         assert strays.mean() < 0.002
         ours = np.where(strays, theirs, ours)
+    # Rounding sets a few of LAPACK's signs: the peer flips them itself if the epochs are reordered.
+    if method == "mic":
+        flipped = (ours * theirs < 0) & (abs(ours - theirs) > tolerance)
+        assert flipped.mean() < 0.002
+        ours = np.where(flipped, -ours, ours)
     np.testing.assert_allclose(ours, theirs, rtol=0, atol=tolerance)
 
 
