@@ -9,12 +9,17 @@ saved_model: ???  # model= on the command line
 out: ???
 overwrite: false
 seed: 0
-trials: [6, 12, 24, 48]
+trial_counts: null  # the numbers of trials at which accuracy is measured; null: as in trials
+trials: [6, 12, 24, 48]  # a second name for trial_counts
 fill_missing: false
 skew: null  # for another amplifier: false, auto or its delays; null: the model's
 
 fit:
   epochs: 20
   lr: 0.002
+  optimizer: null  # these four as in train
+  scheduler: null
+  loss: null
+  weight_decay: null
   batch_size: 16
   mirror: false

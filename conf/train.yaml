@@ -36,12 +36,16 @@ cv:
 
 fit:
   solver: newton  # for logistic regressions, which then need no epochs; or adam
-  quick: true     # a shorter schedule for model=temporal, while the next five are as they stand
-  epochs: 25
-  finish_epochs: 10
-  patience: 8
-  validation: 0.2
-  lr: 0.004
+  quick: true     # a shorter schedule for model=temporal, unless one of the next five is given
+  epochs: null         # null: the model's default, usually 25
+  finish_epochs: null  # usually 10
+  patience: null       # usually 8
+  validation: null     # usually 0.2
+  lr: null             # usually 0.004
+  optimizer: null      # such as {_target_:torch.optim.SGD,momentum:0.9}; null: Adam
+  scheduler: null      # the same; null: a warm-up, then a cosine; false: a constant rate
+  loss: null           # the same; null: the cross-entropy
+  weight_decay: null
   batch_size: 64
   global_batch_size: null  # with trainer.strategy=ddp, for all processes together
   mirror: true

@@ -14,7 +14,9 @@ from .models import load as load
 from .workflows import (
     compare as compare,
     connectivity as connectivity,
+    finetune as finetune,
     predict as predict,
+    stream as stream,
     train as train,
 )
 

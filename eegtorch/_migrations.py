@@ -6,8 +6,13 @@ from typing import Any
 # For each later setting, the value that does what was done before it existed.
 _LATER: dict[str, dict[str, Any]] = {
     "preprocessing": {"skew": False},
+    "spec": {"input_scale": None},
     "cv": {"repeats": 1},
-    "fit": {"solver": "adam", "quick": False},
+    "fit": {
+        "solver": "adam",
+        "quick": False,
+        **dict.fromkeys(["global_batch_size", "optimizer", "scheduler", "loss", "weight_decay"]),
+    },
     "model linear": {"decimate": False, "groups": None},
     "model tangent": {"decimate": False},
     "model temporal": {"decimate": False},

@@ -30,6 +30,7 @@ from eegtorch.workflows._training.evaluation import evaluate
 from eegtorch.workflows._training.feature_store import CalibratedStore, FeatureStore, Summaries
 from eegtorch.workflows._training.fit import Fitter
 from eegtorch.workflows._training.learner import Learner
+from eegtorch.workflows._training.logs import Logs
 from eegtorch.workflows._training.model_choice import network_spec
 
 TASKS = ("imagined", "executed", "stress", "dementia")
@@ -73,7 +74,9 @@ def score_ours(task: Task, model: dict[str, Any], seed: int) -> dict[str, float]
         model = model | {"bands": RHYTHMS["default_bands"][kind]}
     kind_of_store = FeatureStore if corpus.label_level == "subject" else CalibratedStore
     with tempfile.TemporaryDirectory() as scratch:
-        fitter = Fitter(Fitting(**RHYTHMS["fit"]), {}, seed, Path(scratch), torch.device("cpu"))
+        fitter = Fitter(
+            Fitting(**RHYTHMS["fit"]), {}, seed, Logs(None, Path(scratch)), torch.device("cpu")
+        )
         store = kind_of_store(Summaries(corpus, windows, True, fitter.device, Path(scratch)))
         learner = Learner(store, network_spec(model, windows.pipeline, corpus), fitter)
         folds = data.make_folds(windows.table, "subjects", count, seed)

@@ -20,6 +20,7 @@ from eegtorch.workflows._training.evaluation import evaluate
 from eegtorch.workflows._training.feature_store import Summaries
 from eegtorch.workflows._training.fit import Fitter
 from eegtorch.workflows._training.held_out import ABOVE_CHANCE
+from eegtorch.workflows._training.logs import Logs
 from eegtorch.workflows._training.model_choice import network_spec
 
 
@@ -38,7 +39,7 @@ def main() -> None:
     )
     pipeline = data.Pipeline(data.Preprocessing(sfreq=160))
     windows, signs = data.load_with_signs(corpus, pipeline, None, None, True)
-    fitter = Fitter(Fitting(), {}, 0, scratch, torch.device("cpu"))
+    fitter = Fitter(Fitting(), {}, 0, Logs(None, scratch), torch.device("cpu"))
     store = SubjectStore(Summaries(corpus, windows, False, fitter.device, scratch))
     learner = CohortLearner(store, network_spec("cohort", windows.pipeline, corpus), fitter)
     found = []

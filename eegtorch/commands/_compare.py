@@ -36,6 +36,6 @@ def run(config: Config) -> int:
 
     study = {field.name: config[field.name] for field in fields(Study) if field.name != "trials"}
     study["trials"] = config.get("trials")
-    result = config.call(compare, config.corpus(), windowing=config.windowing(), **study)
+    result = config.call(compare, config.data(), **study)
     print(result.summary, f"Report: {Path(config['out'], 'report.html')}", sep="\n")
     return 0

@@ -24,7 +24,7 @@ examples:
 
 from pathlib import Path
 
-from eegtorch._checks import as_list, check_keywords, check_switch
+from eegtorch._checks import as_list, check_keywords
 from eegtorch._errors import InputError
 from eegtorch.commands._shared import Config
 
@@ -34,10 +34,11 @@ def _dynamic(config: Config) -> None:
 
     windows = config.group("windows")
     given = {
-        "windows.duration (use dynamic.window)": windows["duration"],
-        "windows.step (use dynamic.hop)": windows["step"],
-        "windows.cues (use dynamic.events)": windows["cues"],
-        "windows.offset (use dynamic.tmin)": windows["offset"],
+        "windows.duration (use dynamic.window)": windows.pop("duration", None),
+        "windows.step (use dynamic.hop)": windows.pop("step", None),
+        "windows.cues (use dynamic.events)": windows.pop("cues", None),
+        "windows.offset (use dynamic.tmin)": windows.pop("offset", None),
+        **{f"windows.{key}": True for key in windows},
         "surrogates": config["surrogates"],
         "contrast": config["contrast"],
         "trials": config.get("trials"),
@@ -49,24 +50,14 @@ def _dynamic(config: Config) -> None:
     if more:
         raise InputError("The dynamic mode takes one measure; run it once for each.")
     check_keywords("dynamic.", settings := config.group("dynamic"), dynamic_connectivity)
-    config.call(dynamic_connectivity, config.corpus(), **settings | {"measure": measure})
+    config.call(dynamic_connectivity, config["input"], **settings | {"measure": measure})
 
 
 def _static(config: Config) -> None:
-    from eegtorch.stats import PhaseRules
     from eegtorch.workflows import connectivity
 
-    rules = config.group("phase")
-    check_switch("phase.enabled", enabled := rules.pop("enabled", True))
-    check_keywords("phase.", rules, PhaseRules)
-    config.call(
-        connectivity,
-        config.corpus(),
-        measure=config["measure"] or "wpli",
-        windowing=config.windowing(),
-        options={key: value for key, value in config.group("options").items() if value is not None},
-        phase=PhaseRules(**rules) if enabled else False,
-    )
+    groups = {key: config.group(key) for key in ("options", "phase")}
+    config.call(connectivity, config["input"], measure=config["measure"] or "wpli", **groups)
 
 
 def run(config: Config) -> int:

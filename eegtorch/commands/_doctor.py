@@ -19,4 +19,4 @@ from eegtorch.commands._shared import Config
 def run(config: Config) -> int:
     from eegtorch.workflows import doctor
 
-    return 0 if doctor(device=config["device"], show=partial(print, flush=True)) else 1
+    return 0 if config.call(doctor, show=partial(print, flush=True)) else 1

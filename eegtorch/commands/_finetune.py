@@ -3,7 +3,7 @@
 usage: eegtorch finetune model=DIR [data=NAME] data.root=PATH out=DIR [key=value ...]
 
   data=                     manifest (default), eegmmidb, eegmat, simulated
-  trials=[6,12,24,48]       the numbers of trials at which accuracy is measured
+  trial_counts=[6,12,24,48] the numbers of trials at which accuracy is measured
   fill_missing=true         estimates channels that the new headset lacks
 
 examples:
@@ -12,14 +12,21 @@ examples:
 """
 
 from pathlib import Path
+from typing import Any
 
-from eegtorch.commands._shared import Config
+from eegtorch.commands._shared import Config, Outcome
 
 
-def run(config: Config) -> int:
-    from eegtorch.workflows import Fitting, finetune
+def _score(curve: list[dict[str, Any]]) -> float | None:
+    """The subjects' mean with their most trials, and with calibration where they have it."""
+    last = {point["subject"]: point["balanced_accuracy"] for point in curve}
+    return sum(last.values()) / len(last) if last else None
 
-    fit = config.build("fit", Fitting, validation=0)
-    metrics = config.call(finetune, config["saved_model"], config.corpus(), fit=fit)
+
+def run(config: Config) -> Outcome:
+    from eegtorch.workflows import finetune
+
+    groups = {key: config.group(key) for key in ("fit", "trainer")}
+    metrics = config.call(finetune, config["saved_model"], config.data(), **groups)
     print(*metrics["notes"], f"Report: {Path(config['out'], 'report.html')}", sep="\n")
-    return 0
+    return Outcome(score=_score(metrics["curve"]))

@@ -7,10 +7,10 @@ import importlib
 import os
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
@@ -22,12 +22,20 @@ from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from eegtorch._checks import check_switch
 from eegtorch._errors import InputError
 from eegtorch._plugins import how_to_register, import_plugins
+from eegtorch._processes import is_main_process
 from eegtorch.commands._guard import guarded
 from eegtorch.commands._plugins import with_plugins
-from eegtorch.commands._shared import Config
+from eegtorch.commands._request import request_of
+from eegtorch.commands._shared import Config, Outcome
+from eegtorch.commands._sweep import record_job
 
 # Hydra's grammar refuses spaces, brackets and accents, and reads 007 as a number.
 _PATH_KEYS = ("out", "input", "saved_model", "source", "cache", "calibrate_on", "data.root")
+# Groups whose keys are those of the class that they name.
+_OPEN_GROUPS = (
+    *("fit.optimizer.", "fit.scheduler.", "fit.loss."),
+    *("trainer.logger.", "trainer.callbacks."),
+)
 _FLAGS_WITH_VALUE = ("--cfg", "-c", "--config-dir", "-cd", "--package", "-p", "--info", "-i")
 _FLAGS = (*_FLAGS_WITH_VALUE, "--multirun", "-m", "--resolve", "--hydra-help")
 
@@ -41,6 +49,8 @@ def _quoted(path: str) -> str:
 
 def _for_hydra(command: str, argument: str, sweep: bool) -> str:
     key, equals, value = argument.partition("=")
+    if key.startswith(_OPEN_GROUPS):
+        key = f"++{key}"
     # Outside train, model= is a folder, but Hydra would take it for the config group.
     if key == "model" and command != "train":
         key = "saved_model"
@@ -66,7 +76,47 @@ def _for_hydra(command: str, argument: str, sweep: bool) -> str:
     return key + equals + value
 
 
-def _job(command: str, config: DictConfig) -> int:
+@contextmanager
+def _replaced(owner: Any, name: str, value: Any) -> Iterator[None]:
+    before = vars(owner).get(name)
+    setattr(owner, name, value)
+    try:
+        yield
+    finally:
+        if before is None:
+            delattr(owner, name)
+        else:
+            setattr(owner, name, before)
+
+
+@contextmanager
+def _hydra_reading(arguments: list[str]) -> Iterator[None]:
+    """Hydra takes its arguments from sys.argv, and exits at an error unless it is told not to."""
+    before, os.environ["HYDRA_FULL_ERROR"] = os.environ.get("HYDRA_FULL_ERROR"), "1"
+    try:
+        with (
+            _replaced(sys, "argv", arguments),
+            # From Python 3.14 on, argparse refuses the lazy help text in Hydra 1.3's parser.
+            _replaced(argparse.ArgumentParser, "_check_help", lambda *_: None),
+        ):
+            yield
+    finally:
+        if before is None:
+            del os.environ["HYDRA_FULL_ERROR"]
+        else:
+            os.environ["HYDRA_FULL_ERROR"] = before
+
+
+def _no_such_key(command: str, known: Iterable[str], key: str) -> str:
+    known = sorted(set(known) - {key})
+    top = key.partition(".")[0]
+    close = [name for name in known if name.endswith(f".{top}")]
+    close = close or difflib.get_close_matches(key, known, n=1)
+    hint = f" Did you mean {close[0]}?" if close else ""
+    return f"There is no setting {key} here.{hint} 'eegtorch {command} --cfg job' lists them."
+
+
+def _job(command: str, arguments: list[str], config: DictConfig) -> Outcome:
     """Module-level, so that a cluster launcher can send it to another machine."""
     try:
         settings: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
@@ -75,11 +125,15 @@ def _job(command: str, config: DictConfig) -> int:
         raise InputError(f"{key}= is needed; see eegtorch {command} --help.") from None
     for key in ("overwrite", "resume"):
         check_switch(key, settings.get(key, False))
-    import_plugins(settings.get("plugins"))  # those of a config file, or on another machine
     state = HydraConfig.get()
     if state.mode == RunMode.MULTIRUN and "out" in settings:
         settings["out"] = str(Path(state.sweep.dir, state.sweep.subdir))
-    return int(importlib.import_module(f"eegtorch.commands._{command}").run(Config(settings)))
+    request = request_of(command, arguments, config)
+    offered = _keys({key: value for key, value in settings.items() if key in request.offered})
+    job = Config(settings, request, functools.partial(_no_such_key, command, list(offered)))
+    import_plugins(job.get("plugins"))  # those of a config file, or on another machine
+    result = importlib.import_module(f"eegtorch.commands._{command}").run(job)
+    return result if isinstance(result, Outcome) else Outcome(result)
 
 
 class _Task:
@@ -89,12 +143,26 @@ class _Task:
         self.command, self.argv, self.codes = command, [sys.argv[0], command, *overrides], [0]
         self.pid = os.getpid()
 
-    def __call__(self, config: DictConfig) -> None:
-        with mock.patch.object(sys, "argv", self.argv):
-            self.codes.append(guarded(functools.partial(_job, self.command, config)))
+    def __call__(self, config: DictConfig) -> float | None:
+        """The score, for a sweeper. A failed job gives 0, as Optuna's would stop at a NaN."""
+        score = None
+
+        def job() -> int:
+            nonlocal score
+            code, score = _job(self.command, self.argv[2:], config)
+            return code
+
+        with _replaced(sys, "argv", self.argv):
+            code = guarded(job)
+        self.codes.append(code)
+        if HydraConfig.get().mode == RunMode.MULTIRUN and is_main_process():
+            record_job(Outcome(code, score))
         # A cluster job runs on a copy of this object, so only an error reaches the user.
-        if self.codes[-1] and os.getpid() != self.pid:
+        if code and os.getpid() != self.pid:
             raise InputError(f"A submitted job failed; see its log below {config.get('out')}.")
+        if not code and score is None and "direction" in HydraConfig.get().sweeper:
+            raise InputError("This job has no score for the sweeper; train with cv.folds above 0.")
+        return 0.0 if code else score
 
 
 def _keys(node: Any, prefix: str = "") -> Iterator[str]:
@@ -117,9 +185,7 @@ def _unknown_key(command: str, key: str, overrides: list[str]) -> str:
                 known.update(_keys(OmegaConf.to_container(hydra.compose(command, [group]))))
             except HydraException:
                 continue
-    close = difflib.get_close_matches(key, sorted(known - {key}), n=1)
-    hint = f" Did you mean {close[0]}?" if close else ""
-    return f"There is no setting {key} here.{hint} 'eegtorch {command} --cfg job' lists them."
+    return _no_such_key(command, known, key)
 
 
 def _explained(error: Exception, command: str, overrides: list[str]) -> str:
@@ -147,20 +213,17 @@ def run_with_hydra(command: str, overrides: list[str]) -> int:
             flags.append(argument)
         else:
             settings.append(_for_hydra(command, argument, sweep))
+    if "hydra/sweeper=optuna" in settings:  # The user's own direction comes later, and wins.
+        settings.insert(0, "hydra.sweeper.direction=maximize")
     task = _Task(command, overrides)
 
-    def job(config: DictConfig) -> None:
-        task(config)
+    def job(config: DictConfig) -> float | None:
+        return task(config)
 
     entry = hydra.main("pkg://eegtorch.conf", command, version_base="1.3")(job)
     try:
         settings = with_plugins(settings)
-        with (
-            mock.patch.object(sys, "argv", [f"eegtorch {command}", *settings, *flags]),
-            mock.patch.dict(os.environ, HYDRA_FULL_ERROR="1"),
-            # From Python 3.14 on, argparse refuses the lazy help text in Hydra 1.3's parser.
-            mock.patch.object(argparse.ArgumentParser, "_check_help", create=True),
-        ):
+        with _hydra_reading([f"eegtorch {command}", *settings, *flags]):
             entry()
     except (HydraException, OmegaConfBaseException) as error:
         raise InputError(_explained(error, command, settings)) from error

@@ -18,9 +18,8 @@ from eegtorch.commands._shared import Config
 
 
 def run(config: Config) -> int:
-    from eegtorch.data import Reading
     from eegtorch.workflows import inspect
 
-    found = inspect(config["input"], reading=config.build("read", Reading), limit=config["limit"])
+    found = config.call(inspect, config["input"])
     print(found)
     return 2 if found.errors else 0

@@ -1,7 +1,8 @@
 """Pick the command.
 
 A command is a module ``_NAME.py`` with a docstring, which is its help, and ``run(config)``, which
-returns an exit code. Its config is ``conf/NAME.yaml``. It imports heavy modules inside ``run``.
+returns an exit code, or an ``Outcome`` with a score too. Its config is ``conf/NAME.yaml``. It
+imports heavy modules inside ``run``.
 """
 
 import atexit

@@ -1,60 +1,89 @@
-"""Config groups, turned into the objects they describe."""
+"""A command's settings, and their way into a workflow."""
 
 import inspect
-from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeVar
 
-from eegtorch._checks import check_keywords
 from eegtorch._errors import InputError
-
-if TYPE_CHECKING:
-    from eegtorch.data import Corpus, Windowing
+from eegtorch._settings import GROUP_OF, running, unused
 
 T = TypeVar("T")
 
 
-class Config(dict[str, Any]):
-    """A command's settings, to which the user may have added keys, or deleted some."""
+class Outcome(NamedTuple):
+    """``score`` is the balanced accuracy that a sweeper gets."""
 
-    def __missing__(self, key: str) -> NoReturn:
-        raise InputError(f"The setting {key} is needed; do not delete it.")
+    code: int = 0
+    score: float | None = None
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the user asked for.
+
+    ``given`` has their own settings by dotted key. ``offered`` are the top-level keys of the
+    shipped configs in use, and ``references`` the keys that interpolations read.
+    """
+
+    command: list[str]
+    given: dict[str, Any] = field(default_factory=dict)
+    offered: frozenset[str] = frozenset()
+    references: frozenset[str] = frozenset()
+    presets: dict[str, str] = field(default_factory=dict)  # the chosen experiment or study
+
+    def is_referenced(self, key: str) -> bool:
+        return any(
+            f"{key}.".startswith(f"{other}.") or other.startswith(f"{key}.")
+            for other in self.references
+        )
+
+
+class Config:
+    """It notes which settings are read, so that ``call`` can name the given ones that are not."""
+
+    def __init__(
+        self, settings: dict[str, Any], request: Request, no_such_key: Callable[[str], str]
+    ) -> None:
+        self._settings, self._request, self._no_such_key = settings, request, no_such_key
+        self._read: set[str] = set()
+
+    def __getitem__(self, key: str) -> Any:
+        if key not in self._settings:
+            raise InputError(f"The setting {key} is needed; do not delete it.")
+        return self.get(key)
+
+    def get(self, key: str) -> Any:
+        self._read.add(key)
+        return self._settings.get(key)
+
+    def group(self, key: str) -> dict[str, Any]:
+        if not isinstance(self[key], Mapping):
+            raise InputError(f"{key} is a group of settings; write {key}.NAME=VALUE.")
+        return dict(self[key])
+
+    def data(self) -> dict[str, Any]:
+        if not isinstance((data := self.group("data")).get("name"), str):
+            raise InputError("The setting data.name is needed; choose a data set with data=NAME.")
+        return data
+
+    def _unread(self) -> Iterable[str]:
+        for key in self._request.given:
+            if key.partition(".")[0] not in self._read and not self._request.is_referenced(key):
+                yield key
 
     def call(self, workflow: Callable[..., T], *first: Any, **made: Any) -> T:
         """Call ``workflow`` with what is ``made`` here, and each other setting that it names."""
-        from eegtorch.data import Preprocessing, Reading
-
-        names = list(inspect.signature(workflow).parameters)[len(first) :]
-        groups = {"reading": ("read", Reading), "preprocessing": ("preprocess", Preprocessing)}
-        for name, (key, kind) in groups.items():
-            if name in names and key in self:
-                made[name] = self.build(key, kind)
-        given = {name: self[name] for name in names if name in self or name == "out"}
-        return workflow(*first, **given | made)
-
-    def group(self, key: str) -> "Config":
-        if not isinstance(self[key], Mapping):
-            raise InputError(f"{key} is a group of settings; write {key}.NAME=VALUE.")
-        return Config(self[key])
-
-    def build(self, key: str, kind: Callable[..., T], **fixed: Any) -> T:
-        check_keywords(f"{key}.", self.group(key), kind)
-        return kind(**fixed | self[key])
-
-    def corpus(self) -> "Corpus":
-        """The data set, or the ``input`` of a command that has none."""
-        from eegtorch.data import Reading, as_corpus, open_corpus
-
-        reading = self.build("read", Reading)
-        if "data" in self:
-            return open_corpus(self.group("data"), reading)
-        return as_corpus(self["input"], reading=reading)
-
-    def windowing(self) -> "Windowing | None":
-        """For the analyses, where no duration means whole recordings."""
-        from eegtorch.data import Windowing
-
-        if self.group("windows")["duration"] is not None:
-            return self.build("windows", Windowing)
-        if given := [key for key, value in self["windows"].items() if value]:
-            raise InputError(f"windows.{given[0]} needs windows.duration, in seconds.")
-        return None
+        for name in list(inspect.signature(workflow).parameters)[len(first) :]:
+            key = GROUP_OF.get(name, name)
+            if name not in made and (key in self._settings or key == "out"):
+                made[name] = self.group(key) if name in GROUP_OF else self[key]
+        unread = list(self._unread())
+        for key in unread:
+            if key.partition(".")[0] not in self._request.offered:
+                raise InputError(self._no_such_key(key))
+        with running(self._request.given) as run:
+            run.command = self._request.command
+            run.settings = {**self._request.presets, "plugins": self.get("plugins")}
+            unused("nothing in this run takes such a setting", *unread)
+            return workflow(*first, **made)

@@ -3,7 +3,7 @@
 usage: eegtorch simulate out=DIR [simulator=NAME] [key=value ...]
 
 simulators:
-  pd_et            a cohort of two overlapping groups (the default)
+  cohort, pd_et    a cohort of two overlapping groups (the default)
   stress           rest against mental arithmetic
   motor_imagery    cued rest, left and right trials
   kuramoto         coupled groups of oscillators, and one that imitates volume conduction
@@ -13,7 +13,7 @@ simulators:
 
 examples:
   eegtorch simulate out=cohort simulator.subjects=20
-  eegtorch train experiment=pd_et data=manifest data.root=cohort out=run
+  eegtorch train experiment=cohort data=manifest data.root=cohort out=run
   eegtorch simulate simulator=kuramoto simulator.seconds=60 seed=1 out=groups
 """
 
@@ -23,6 +23,6 @@ from eegtorch.commands._shared import Config
 def run(config: Config) -> int:
     from eegtorch.workflows import simulate
 
-    options = config.group("simulator") | {key: config[key] for key in ("seed", "overwrite")}
-    print("Manifest:", simulate(config["out"], options.pop("name"), **options))
+    options = {"seed": config["seed"], **config.group("simulator")}
+    print("Manifest:", config.call(simulate, config["out"], options.pop("name", None), **options))
     return 0

@@ -2,12 +2,14 @@
 
 usage: eegtorch train [experiment=NAME] [data=NAME] [data.root=DIR] out=DIR [key=value ...]
 
-  experiment=   motor_imagery (default), motor_rhythms, stress, pd_et
+  experiment=   motor_imagery (default), motor_rhythms, stress, cohort (or pd_et)
   data=         simulated (default), eegmmidb, eegmat, ds004584, ds003490, manifest, bids
   model=        temporal, hermitian, tangent, multiband, band_power, spectrum, linear,
                 published, dynamic, ensemble, cohort, or your own
   plugins=      [FILE.py]: files that register your own models, measures or data sets
   trainer=      default, cpu, gpu, multi_gpu, slurm; several devices divide the folds
+  fit.optimizer=, fit.scheduler=, fit.loss=, trainer.callbacks=, trainer.logger=
+                any class, as {_target_:NAME,option:value}; the logger also csv or tensorboard
   cv.protocol=  subjects (default), loso, within_subject, random_windows
   cv.folds=N    0 fits the final model only
   cv.repeats=N  shuffles the subjects into folds N times
@@ -18,7 +20,8 @@ examples:
   eegtorch train out=run
   eegtorch train experiment=motor_rhythms data=eegmmidb data.root=eegmmidb out=run
   eegtorch train plugins=[my_net.py] model=my_net data=eegmmidb data.root=eegmmidb out=run
-  eegtorch train experiment=pd_et data=manifest data.root=cohort.csv covariates=[age,sex] out=run
+  eegtorch train experiment=cohort data=manifest data.root=cohort.csv covariates=[age,sex] out=run
+  eegtorch train model=hermitian 'fit.optimizer={_target_:torch.optim.AdamW}' out=run
   eegtorch train --multirun model=tangent,published seed=0,1 out=sweep
 
 'eegtorch train --cfg job' prints every setting.
@@ -28,7 +31,7 @@ from pathlib import Path
 from typing import Any
 
 from eegtorch._processes import is_main_process
-from eegtorch.commands._shared import Config
+from eegtorch.commands._shared import Config, Outcome
 
 
 def _summary(metrics: dict[str, Any]) -> list[str]:
@@ -53,13 +56,11 @@ def _summary(metrics: dict[str, Any]) -> list[str]:
     return [*lines, *metrics["notes"]]
 
 
-def run(config: Config) -> int:
-    from eegtorch.data import Pipeline, Preprocessing, Windowing
-    from eegtorch.workflows import CrossValidation, Fitting, train
+def run(config: Config) -> Outcome:
+    from eegtorch.workflows import train
 
-    steps, cut = config.build("preprocess", Preprocessing), config.build("windows", Windowing)
-    made = {"cv": config.build("cv", CrossValidation), "fit": config.build("fit", Fitting)}
-    metrics = config.call(train, config.corpus(), pipeline=Pipeline(steps, cut), **made)
+    groups = {key: config.group(key) for key in ("cv", "fit", "trainer")}
+    metrics = config.call(train, config.data(), **groups)
     if is_main_process():
         print(*_summary(metrics), f"Report: {Path(config['out'], 'report.html')}", sep="\n")
-    return 0
+    return Outcome(score=metrics["balanced_accuracy"])

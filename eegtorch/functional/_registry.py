@@ -92,6 +92,7 @@ class Measure:
     is_complex: bool = False
     lagged_only: bool = False  # blind to zero-lag coupling such as volume conduction
     has_gradient: bool = True
+    band_passes: bool = True  # if not, it is taken from a spectrum or a model of the raw signal
     signed: bool = False  # values fall on both sides of `neutral`
     neutral: float = 0  # the value for a flat channel
     is_power: bool = False  # analyses give it in µV², and models take its logarithm
@@ -324,6 +325,11 @@ _ACROSS = {
     "pdc": Across(partial(flow_of_spectra, outflow_shares), needs="spectrum", pairwise=False),
     "dtf": Across(partial(flow_of_spectra, inflow_shares), needs="spectrum", pairwise=False),
 }
+_UNFILTERED = (
+    *("coherence", "imcoh", "psi", "pdc", "dtf"),
+    *("broadband_granger", "spectral_granger", "time_reversed_granger"),
+)
+_BUILT_IN |= {name: replace(_BUILT_IN[name], band_passes=False) for name in _UNFILTERED}
 _BUILT_IN |= {name: replace(_BUILT_IN[name], across=own) for name, own in _ACROSS.items()}
 # The scikit-learn transformer takes "tangent" in the place of a measure.
 MEASURES = Registry("measure", _BUILT_IN)

@@ -7,7 +7,8 @@ from typing import Any
 from eegtorch._checks import check_choice
 from eegtorch._errors import InputError
 from eegtorch._plugins import Registry
-from eegtorch.functional import Bands, resolve_bands
+from eegtorch._settings import unused
+from eegtorch.functional import MEASURES, Bands, resolve_bands
 from eegtorch.models._cohort import CohortNetwork
 from eegtorch.models._dynamic import dynamic
 from eegtorch.models._fronts import FrontEnd, MatrixFront, PowerFront, TangentFront
@@ -16,7 +17,7 @@ from eegtorch.models._hermitian import hermitian
 from eegtorch.models._measure_front import MeasureFront
 from eegtorch.models._network import Branch, Network
 from eegtorch.models._signal_fronts import BandWhitenedFront, WaveFront
-from eegtorch.models._spec import NetworkSpec
+from eegtorch.models._spec import NetworkSpec, unused_options
 from eegtorch.models._spectrum import SpectrumFront
 
 Branches = dict[str, Branch]
@@ -91,6 +92,8 @@ def linear(
     groups: str | Mapping[str, Sequence[str]] | None = None,
 ) -> Branches:
     front = MeasureFront(spec, measures, bands, pool, decimate, {"groups": groups})
+    if not any(MEASURES[name].kind == "group" for name in front.measures):
+        unused_options("no measure is between groups of channels", "linear", "groups")
     return {"measures": _linear(spec, front, penalty)}
 
 
@@ -187,6 +190,9 @@ def temporal(
         # The branches partly see the same evidence, so a plain sum would be overconfident.
         branches["tangent"].weight = 1 / math.hypot(1, wave)
         branches["wave"] = Branch(front, heads, wave / math.hypot(1, wave))
+    else:
+        options = ("wave_rate", "wave_width", "wave_shrinkage", "jitter", "members")
+        unused_options("wave=0 leaves the time course out", "temporal", *options)
     return branches
 
 
@@ -204,7 +210,10 @@ def ensemble(
     for name, part in parts.items():
         options = dict(part)
         weight = options.pop("weight", 1.0)
-        for key, branch in ARCHITECTURES[name](spec, **options).items() if weight else ():
+        if not weight:
+            unused(f"model.parts.{name}.weight is 0", f"model.parts.{name}")
+            continue
+        for key, branch in ARCHITECTURES[name](spec, **options).items():
             branch.weight *= weight
             branches[f"{name}_{key}"] = branch
     if not branches:
@@ -224,6 +233,8 @@ def cohort(
     check_choice("model.reference", reference, ["average", "recorded"])
     branches = ensemble(spec, bands=bands, parts=parts)
     average = reference == "average" and spec.n_channels >= _FEWEST_TO_AVERAGE
+    if reference == "average" and not average:
+        unused(f"it takes {_FEWEST_TO_AVERAGE} channels or more", "model.reference")
     for branch in branches.values():
         branch.front.average_reference = average
     return branches

@@ -7,9 +7,15 @@ from typing import Any
 from eegtorch._checks import check_choice, takes_any_option
 from eegtorch._errors import InputError
 from eegtorch._plugins import REQUIRED, is_plain, options_of
+from eegtorch._settings import unused
 from eegtorch.models._architectures import ARCHITECTURES
 from eegtorch.models._network import Network
 from eegtorch.models._spec import NetworkSpec
+
+
+def _takes_bands(name: str, part: Mapping[str, Any], bands: Any) -> bool:
+    has_bands = "bands" in options_of(ARCHITECTURES.find(name), 1)
+    return has_bands and bool(part.get("weight", 1)) and part.get("bands", bands) == bands
 
 
 def _all_options(name: str, given: Mapping[str, Any], **shared: Any) -> dict[str, Any]:
@@ -26,6 +32,8 @@ def _all_options(name: str, given: Mapping[str, Any], **shared: Any) -> dict[str
     options = {key: value for key, value in defaults.items() if is_plain(value)} | dict(given)
     if architecture.has_parts:
         shared, parts = {"weight": 1.0, "bands": options["bands"]}, options["parts"].items()
+        if not any(_takes_bands(key, part, options["bands"]) for key, part in parts):
+            unused("each part has bands of its own, or none", "model.bands")
         options["parts"] = {key: _all_options(key, part, **shared) for key, part in parts}
     return options
 

@@ -1,7 +1,7 @@
 """A LightningModule around any network from windows to logits."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import torch
@@ -12,11 +12,13 @@ from torchmetrics.utilities import dim_zero_cat
 
 from eegtorch._checks import as_list, check_choice, check_number
 from eegtorch._errors import InputError
+from eegtorch._settings import running, unused
+from eegtorch._targets import as_factory, open_parameters
 from eegtorch.models._cached import CachedHeads
 from eegtorch.models._optimising import Loss, make_optimizer, make_scheduler
 from eegtorch.nn import Mirror, subject_statistics
 
-_ADAMW_DECAY = 0.01
+_USUAL_LR, _ADAMW_DECAY = 1e-3, 0.01
 
 
 def balancing_weights(counts: Any) -> Tensor:
@@ -120,7 +122,7 @@ class WindowClassifier(LightningModule):
         self,
         network: nn.Module,
         *,
-        lr: float = 1e-3,
+        lr: float = _USUAL_LR,
         weight_decay: float | None = None,
         optimizer: Any = None,
         scheduler: Any = None,
@@ -140,6 +142,11 @@ class WindowClassifier(LightningModule):
         self._optimizer = torch.optim.AdamW if optimizer is None else optimizer
         self._scheduler = scheduler
         self._loss = None if loss is None else Loss("loss", loss)
+        given = {"lr": None if lr == _USUAL_LR else lr, "weight_decay": weight_decay}
+        with running(
+            given | {"class_weights": None if isinstance(class_weights, str) else class_weights}
+        ):
+            self._warn_unused()
         self.network, self.augment = network, nn.ModuleList(as_list(augment))
         self.lr, self.weight_decay, self.by_subject = lr, weight_decay, by_subject
         self._balances, weights = isinstance(class_weights, str), None
@@ -160,6 +167,15 @@ class WindowClassifier(LightningModule):
         self.train_loss, self.held_out_loss = _WeightedMean(), _WeightedMean()
         self.held_out_score = _BalancedAccuracy()
 
+    def _warn_unused(self) -> None:
+        accepted: Collection[str] = ()
+        if not isinstance(self._optimizer, torch.optim.Optimizer):
+            accepted = open_parameters(as_factory("optimizer", self._optimizer))
+        fixed = [key for key in ("lr", "weight_decay") if key not in accepted]
+        unused("the optimizer decides that itself", *fixed)
+        if self._loss and not self._loss.by_window:
+            unused("this loss gives no value for each window to weight", "class_weights")
+
     def forward(self, x: Tensor) -> Tensor:
         """Apply the network, without the augmentations.
 
@@ -179,6 +195,11 @@ class WindowClassifier(LightningModule):
         return getattr(getattr(self._trainer, "datamodule", None), name, None)
 
     def setup(self, stage: str) -> None:
+        if stage != "predict" and self._of_data("labelled") is False:
+            raise InputError(
+                "These windows have no labels to classify by. Pretrain on them with a "
+                "LightningModule of your own, or give labelled recordings."
+            )
         if self._balances and (counts := self._of_data("class_counts")) is not None:
             self.class_weights = balancing_weights(counts).to(self.device)
 
@@ -217,9 +238,16 @@ class WindowClassifier(LightningModule):
             losses, weights = self._losses(self(x), labels)
             self.train_loss.update(losses.detach(), weights)
             loss = (losses * weights).mean()
-        self.log(
-            "train_loss", self.train_loss, prog_bar=True, on_step=False, on_epoch=True, batch_size=1
-        )
+        # Lightning needs to hear of a metric once an epoch, and that costs as much as a small step.
+        if batch_idx == 0 or self.train_loss.update_count == 1:
+            self.log(
+                "train_loss",
+                self.train_loss,
+                prog_bar=True,
+                on_step=False,
+                on_epoch=True,
+                batch_size=1,
+            )
         return loss
 
     def _loss_of_heads(self, heads: CachedHeads, features: Any, labels: Tensor) -> Tensor:
@@ -290,6 +318,6 @@ class WindowClassifier(LightningModule):
         has_validation = self._of_data("_validates") is not False
         monitor = "val_loss" if has_validation and self.trainer.limit_val_batches else "train_loss"
         scheduler = make_scheduler("scheduler", self._scheduler, optimizer, self._length, monitor)
-        if not has_validation and scheduler.get("monitor", "").startswith("val_"):
+        if not has_validation and scheduler.get("monitor", "").startswith("val"):
             scheduler["monitor"] = "train_loss"
         return {"optimizer": optimizer, "lr_scheduler": scheduler}

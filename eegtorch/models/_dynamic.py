@@ -10,7 +10,7 @@ from eegtorch.models._fronts import FrontEnd, check_segments
 from eegtorch.models._heads import LinearHead
 from eegtorch.models._network import Branch
 from eegtorch.models._signal_fronts import BandWhitenedFront
-from eegtorch.models._spec import NetworkSpec
+from eegtorch.models._spec import NetworkSpec, unused_options
 from eegtorch.nn import DynamicConnectivity
 
 
@@ -65,6 +65,9 @@ def dynamic(
     if n_filters is not None and not (isinstance(n_filters, int) and n_filters >= 2):
         raise InputError(f"model.n_filters must be null or at least 2, not {n_filters!r}.")
     sources = min(n_filters or spec.n_channels, spec.n_channels)
+    if method == "sstd" and max_window is not None:
+        unused_options("SSTD chooses its widths itself, up to max_window", "dynamic", "window")
+        window = None
     layer = DynamicConnectivity(
         measure,
         spec.sfreq,
@@ -77,7 +80,7 @@ def dynamic(
         rc=rc,
         effective_samples=effective_samples,
         learn_bands=n_filters is not None,
-        n_channels=spec.n_channels,
+        n_channels=None if n_filters is None else spec.n_channels,
         n_filters=None if n_filters is None else sources,
     )
     if sources < 2:
@@ -85,6 +88,7 @@ def dynamic(
     size = len(layer.bands) * math.comb(sources, 2) * segments
     linear = LinearHead(size, len(spec.classes), penalty)
     if n_filters is None:
+        unused_options("nothing is whitened without model.n_filters", "dynamic", "shrinkage")
         return {"dynamic": Branch(CourseFront(layer, size, segments), [linear])}
     front = BandWhitenedFront(spec, shrinkage, spec.sfreq)
     return {"dynamic": Branch(front, [CourseHead(layer, linear, segments)])}

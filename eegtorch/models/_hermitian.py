@@ -12,7 +12,7 @@ from eegtorch.functional import Bands, resolve_bands
 from eegtorch.models._heads import LinearHead
 from eegtorch.models._network import Branch
 from eegtorch.models._signal_fronts import BandWhitenedFront
-from eegtorch.models._spec import NetworkSpec
+from eegtorch.models._spec import NetworkSpec, unused_options
 
 # How far a band's slopes reach past its edges.
 _SLOPE_HZ = 1.0
@@ -75,6 +75,10 @@ def hermitian(
     check_count("model.n_filters", n_filters, 1)
     check_number("model.measure_weight", measure_weight)
     check_switch("model.learn", learn)
+    if not measures:
+        unused_options("model.measures is empty", "hermitian", "measure_weight")
+    elif not measure_weight:
+        unused_options("model.measure_weight=0", "hermitian", "measures")
     resolved, size = resolve_bands(bands, spec.sfreq), spec.n_channels
     lowest, *inner, highest = sorted({edge for band in resolved for edge in band[1:]})
     edges = max(lowest - _SLOPE_HZ, 0), *inner, highest + _SLOPE_HZ

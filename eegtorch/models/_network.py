@@ -15,6 +15,7 @@ from eegtorch.nn import SubjectLayer, subject_statistics
 
 Tensors = dict[str, Tensor]
 MAX_CALIBRATION_WINDOWS = 512
+_FRONT_BUFFERS = ("whitener", "mean", "scale")
 
 
 def calibration_sample(rows: np.ndarray, most: int = MAX_CALIBRATION_WINDOWS) -> np.ndarray:
@@ -55,7 +56,7 @@ class Network(nn.Module):
         self.spec = spec
         self.branches = nn.ModuleDict(branches)
         for front in self.fronts().values():
-            front.by_subject = calibrated
+            front.by_subject = calibrated and spec.input_scale is None
         parts = self.branches.named_modules()
         self.subject_layers = {key: part for key, part in parts if isinstance(part, SubjectLayer)}
 
@@ -93,6 +94,8 @@ class Network(nn.Module):
                 f"The model takes (windows, {spec.n_channels} channels, {spec.n_times} samples "
                 f"at {spec.sfreq:g} Hz), not {tuple(x.shape)}."
             )
+        if spec.input_scale is not None:
+            x = x * spec.input_scale
         return {
             name: front.summarize(x.to(front.mean.dtype)) for name, front in self.fronts().items()
         }
@@ -101,8 +104,12 @@ class Network(nn.Module):
         """The calibration that these unlabelled windows give, and their features under it."""
         calibration, features = {}, {}
         for name, front in self.fronts().items():
-            own, features[name] = front.calibrate(summaries[name])
-            calibration.update({f"{name}.{key}": value for key, value in own.items()})
+            if self.spec.input_scale is None:
+                fitted, features[name] = front.calibrate(summaries[name])
+            else:  # The user trained the heads behind this front as it stands.
+                fitted = {key: front.get_buffer(key).clone() for key in _FRONT_BUFFERS}
+                features[name] = front.features(summaries[name])
+            calibration.update({f"{name}.{key}": value for key, value in fitted.items()})
         return calibration | self.head_statistics(features), features
 
     def head_statistics(self, features: Tensors) -> Tensors:
@@ -183,4 +190,4 @@ class Network(nn.Module):
 
 
 def _part(calibration: Calibration, branch: str) -> Tensors:
-    return {key: calibration[f"{branch}.{key}"] for key in ("whitener", "mean", "scale")}
+    return {key: calibration[f"{branch}.{key}"] for key in _FRONT_BUFFERS}

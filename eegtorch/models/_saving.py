@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+from collections.abc import Callable, Mapping
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -11,17 +12,19 @@ import torch
 from safetensors import SafetensorError, torch as safetensors
 
 from eegtorch import __version__
-from eegtorch._checks import check_choice
+from eegtorch._checks import check_choice, is_number
 from eegtorch._errors import InputError
 from eegtorch._files import whole
 from eegtorch._migrations import migrated
 from eegtorch._plugins import how_to_register
+from eegtorch._settings import running
 from eegtorch.models._architectures import ARCHITECTURES
 from eegtorch.models._building import build
+from eegtorch.models._own import as_trained_model
 from eegtorch.models._spec import NetworkSpec
 from eegtorch.models._trained import TrainedModel
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # A model without an input_scale is written as 1, which earlier releases read.
 _LARGEST_OPTION, _LARGEST_WINDOW, _USUAL_MEMBERS = 2**18, 2**27, 64
 _SIGNS_OF_DAMAGE = (
     *(OSError, ValueError, LookupError, TypeError, AttributeError),
@@ -37,7 +40,14 @@ def _write_through(path: Path, content: bytes) -> None:
         os.fsync(file.fileno())
 
 
-def save(model: TrainedModel, folder: str | Path) -> None:
+def save(
+    model: TrainedModel | torch.nn.Module,
+    folder: str | Path,
+    *,
+    data: Any = None,
+    architecture: str | Callable[..., torch.nn.Module] | None = None,
+    options: Mapping[str, Any] | None = None,
+) -> None:
     """Write a model to a new folder, which appears only once it is whole.
 
     The weights go to ``model.safetensors``. The spec, the pipeline and the weights' checksum go to
@@ -45,10 +55,18 @@ def save(model: TrainedModel, folder: str | Path) -> None:
 
     Parameters
     ----------
-    model : TrainedModel
-        The model, on any device.
+    model : TrainedModel, WindowClassifier or torch.nn.Module
+        The model, or a network that you trained yourself, on any device.
     folder : str or pathlib.Path
         A folder that does not exist yet, or is empty. A saved model is never replaced.
+    data : WindowDataModule, optional
+        For a network: what it was trained on. The model takes its channels, rate, classes,
+        preprocessing, windows and ``scale``, and is calibrated if that was ``by_subject``.
+    architecture : str or callable, optional
+        For a network that is not from :func:`build`: the function that builds it afresh, as for
+        :func:`register`, or its registered name. It is checked to give the same logits.
+    options : mapping, optional
+        That function's options.
 
     Examples
     --------
@@ -64,6 +82,10 @@ def save(model: TrainedModel, folder: str | Path) -> None:
     folder = Path(folder).expanduser()
     if folder.is_file() or (folder.exists() and any(folder.iterdir())):
         raise InputError(f"{folder} is not empty; save the model to a new folder.")
+    if not isinstance(model, TrainedModel):
+        model = as_trained_model(model, data, architecture, options)
+    elif data is not None or architecture is not None or options is not None:
+        raise InputError("A TrainedModel has its data's settings and its architecture; give none.")
     try:
         _check_agreement(model.spec, model.pipeline)
     except ValueError as error:
@@ -71,9 +93,9 @@ def save(model: TrainedModel, folder: str | Path) -> None:
     state = {key: value.cpu().contiguous().clone() for key, value in model.state_dict().items()}
     weights = safetensors.save(state)
     description = {
-        "format_version": FORMAT_VERSION,
+        "format_version": 1 if model.spec.input_scale is None else FORMAT_VERSION,
         "eegtorch_version": __version__,
-        **asdict(model.spec),
+        **{key: value for key, value in asdict(model.spec).items() if value is not None},
         **model.pipeline,
         "label_level": model.label_level,
         "calibrated": model.calibrated is not None,
@@ -103,6 +125,8 @@ def _check_agreement(spec: NetworkSpec, pipeline: dict[str, Any]) -> None:
         raise ValueError("ch_names and preprocessing.channels differ")
     if (steps.get("sfreq") or spec.sfreq) != spec.sfreq:
         raise ValueError("sfreq and preprocessing.sfreq differ")
+    if spec.input_scale is not None and not is_number(spec.input_scale):
+        raise ValueError("input_scale is no number")
     if duration is not None and round(duration * spec.sfreq) != spec.n_times:
         raise ValueError("n_times and windowing.duration differ")
 
@@ -125,6 +149,7 @@ def _read(folder: Path) -> TrainedModel:
     weights = (folder / "model.safetensors").read_bytes()
     if hashlib.sha256(weights).hexdigest() != description["weights_sha256"]:
         raise InputError("model.safetensors is damaged (its checksum differs); copy it again")
+    description = migrated("spec", description)
     name = description["architecture"]
     description["options"] = migrated(f"model {name}", description["options"])
     spec = NetworkSpec(**{key: description[key] for key in NetworkSpec.__dataclass_fields__})
@@ -138,7 +163,7 @@ def _read(folder: Path) -> TrainedModel:
         _check_sizes(spec.options, max(len(state), _USUAL_MEMBERS))
     if spec.n_channels * spec.n_times > _LARGEST_WINDOW:
         raise ValueError(f"n_times={spec.n_times} is too large")
-    with torch.random.fork_rng(devices=[]):
+    with torch.random.fork_rng(devices=[]), running({}, quiet=True):
         networks = build(spec), build(spec, calibrated=True) if description["calibrated"] else None
     model = TrainedModel(*networks, pipeline, description["label_level"])
     try:

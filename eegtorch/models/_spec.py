@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from eegtorch._errors import InputError
+from eegtorch._settings import unused
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,6 +29,9 @@ class NetworkSpec:
         A window's length in samples.
     classes : sequence of str
         Two or more class names, in the order of the logits.
+    input_scale : float, optional
+        Set by :func:`save` for a network that you trained yourself: the factor on its windows.
+        Calibration then changes only its layers that normalise by subject.
 
     Examples
     --------
@@ -44,6 +48,8 @@ class NetworkSpec:
     sfreq: float
     n_times: int
     classes: tuple[str, ...]
+    # Stopped predictions know their model by the repr.
+    input_scale: float | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "ch_names", tuple(self.ch_names))
@@ -62,3 +68,9 @@ class NetworkSpec:
     def n_classes(self) -> int:
         """The number of classes."""
         return len(self.classes)
+
+
+def unused_options(reason: str, model: str, *options: str) -> None:
+    """Warn of a model's options, whether it stands alone or is a part of another."""
+    groups = ("model", f"model.parts.{model}")
+    unused(reason, *(f"{group}.{option}" for group in groups for option in options))

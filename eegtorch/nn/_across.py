@@ -20,7 +20,17 @@ from eegtorch.functional import (
 )
 from eegtorch.nn._front import BandLayer
 
-_ESTIMATE = ("by", "by_time", "pairs", "seed", "bandwidth", "freqs", "n_cycles", "hop")
+_ESTIMATE = (
+    "by",
+    "by_time",
+    "pairs",
+    "seed_channel",
+    "seed",
+    "bandwidth",
+    "freqs",
+    "n_cycles",
+    "hop",
+)
 
 
 class TrialConnectivity(nn.Module):
@@ -39,8 +49,8 @@ class TrialConnectivity(nn.Module):
     mode : {"multitaper", "fourier", "morlet"}
         How each trial's spectrum is estimated.
     **settings
-        The function's other keywords (``by``, ``by_time``, ``pairs``, ``seed``, ``bandwidth``,
-        ``freqs``, ``n_cycles``, ``hop``) and the measure's own.
+        The function's other keywords (``by``, ``by_time``, ``pairs``, ``seed_channel``,
+        ``bandwidth``, ``freqs``, ``n_cycles``, ``hop``) and the measure's own.
 
     Notes
     -----

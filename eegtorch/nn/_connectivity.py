@@ -8,8 +8,16 @@ from torch import Tensor, nn
 
 from eegtorch._checks import check_choice
 from eegtorch._errors import InputError
+from eegtorch._settings import tracked, unused
 from eegtorch.functional import ENDS, MEASURES, Bands, BandSignals, find_measure, granger
 from eegtorch.nn._front import BandLayer
+
+
+def _warn_unused(measures: Sequence[str], options: dict[str, Any]) -> None:
+    if not any(MEASURES[name].band_passes for name in measures):
+        unused(f"no band-pass comes before {', '.join(measures)}", "ends")
+    if isinstance(options.get("order"), int):
+        unused("it limits an order that a criterion chooses", "max_order")
 
 
 class Connectivity(BandLayer):
@@ -64,6 +72,7 @@ class Connectivity(BandLayer):
     torch.Size([4, 2, 8, 8])
     """
 
+    @tracked
     def __init__(
         self,
         measure: str,
@@ -82,6 +91,7 @@ class Connectivity(BandLayer):
         if not find_measure(measure, options).by_band and learn_bands:
             raise InputError(f"{measure} is not taken by band, so it has no bands to learn.")
         check_choice("ends", ends, ENDS)
+        _warn_unused([measure], options)
         self.measure, self.ends, self.options = measure, ends, options
 
     def forward(self, x: Tensor) -> Tensor:
@@ -118,6 +128,7 @@ class MultiConnectivity(BandLayer):
     tensor([1., 0.])
     """
 
+    @tracked
     def __init__(
         self,
         measures: Sequence[str],
@@ -141,6 +152,7 @@ class MultiConnectivity(BandLayer):
         for option in options:
             if not any(option in measure.options for measure in found):
                 raise InputError(f"None of {', '.join(self.measures)} has an option {option!r}.")
+        _warn_unused(self.measures, options)
         self.ends = ends
         self.options = [measure.taken(options) for measure in found]
 
@@ -185,8 +197,11 @@ class Granger(nn.Module):
             [False, False]])
     """
 
+    @tracked
     def __init__(self, order: int | str, *, max_order: int = 10, ridge: float = 0.0) -> None:
         super().__init__()
+        if not isinstance(order, str):
+            unused("it limits an order that a criterion chooses", "max_order")
         self.order, self.max_order, self.ridge = order, max_order, ridge
 
     def forward(self, x: Tensor) -> Tensor:

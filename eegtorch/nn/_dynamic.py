@@ -9,6 +9,7 @@ from torch import Tensor
 from eegtorch import functional as F
 from eegtorch._checks import check_choice, check_switch
 from eegtorch._errors import InputError
+from eegtorch._settings import tracked, unused
 from eegtorch.functional import ENDS, MOVING_MEASURES, RICI_MEASURES, Band, Bands, Pairs
 from eegtorch.nn._front import BandLayer
 
@@ -81,6 +82,7 @@ class DynamicConnectivity(BandLayer):
     tensor([0., 1.])
     """
 
+    @tracked
     def __init__(
         self,
         measure: str,
@@ -109,6 +111,12 @@ class DynamicConnectivity(BandLayer):
         check_choice("ends", ends, ENDS)
         F.check_rule(gamma, rc)
         check_switch("effective_samples", effective_samples)
+        if method != "rici":
+            unused("only RICI has a stopping rule", "gamma", "rc", "effective_samples")
+        if method == "sliding":
+            unused("a sliding window has one width", "max_window")
+        if method == "sstd" and max_window is not None:
+            unused("SSTD chooses its widths itself, up to max_window", "window")
         self.effective_samples = effective_samples and method == "rici"
         self.measure, self.method, self.ends = measure, method, ends
         self.pairs, self.gamma, self.rc = pairs, gamma, rc

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from eegtorch._errors import InputError
+from eegtorch._settings import tracked, unused
 from eegtorch.functional import Band, Bands, BandSignals, full_precision, real_signal, resolve_bands
 from eegtorch.nn._band_edges import BandEdges
 
@@ -70,6 +71,7 @@ class SpatialFilter(nn.Module):
 class BandLayer(nn.Module):
     """The settings and optional parameters of every layer that splits raw windows into bands."""
 
+    @tracked
     def __init__(
         self,
         sfreq: float,
@@ -82,6 +84,8 @@ class BandLayer(nn.Module):
         super().__init__()
         if n_filters is not None and n_channels is None:
             raise InputError("A spatial filter needs n_channels as well as n_filters.")
+        if n_filters is None:
+            unused("it sizes a spatial filter, which also needs n_filters", "n_channels")
         self.sfreq = sfreq
         self.bands = resolve_bands(bands, sfreq)
         self.band_edges = BandEdges(sfreq, self.bands) if learn_bands else None

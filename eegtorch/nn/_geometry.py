@@ -67,8 +67,9 @@ class TangentSpace(BandLayer, PreciseBuffers):
         n_filters: int | None = None,
         ends: str = "match",
     ) -> None:
+        mixed = None if n_filters is None else n_channels
         super().__init__(
-            sfreq, bands, learn_bands=learn_bands, n_channels=n_channels, n_filters=n_filters
+            sfreq, bands, learn_bands=learn_bands, n_channels=mixed, n_filters=n_filters
         )
         check_choice("ends", ends, ENDS)
         self.n_channels, self.shrinkage, self.ends = n_channels, shrinkage, ends

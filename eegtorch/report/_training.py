@@ -128,7 +128,7 @@ def _add_probabilities(page: Page, metrics: Mapping[str, Any]) -> None:
         plot_reliability(found["reliability"], metrics["chance"], figure.add_subplot())
 
 
-def _add_curves(page: Page, curves: Mapping[str, Any]) -> None:
+def _add_curves(page: Page, curves: Mapping[str, Any], has_own_loss: bool) -> None:
     page.heading("Learning curves")
     caption = (
         "One line for each fit. Any validation uses training subjects only; where its line ends, "
@@ -138,6 +138,8 @@ def _add_curves(page: Page, curves: Mapping[str, Any]) -> None:
         for k, (name, histories) in enumerate(curves.items()):
             ax = figure.add_subplot(1, len(curves), k + 1, title=name)
             plot_learning_curves(histories, ax=ax)
+            if has_own_loss:
+                ax.set_ylabel("loss")
 
 
 def _add_subjects(page: Page, metrics: Mapping[str, Any], subjects: pd.DataFrame | None) -> None:
@@ -237,7 +239,8 @@ def write_training_report(
     if metrics["inner_folds"]:
         add_inner_folds(page, metrics["inner_folds"])
     else:
-        _add_curves(page, metrics["learning_curves"])
+        has_own_loss = bool(metrics["settings"]["fit"].get("loss"))
+        _add_curves(page, metrics["learning_curves"], has_own_loss)
     if len(explanation.bands):
         page.heading("Bands")
         page.table(explanation.bands, "The final model's bands, in Hz.")

@@ -12,9 +12,11 @@ from torch.export import ExportedProgram
 from eegtorch import __version__, models
 from eegtorch._checks import check_count, check_switch
 from eegtorch._files import write_json
+from eegtorch._settings import tracked, unused
 from eegtorch._wording import LOG
 from eegtorch.data import Reading
 from eegtorch.models import MIN_CALIBRATION_WINDOWS, TrainedModel, load
+from eegtorch.workflows._shared.inputs import Group, fingerprints
 from eegtorch.workflows._shared.model_input import ModelInput
 from eegtorch.workflows._shared.output import Output
 
@@ -43,6 +45,7 @@ def _check(name: str, exported: Tensor, expected: Tensor) -> None:
         raise RuntimeError(f"{name} differs from the model by {error:.2g} in probability.")
 
 
+@tracked
 @torch.no_grad()
 def export(
     model: str | Path | TrainedModel,
@@ -53,7 +56,7 @@ def export(
     calibration_windows: int = 60,
     fill_missing: bool | None = None,
     skew: Any = None,
-    reading: Reading | None = None,
+    reading: Group[Reading] = None,
     overwrite: bool = False,
 ) -> list[Path]:
     """Write a model as ``torch.export`` programs that need nothing but PyTorch.
@@ -112,6 +115,8 @@ def export(
     check_count("calibration_windows", calibration_windows, MIN_CALIBRATION_WINDOWS)
     trained = model.eval() if isinstance(model, TrainedModel) else load(model)
     model_input = ModelInput(trained, reading=reading, fill_missing=fill_missing, skew=skew)
+    if calibrate_on is None:
+        unused("only calibrate_on reads recordings", "read", "fill_missing", "skew", even_off=True)
     output = Output(out, _PRODUCTS, overwrite).guard()
     with output.staged() as staging:
         fixed = model_input.fixed_calibration(trained, calibrate_on, calibrate)
@@ -140,4 +145,6 @@ def export(
             network = trained.network(True)
             expected = network(x, network.calibrate(network.summarize(sample))[0])
             _check("calibrated.pt2", second(x, first(sample)), expected)
+        references = () if calibrate_on is None else model_input.entries(calibrate_on)
+        output.record(staging, fingerprints(references, model), model_input.resolved)
     return [path for name in _PRODUCTS if (path := output.folder / name).exists()]

@@ -7,8 +7,10 @@ from pathlib import Path
 
 from eegtorch._checks import check_count
 from eegtorch._errors import InputError, MissingExtraError
+from eegtorch._settings import tracked
 from eegtorch._wording import counted, listed
-from eegtorch.data import Corpus, Description, Reading, as_corpus, cues_by_event, describe
+from eegtorch.data import Corpus, Description, Reading, cues_by_event, describe
+from eegtorch.workflows._shared.inputs import Group, corpus_of
 
 _MOST_NAMES, _MOST_EVENTS, _MOST_FILES = 300, 40, 4
 
@@ -106,10 +108,11 @@ def _details(files: list[Description]) -> list[str]:
     return [title, *(f"  {key:<12}{text}" for key, text in rows if text)]
 
 
+@tracked
 def inspect(
     source: str | Path | Sequence[str | Path],
     *,
-    reading: Reading | None = None,
+    reading: Group[Reading] = None,
     limit: int | None = 100,
 ) -> Inspection:
     """Show how a file, a folder or a manifest is read, and each guess that this takes.
@@ -119,7 +122,7 @@ def inspect(
     source : str, Path or list of them
         The file, folder or manifest. A single file that cannot be read raises its error; among
         several, it is listed.
-    reading : Reading, optional
+    reading : Reading or mapping, optional
         Reading options to try.
     limit : int or None
         How many of the first files to look at; ``None`` for all.
@@ -149,9 +152,9 @@ def inspect(
     """
     if limit is not None:
         check_count("limit", limit, 1)
-    corpus = as_corpus(
+    corpus = corpus_of(
         [Path(path) for path in source] if isinstance(source, list | tuple) else Path(str(source)),
-        reading=reading,
+        reading,
     )
     entries = list({(e.name, repr(e.reading)): e for e in corpus.entries}.values())
     files, errors = [], {}

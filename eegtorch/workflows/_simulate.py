@@ -13,6 +13,7 @@ from eegtorch._checks import check_choice
 from eegtorch._csv import write_csv
 from eegtorch._errors import InputError
 from eegtorch._files import write_json
+from eegtorch._settings import tracked
 from eegtorch.data import TASKS, Entry, simulated_with_truth, simulators
 from eegtorch.workflows._shared.output import Output
 
@@ -80,6 +81,7 @@ def _earlier_files(out: Path) -> list[str]:
     return [path.name for path in out.glob("*.edf") if path.name in listed]
 
 
+@tracked
 def simulate(
     out: str | Path, simulator: str = "pd_et", *, overwrite: bool = False, **options: Any
 ) -> Path:
@@ -91,9 +93,9 @@ def simulate(
         The folder for the EDF files, ``manifest.csv`` and ``truth.json``, which holds the settings
         and what was planted in each file.
     simulator : str
-        A task of :func:`eegtorch.data.simulated` (``"pd_et"``, ``"stress"``, ``"motor_imagery"``)
-        or a function of :mod:`eegtorch.data.simulators` (``"kuramoto"``, ``"switching_sines"``,
-        ``"band_noise"``, ``"autoregressive"``).
+        A task of :func:`eegtorch.data.simulated` (``"pd_et"`` or ``"cohort"``, ``"stress"``,
+        ``"motor_imagery"``) or a function of :mod:`eegtorch.data.simulators` (``"kuramoto"``,
+        ``"switching_sines"``, ``"band_noise"``, ``"autoregressive"``).
     overwrite : bool
         Replace an earlier simulation in ``out``, and remove its recordings.
     **options
@@ -109,7 +111,7 @@ def simulate(
     >>> from eegtorch.workflows import simulate
     >>> manifest = simulate("made", "stress", subjects=1, seconds=2)
     >>> sorted(path.name for path in manifest.parent.iterdir())
-    ['manifest.csv', 'sim01_arithmetic.edf', 'sim01_rest.edf', 'truth.json']
+    ['manifest.csv', 'run.json', 'sim01_arithmetic.edf', 'sim01_rest.edf', 'truth.json']
     """
     output, settings = Output(out, [_MANIFEST, _TRUTH], overwrite), _settings(simulator, options)
     out = output.folder
@@ -129,4 +131,5 @@ def simulate(
         write_csv(manifest, staging / _MANIFEST)
         summary = {"simulator": simulator, "settings": settings, "recordings": truths}
         write_json(summary, staging / _TRUTH)
+        output.record(staging, [], settings)
     return out / _MANIFEST

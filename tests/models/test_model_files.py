@@ -66,7 +66,7 @@ def test_a_damaged_file_is_refused(folder, name, damage):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 2, "ch_names": None}, "format version 2.*upgrade eegtorch"),
+        ({"format_version": 3, "ch_names": None}, "format version 3.*upgrade eegtorch"),
         ({"format_version": "1"}, "damaged"),
         ({"architecture": "os.system"}, "'os.system' is not registered"),
         ({"options": {"_target_": "os.system"}}, "Unknown option"),

@@ -103,6 +103,6 @@ def test_the_time_course_has_a_short_schedule_unless_one_is_set(fit, epochs, val
 
 
 def test_few_windows_keep_every_epoch():
-    assert Fitting()._shortened(12) == Fitting()
-    assert Fitting(quick=False)._shortened(500) == Fitting(quick=False)
-    assert Fitting()._shortened(500).epochs == 10
+    assert Fitting()._schedule(12).epochs == 25
+    assert Fitting(quick=False)._schedule(500).epochs == 25
+    assert Fitting()._schedule(500).epochs == 10

@@ -1,7 +1,6 @@
 """BrainVision. MNE reads the samples; the channels' kinds and the markers are read here."""
 
 import re
-import tempfile
 from dataclasses import replace
 from pathlib import Path, PureWindowsPath
 
@@ -9,6 +8,7 @@ import numpy as np
 
 from eegtorch._channels import distinct
 from eegtorch._errors import InputError
+from eegtorch._locks import scratch_folder
 from eegtorch._wording import LOG
 from eegtorch.data._io.channel_kinds import EEG, kind_by_name
 from eegtorch.data._io.from_mne import from_raw
@@ -83,7 +83,7 @@ def _samples(path: Path, data: Path, channels: list[str]) -> Signals:
     lines = "".join(f"\nCh{k}=Ch{k},,{line}" for k, line in enumerate(channels, 1))
     text = before + section + lines + "".join(rest.partition("\n[")[1:])
     overrides = {"data_fname": str(data.absolute()), "marker_fname": False}
-    with tempfile.TemporaryDirectory() as folder:
+    with scratch_folder() as folder:
         copy = Path(folder, "header.vhdr")
         copy.write_text(re.sub(r"(?m)^Codepage=.*", "Codepage=UTF-8", text), "utf-8")
         return from_raw(mne.io.read_raw_brainvision(copy, overrides=overrides, verbose="error"))

@@ -61,7 +61,12 @@ def _motor_cohort(
     return Corpus(tuple(entries), "simulated motor imagery", classes, True, mirror), truth
 
 
-TASKS = {"motor_imagery": _motor_cohort, "stress": arithmetic_cohort, "pd_et": tremor_cohort}
+TASKS = {
+    "motor_imagery": _motor_cohort,
+    "stress": arithmetic_cohort,
+    "pd_et": tremor_cohort,
+    "cohort": tremor_cohort,
+}
 
 
 def simulated_with_truth(
@@ -93,11 +98,12 @@ def simulated(
 
     Parameters
     ----------
-    task : {"motor_imagery", "stress", "pd_et"}
+    task : {"motor_imagery", "stress", "pd_et", "cohort"}
         ``"motor_imagery"`` has two runs a subject at 160 Hz, each of 30 cued trials of 4 s; a hand
         weakens the opposite motor rhythm and couples it to a frontal channel. ``"stress"`` has
         rest and arithmetic at 256 Hz; arithmetic weakens alpha and couples frontal theta.
         ``"pd_et"`` has two groups in three conditions at 256 Hz; PD has more coupling at 7-10 Hz.
+        ``"cohort"`` is a second name for it.
     subjects : int, optional
         How many; by default 8, 16 and 30 for the three tasks.
     seed : int

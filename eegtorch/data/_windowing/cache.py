@@ -1,15 +1,11 @@
 """Prepared windows on disk: for each entry an array, and a note that is written after it."""
 
-import hashlib
 import json
-import os
-import shutil
-import tempfile
 import time
 import uuid
 import weakref
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -21,7 +17,8 @@ from safetensors import SafetensorError, numpy as safetensors
 from eegtorch import __version__
 from eegtorch._checks import positive
 from eegtorch._errors import InputError
-from eegtorch._files import digest_of, whole, write_json
+from eegtorch._files import digest_of, file_digest, whole, write_json
+from eegtorch._locks import scratch_folder
 from eegtorch.data._corpus import Entry
 from eegtorch.data._io.formats import stamp
 from eegtorch.data._io.read import files_of
@@ -36,11 +33,6 @@ _SHARE_BETWEEN_TRIMS = 0.05
 _SETTLED_NS = 2 * 10**9  # a file changed later than this may change again within one clock tick
 
 
-def _remove_own(folder: Path, process: int) -> None:
-    if os.getpid() == process:  # not in a forked worker
-        shutil.rmtree(folder, ignore_errors=True)
-
-
 class WindowCache:
     """With ``folder=None`` it uses a temporary one, which lasts as long as this object.
 
@@ -52,8 +44,9 @@ class WindowCache:
         self.is_temporary, self._added = folder is None, 0
         self._most_bytes = None if folder is None or limit_gb is None else limit_gb * 1e9
         if folder is None:
-            self.folder = Path(tempfile.mkdtemp(prefix="eegtorch-"))
-            weakref.finalize(self, _remove_own, self.folder, os.getpid())
+            cleanup = ExitStack()
+            self.folder = cleanup.enter_context(scratch_folder())
+            weakref.finalize(self, cleanup.close)
         else:
             self.folder = Path(folder).expanduser().absolute()
             with self._writing():
@@ -89,8 +82,7 @@ class WindowCache:
         memo = self.folder / f"{digest_of([path.resolve(), state])}.sha256"
         if memo.is_file() and len(known := memo.read_text("latin-1")) == 64:
             return known
-        with path.open("rb") as file:
-            digest = hashlib.file_digest(file, "sha256").hexdigest()
+        digest = file_digest(path)
         if time.time_ns() - state[-1] > _SETTLED_NS:
             with self._writing(), whole(memo) as part:
                 part.write_text(digest)

@@ -1,6 +1,7 @@
 """Batches for Lightning: of raw windows, or of cached features."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -13,12 +14,17 @@ from torch.utils.data import DataLoader, Dataset
 
 from eegtorch._checks import as_list, check_choice, check_count, check_number, check_switch
 from eegtorch._errors import InputError
+from eegtorch._settings import tracked, unused
+from eegtorch._wording import LOG
+from eegtorch.data._corpus import Corpus
 from eegtorch.data._datasets.inputs import as_corpus
 from eegtorch.data._windowing.batches import Batches, ExactBatches, SubjectBatches
 from eegtorch.data._windowing.loader import ScriptlessLoader
 from eegtorch.data._windowing.splits import held_out_subjects
 from eegtorch.data._windowing.window_set import WindowSet, load_windows
 from eegtorch.data._windowing.windows import Pipeline
+
+_NO_LABEL = ""
 
 
 class _Rows(Dataset[tuple[Any, Tensor]]):
@@ -132,6 +138,22 @@ class FeatureDataModule(_DataModule):
         return self._loader(self.validation, 4 * self.batch_size, None)
 
 
+def _with_or_without_labels(source: Any, labelled: bool | None, cues: Sequence[str]) -> Corpus:
+    """Without labels, all windows are of one class, whose name is empty."""
+    if labelled is not None:
+        check_switch("labelled", labelled)
+    if labelled is not False:
+        try:
+            return as_corpus(source, labelled=True, cues=cues)
+        except InputError:
+            if labelled or cues or as_corpus(source).classes:
+                raise
+        LOG.warning("The recordings have no labels; if that is intended, give labelled=False.")
+    corpus = as_corpus(source, labelled=False)
+    entries = tuple(replace(entry, label=_NO_LABEL, cue_labels={}) for entry in corpus.entries)
+    return replace(corpus, entries=entries, classes=(_NO_LABEL,), mirror_classes=None)
+
+
 class WindowDataModule(_DataModule):
     """Serve Lightning batches of raw windows and class indices, split by subject.
 
@@ -141,9 +163,12 @@ class WindowDataModule(_DataModule):
     Parameters
     ----------
     corpus : Corpus or other input
-        Whatever :func:`as_corpus` finds labels in.
+        Whatever :func:`as_corpus` takes.
     pipeline : Pipeline, optional
         The preprocessing and the windows.
+    labelled : bool, optional
+        With False, labels are not read, every window is served and each class index is -1, as for
+        pretraining. By default that holds for input without labels, cues or named epochs.
     batch_size : int
         Windows in a batch, for each process.
     validation : float or sequence of str
@@ -177,7 +202,7 @@ class WindowDataModule(_DataModule):
     sfreq : float
         Their rate in Hz.
     classes : tuple of str
-        The labels, in the order of their indices.
+        The labels, in the order of their indices; none if the windows have none.
     n_classes : int
         Their number.
 
@@ -195,11 +220,13 @@ class WindowDataModule(_DataModule):
 
     _mixed_batches = ExactBatches
 
+    @tracked
     def __init__(
         self,
         corpus: Any,
         *,
         pipeline: Pipeline | None = None,
+        labelled: bool | None = None,
         batch_size: int = 64,
         validation: float | Sequence[str] = 0.2,
         test: float | Sequence[str] = 0.0,
@@ -216,8 +243,11 @@ class WindowDataModule(_DataModule):
         check_switch("by_subject", by_subject)
         check_number("scale", scale)
         pipeline = pipeline or Pipeline()
-        self.corpus = as_corpus(corpus, labelled=True, cues=pipeline.windowing.cues)
-        if by_subject and self.corpus.label_level == "subject":
+        self.corpus = _with_or_without_labels(corpus, labelled, pipeline.windowing.cues)
+        self.labelled = self.corpus.classes != (_NO_LABEL,)
+        if cache is None:
+            unused("no cache is kept", "cache_limit_gb")
+        if by_subject and self.labelled and self.corpus.label_level == "subject":
             raise InputError(
                 "Each subject has one label, which normalising by subject would erase; "
                 "leave by_subject out."
@@ -228,7 +258,8 @@ class WindowDataModule(_DataModule):
         }
         self.pipeline, self.scale, self.cache = pipeline.settled(self.corpus), scale, cache
         self.cache_limit_gb = cache_limit_gb
-        steps, self.classes = self.pipeline.preprocessing, self.corpus.classes
+        steps = self.pipeline.preprocessing
+        self.classes = self.corpus.classes if self.labelled else ()
         assert steps.channels is not None and steps.sfreq is not None
         self.ch_names, self.sfreq = tuple(steps.channels), steps.sfreq
         self.n_channels, self.n_classes = len(self.ch_names), len(self.classes)
@@ -284,7 +315,8 @@ class WindowDataModule(_DataModule):
     @property
     def class_counts(self) -> np.ndarray:
         """The number of training windows in each class, as ``(classes,)``."""
-        return np.bincount(self.windows.labels[self.rows["train"]], minlength=self.n_classes)
+        labels = self.windows.labels[self.rows["train"]]
+        return np.bincount(labels, minlength=self.n_classes)[: self.n_classes]
 
     def prepare_data(self) -> None:
         """Fill the ``cache``, if there is one, so that the other processes find it ready."""
@@ -305,7 +337,7 @@ class WindowDataModule(_DataModule):
 
     def _take(self, rows: np.ndarray) -> tuple[Tensor, Tensor]:
         x, labels = self.windows[rows]
-        return x.mul_(self.scale), labels
+        return x.mul_(self.scale), labels if self.labelled else torch.full_like(labels, -1)
 
     def _subjects(self, rows: np.ndarray) -> np.ndarray:
         return self.windows.table["subject"].to_numpy()[rows]

@@ -12,6 +12,7 @@ from torch.nn.functional import pad
 
 from eegtorch._checks import check_choice, check_count, check_switch, is_number, positive
 from eegtorch._errors import InputError
+from eegtorch._settings import either
 from eegtorch.functional._bands import Band, Bands, resolve_bands
 from eegtorch.functional._checks import real_signal, without_mean
 from eegtorch.functional._correlation import exact_products
@@ -186,6 +187,7 @@ def across_trials(
     by: str = "band",
     by_time: bool = False,
     pairs: Pairs = None,
+    seed_channel: int | None = None,
     seed: int | None = None,
     bandwidth: float | None = None,
     freqs: Any = None,
@@ -218,8 +220,9 @@ def across_trials(
         With wavelets, keeps an axis of times after that one, in place of their mean.
     pairs : sequence or Tensor, optional
         ``(pairs, 2)`` channel indices. One axis with these pairs replaces the two of channels.
-    seed : int, optional
-        In the place of ``pairs``: a channel's index, for its pair with each channel.
+    seed_channel, seed : int, optional
+        In the place of ``pairs``: a channel's index, for its pair with each channel. The two are
+        names for one setting.
     bandwidth : float, optional
         The Slepian tapers' full width in Hz; by default 8 bins.
     freqs : sequence of float, optional
@@ -255,7 +258,8 @@ def across_trials(
     >>> x[:, 1] = x[:, 0].roll(2, -1)
     >>> F.across_trials(x, 160, "beta", measure="wpli", pairs=[(0, 1), (0, 2)]) > 0.9
     tensor([[ True, False]])
-    >>> F.across_trials(x, 160, "beta", mode="morlet", by="frequency", by_time=True, seed=0).shape
+    >>> one = {"seed_channel": 0}
+    >>> F.across_trials(x, 160, "beta", mode="morlet", by="frequency", by_time=True, **one).shape
     torch.Size([8, 160, 3])
     """
     across, x = find_across(measure, mode, list(options)), real_signal(x)
@@ -273,6 +277,7 @@ def across_trials(
         raise InputError(f"bandwidth is for the mode multitaper, not {mode}.")
     if across.needs == "slope" and by != "band":
         raise InputError(f"{measure} is a slope over a band, and has no value at one frequency.")
+    seed = either("seed_channel", seed_channel, "seed", seed)
     batch, n = x.shape[:-3], x.shape[-1]
     x, chosen = x.reshape(math.prod(batch), *x.shape[-3:]), _chosen(pairs, seed, x.shape[-2])
     if chosen is not None and MEASURES[measure].kind == "group":

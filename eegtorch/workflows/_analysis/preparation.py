@@ -11,15 +11,35 @@ import pandas as pd
 import torch
 
 from eegtorch._channels import positions
+from eegtorch._checks import check_keywords
 from eegtorch._csv import write_csv
+from eegtorch._errors import InputError
 from eegtorch._resources import usable_device
-from eegtorch.data import ChannelMap, Preprocessing, Windowing, as_corpus
+from eegtorch._settings import unused
+from eegtorch.data import ChannelMap, Preprocessing, Reading, Windowing
 from eegtorch.functional import MEASURES, Band
 from eegtorch.workflows._analysis.quality import QUALITY_TABLES, QualityAccount
 from eegtorch.workflows._analysis.segments import Notes
+from eegtorch.workflows._shared.inputs import (
+    Group,
+    as_group,
+    check_windows,
+    corpus_of,
+    fingerprints,
+)
 from eegtorch.workflows._shared.output import Output
 
 _OF_MODELS = ("_granger", "pdc", "dtf")
+
+
+def _as_windowing(given: Group[Windowing]) -> Windowing | None:
+    """No duration means whole recordings."""
+    if isinstance(given, Mapping) and given.get("duration") is None:
+        check_keywords("windows.", given, Windowing)
+        if keys := [key for key, value in given.items() if value]:
+            raise InputError(f"windows.{keys[0]} needs windows.duration, in seconds.")
+        return None
+    return None if given is None else as_group("windows", Windowing, given)
 
 
 class Analysis:
@@ -31,22 +51,27 @@ class Analysis:
         out: str | Path | None,
         products: Sequence[str],
         *,
-        preprocessing: Preprocessing | None,
-        windowing: Windowing | None = None,
+        preprocessing: Group[Preprocessing],
+        windowing: Group[Windowing] = None,
+        reading: Group[Reading],
         device: str | torch.device,
         overwrite: bool,
         paired: bool = False,
     ) -> None:
-        self.device, self.notes = usable_device(device), Notes()
+        self.steps = as_group("preprocess", Preprocessing, preprocessing)
+        self.windowing = _as_windowing(windowing)
+        self.device, self.notes, self._source = usable_device(device), Notes(), source
+        if out is None:
+            unused("nothing is written without out", "overwrite", "title")
         names = [*products, *(f"{name}.csv" for name in QUALITY_TABLES), "report.html"]
         self.output = None if out is None else Output(out, names, overwrite).guard()
-        self.corpus = as_corpus(source, paired=paired)
-        self.steps, self.windowing = preprocessing or Preprocessing(), windowing
+        self.corpus = corpus_of(source, reading, paired=paired)
 
     def cut_at_cues(self) -> None:
         """Windows that name no cues take those of the recordings."""
         if self.windowing is not None:
             self.windowing = replace(self.windowing, cues=self.windowing.cues or self.corpus.cues)
+            check_windows(self.windowing.cues, self.corpus)
 
     def warn_of_directions(self, measures: Sequence[str]) -> None:
         steps = self.steps
@@ -85,10 +110,13 @@ class Analysis:
         return {"preprocessing": asdict(self.steps), "windows": windows}
 
     @contextmanager
-    def published(self) -> Iterator[Path]:
+    def published(self, **resolved: Any) -> Iterator[Path]:
+        """A folder for the products. ``resolved`` are the settings that the analysis decided."""
         assert self.output is not None
         with self.output.staged() as staging:
             yield staging
+            resolved |= {"preprocess": self.steps, "windows": self.windowing, "device": self.device}
+            self.output.record(staging, fingerprints(self.corpus.entries, self._source), resolved)
 
 
 def write_tables(folder: Path, tables: Mapping[str, pd.DataFrame | None]) -> None:

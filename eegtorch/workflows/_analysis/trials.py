@@ -11,6 +11,7 @@ from torch import Tensor
 
 from eegtorch._checks import check_choice, check_count, check_keywords, is_number, positive
 from eegtorch._errors import InputError
+from eegtorch._settings import either, unused
 from eegtorch.functional import (
     MEASURES,
     TRIAL_MODES,
@@ -52,8 +53,9 @@ class Trials:
         Seconds between the times at which wavelets measure.
     pairs : sequence of (str, str), optional
         Channel names of the pairs whose spectra or maps :func:`connectivity` keeps; else all.
-    seed : str, optional
-        A channel's name, for its pairs with all others, in the place of ``pairs``.
+    seed_channel, seed : str, optional
+        A channel's name, for its pairs with all others, in the place of ``pairs``. The two are
+        names for one setting.
 
     Notes
     -----
@@ -65,7 +67,7 @@ class Trials:
     >>> from eegtorch.data import Windowing, simulators
     >>> from eegtorch.workflows import Trials, connectivity
     >>> recording = simulators.band_noise(channels=3, seconds=20).recording
-    >>> trials, cut = Trials(mode="fourier", seed="Fp1"), Windowing(duration=1)
+    >>> trials, cut = Trials(mode="fourier", seed_channel="Fp1"), Windowing(duration=1)
     >>> result = connectivity(recording, bands=["alpha"], windowing=cut, trials=trials)
     >>> result.segments["trials"].tolist()
     [20]
@@ -82,8 +84,11 @@ class Trials:
     hop: float = 0.05
     pairs: Sequence[Sequence[str]] | None = None
     seed: str | None = None
+    seed_channel: str | None = None
 
     def __post_init__(self) -> None:
+        channel = either("trials.seed_channel", self.seed_channel, "trials.seed", self.seed)
+        object.__setattr__(self, "seed", channel)
         check_choice("trials.mode", self.mode, TRIAL_MODES)
         positive("trials.hop", self.hop or 0, "seconds")
         if isinstance(self.count, str):
@@ -97,10 +102,11 @@ class Trials:
                     f"trials.baseline must be [start,stop] in seconds from the cue, not {span!r}."
                 )
         if self.pairs is not None and self.seed is not None:
-            raise InputError("Give trials.pairs or trials.seed, not both.")
+            raise InputError("Give trials.pairs or trials.seed_channel, not both.")
 
     def _described(self) -> dict[str, Any]:
-        return asdict(self) | ({} if self.mode == "morlet" else {"hop": None})
+        settings = asdict(self) | {"seed": None, "seed_channel": self.seed}
+        return settings if self.mode == "morlet" else settings | {"hop": None}
 
     def _usable(self, counts: Sequence[int]) -> list[bool]:
         """One scrap of a cue would set the number for all."""
@@ -124,6 +130,8 @@ def as_trials(
         check_keywords("trials.", given, Trials)
         given = Trials(**given)
     trials = given if isinstance(given, Trials) else Trials(mode=given)
+    if trials.mode != "morlet":
+        unused("only wavelets measure at several times", "trials.hop")
     if not (taken := [name for name in measures if MEASURES[name].is_matrix]):
         raise InputError("trials= needs a measure of pairs or groups, such as wpli.")
     others = {key for name in measures if name not in taken for key in MEASURES[name].options}

@@ -17,6 +17,7 @@ from eegtorch._csv import write_csv
 from eegtorch._errors import InputError
 from eegtorch._files import digest_of, remove, write_json
 from eegtorch._processes import is_main_process
+from eegtorch._settings import tracked
 from eegtorch._wording import LOG, listed
 from eegtorch.data import Entry, Reading
 from eegtorch.kernels import without_compiler
@@ -25,6 +26,7 @@ from eegtorch.workflows._prediction.journal import Job, Journal, plan_jobs
 from eegtorch.workflows._prediction.runners import runner_for
 from eegtorch.workflows._prediction.tables import by_subject, write_features, write_predictions
 from eegtorch.workflows._prediction.worker import Assignment, Predictor
+from eegtorch.workflows._shared.inputs import Group, fingerprints
 from eegtorch.workflows._shared.model_input import ModelInput
 from eegtorch.workflows._shared.output import Output
 from eegtorch.workflows._shared.slurm import was_requeued
@@ -32,6 +34,8 @@ from eegtorch.workflows._shared.slurm import was_requeued
 _PRODUCTS = ("predictions.csv", "recordings.csv", "subjects.csv", "features.npy", "summary.json")
 # Plain PyTorch is done with these before Numba would have loaded.
 _SMALL_JOB_BYTES = 2**24
+# Beyond this, run.json has the files' sizes and times, as reading all again would hold the job up.
+_MOST_BYTES_TO_HASH = 2**32
 
 
 def _checksum(tensors: Mapping[str, Tensor]) -> str:
@@ -107,6 +111,7 @@ def _write_tables(
     }
 
 
+@tracked
 def predict(
     model: str | Path | TrainedModel,
     source: Any,
@@ -117,7 +122,7 @@ def predict(
     step: float | None = None,
     fill_missing: bool | None = None,
     skew: Any = None,
-    reading: Reading | None = None,
+    reading: Group[Reading] = None,
     features: bool = False,
     trainer: Mapping[str, Any] | None = None,
     batch_size: int | None = None,
@@ -138,7 +143,7 @@ def predict(
         Whatever :func:`eegtorch.data.as_corpus` takes. Labels are never read.
     out : str or Path
         The folder for ``predictions.csv``, its means in ``recordings.csv`` and ``subjects.csv``,
-        and ``summary.json``.
+        ``summary.json`` and ``run.json``.
     calibrate : bool
         Calibrate each subject on their own unlabelled windows, if the model can be. That takes 10
         windows, and two recordings if the model's label belongs to a whole one.
@@ -151,13 +156,14 @@ def predict(
     skew : False, "auto", mapping or sequence of float, optional
         Replaces the model's own, for recordings from another amplifier; see
         :class:`eegtorch.data.Preprocessing`.
-    reading : Reading, optional
+    reading : Reading or mapping, optional
         What the recordings leave unsaid, such as their rate, channel names or unit.
     features : bool
         Also write ``features.npy``: what the front ends hand to the heads, as float32
         ``(windows, features)``.
     trainer : mapping, optional
-        Lightning's ``accelerator``, ``devices``, ``num_nodes``, ``strategy`` and ``precision``.
+        Lightning's ``accelerator``, ``devices``, ``num_nodes``, ``strategy``, ``precision`` and
+        ``callbacks``.
     batch_size : int, optional
         Windows at a time; by default by the device and the size of a window.
     workers : int, optional
@@ -258,11 +264,13 @@ def predict(
                 "fingerprint": fingerprint,
             }
             write_json(summary, staging / "summary.json")
+            by_content = sum(job.size for job in jobs) <= _MOST_BYTES_TO_HASH
+            inputs = fingerprints([*entries, *references], source, model, by_content=by_content)
+            output.record(staging, inputs, model_input.resolved)
         if not summary["skipped"]:
             remove(journal.folder)
     finally:
         # A reading process that is still alive may be adding files.
         with suppress(OSError):
             remove(journal.scratch if journal.has_work() else journal.folder)
-        output.tidy()
     return out / "predictions.csv"

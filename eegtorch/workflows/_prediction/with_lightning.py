@@ -15,7 +15,7 @@ from torch.utils.data import DataLoader
 from eegtorch.workflows._prediction.worker import Assignment, Place, Predictor
 from eegtorch.workflows._shared.slurm import requeue_on_signal
 from eegtorch.workflows._shared.team import patient_group
-from eegtorch.workflows._shared.trainer import make_trainer, quiet_lightning
+from eegtorch.workflows._shared.trainer import fresh_callbacks, make_trainer, quiet_lightning
 
 
 class _Steps(LightningModule):
@@ -55,7 +55,8 @@ class _Steps(LightningModule):
 
 class WithLightning:
     def __init__(self, options: Mapping[str, Any]) -> None:
-        self._trainer = make_trainer(options, logger=False)
+        callbacks = fresh_callbacks(options.get("callbacks"))
+        self._trainer = make_trainer(options, logger=False, callbacks=callbacks)
         self.precision: str = self._trainer.precision
         self.processes = self._trainer.world_size
 

@@ -8,9 +8,11 @@ from typing import Any
 from eegtorch import data
 from eegtorch._checks import check_switch, positive
 from eegtorch._errors import InputError
+from eegtorch._settings import unused
 from eegtorch._wording import LOG, by_reason
 from eegtorch.data import MAX_SECONDS, Entry, Pipeline, Reading, StoredWindows, WindowCache, Windows
 from eegtorch.models import Tensors, TrainedModel
+from eegtorch.workflows._shared.inputs import Group, as_group, corpus_of
 
 
 class ModelInput:
@@ -20,7 +22,7 @@ class ModelInput:
         self,
         model: TrainedModel,
         *,
-        reading: Reading | None = None,
+        reading: Group[Reading] = None,
         step: float | None = None,
         fill_missing: bool | None = None,
         skew: Any = None,
@@ -39,10 +41,15 @@ class ModelInput:
             if round((positive("step", step, "seconds", MAX_SECONDS) or 0) * model.sfreq) < 1:
                 raise InputError(f"step must span a sample at {model.sfreq:g} Hz, not {step:g} s.")
             self.pipeline = Pipeline(steps, replace(saved.windowing, step=step, cues=()))
-        self.reading = reading or Reading()
+        self.reading = as_group("read", Reading, reading)
+
+    @property
+    def resolved(self) -> dict[str, Any]:
+        """For run.json."""
+        return {"preprocess": self.pipeline.preprocessing, "windows": self.pipeline.windowing}
 
     def entries(self, source: Any) -> tuple[Entry, ...]:
-        return data.as_corpus(source, reading=self.reading, labelled=False).entries
+        return corpus_of(source, self.reading, labelled=False).entries
 
     def pieces(self, entry: Entry) -> Iterator[Windows]:
         return data.prepare_in_parts(entry, self.pipeline)
@@ -58,7 +65,14 @@ class ModelInput:
     ) -> Tensors | None:
         """The calibration that the recordings at ``source`` give, taken as one subject's."""
         if source is None:
+            if model.calibrated is None:
+                unused(
+                    "the model was trained without calibration", "calibrate", "calibration_windows"
+                )
+            elif not calibrate:
+                unused("calibrate=false", "calibration_windows")
             return None
+        unused("calibrate_on gives the calibration", "calibration_windows")
         if not calibrate:
             raise InputError("calibrate_on= contradicts calibrate=false; leave one of them out.")
         if model.calibrated is None:

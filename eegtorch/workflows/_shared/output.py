@@ -11,6 +11,9 @@ from uuid import uuid4
 
 from eegtorch._errors import InputError
 from eegtorch._files import remove, write_json
+from eegtorch._locks import clear_stale_scratch, locked
+from eegtorch._provenance import write_run
+from eegtorch._settings import current_run
 
 _STAGING, _REPLACED, _ARRIVING = ".partial", ".replaced", ".arriving"
 
@@ -33,6 +36,7 @@ class Output:
 
     def guard(self, *, resumable: bool = False) -> Self:
         """Refuse to cost the user a result, or ``resumable`` work, that they have not given up."""
+        self._claim()
         self._undo_publishing()
         found = ", ".join(name for name in self.products if (self.folder / name).exists())
         if (found or resumable) and not (self.overwrite or (self.resume and resumable)):
@@ -43,6 +47,35 @@ class Output:
             )
         return self
 
+    def _claim(self) -> None:
+        """Keep other runs out of the folder until this one ends."""
+        if (run := current_run()) is None:
+            return
+        clear_stale_scratch()
+        self.folder.mkdir(parents=True, exist_ok=True)
+        run.cleanup.callback(self._tidy)
+        if run.cleanup.enter_context(locked(self.folder / ".lock")) is False:
+            raise InputError(
+                f"Another run is writing to {self.folder}; wait for it, or choose another out=."
+            )
+
+    def record(
+        self,
+        staging: Path | None,
+        inputs: list[dict[str, Any]],
+        settings: Mapping[str, Any],
+        **facts: Any,
+    ) -> None:
+        """Write run.json. ``settings`` are those that the run has resolved."""
+        run = current_run()
+        assert run is not None
+        run.settings |= settings
+        run.settings.pop("pipeline", None)  # Its two parts are among the resolved.
+        for name in ("corpus", "source"):
+            if isinstance(run.settings.get(name), Mapping):
+                run.settings["data"] = run.settings.pop(name)
+        write_run(run, self.folder, staging, **facts, inputs=inputs)
+
     def resumes(
         self, stamp: Path, settings: Mapping[str, Any], migrate: Callable[[Any], Any] = dict
     ) -> bool:
@@ -50,9 +83,20 @@ class Output:
         if not (self.resume and stamp.is_file()):
             return False
         earlier, now = {}, json.loads(json.dumps(settings, default=str))
-        with suppress(ValueError, LookupError, TypeError):
+        try:
             earlier = migrate(json.loads(stamp.read_bytes()))
+        except (ValueError, LookupError, TypeError, AttributeError):
+            if not self.overwrite:
+                raise InputError(
+                    f"{stamp} is damaged, so the run cannot be resumed; add overwrite=true to "
+                    "start again."
+                ) from None
         changed = [key for key, value in now.items() if earlier.get(key) != value]
+        if "recordings" in changed and not self.overwrite:
+            raise InputError(
+                f"The recordings, or how they are read, have changed since the run in "
+                f"{self.folder} was begun; add overwrite=true to start again."
+            )
         if changed and not self.overwrite:
             raise InputError(
                 f"The run in {self.folder} was begun with other settings ({', '.join(changed)}); "
@@ -72,7 +116,6 @@ class Output:
         finally:
             self._undo_publishing()
             _discard(staging)
-            self.tidy()
 
     def _publish(self, staging: Path) -> None:
         """All old products leave before a new one arrives, so that the folder never holds both."""
@@ -101,7 +144,7 @@ class Output:
             path.rename(self.folder / path.name)
         _discard(replaced)
 
-    def tidy(self) -> None:
+    def _tidy(self) -> None:
         """Leave no empty folder where there was none."""
         if self._is_new:
             with suppress(OSError):

@@ -4,14 +4,14 @@ import logging
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from copy import copy
+from copy import copy, deepcopy
 from pathlib import Path
 from tempfile import gettempdir
 from typing import Any
 from uuid import uuid4
 
 import torch
-from lightning import Trainer
+from lightning import Callback, Trainer
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.plugins.environments import (
     ClusterEnvironment,
@@ -21,6 +21,7 @@ from lightning.pytorch.plugins.environments import (
 
 from eegtorch._checks import as_list
 from eegtorch._errors import InputError
+from eegtorch._targets import as_factory, made
 from eegtorch.workflows._shared.slurm import in_job
 from eegtorch.workflows._shared.slurm_tasks import SlurmTasks
 
@@ -50,6 +51,33 @@ def quiet_lightning() -> Iterator[None]:
         finally:
             for logger, level in levels.items():
                 logger.setLevel(level)
+
+
+def fresh_callbacks(given: Any) -> list[Callback]:
+    """From configs, factories or objects, in a list or by name. An object is copied."""
+    if isinstance(given, Mapping) and "_target_" not in given:
+        given = list(given.values())
+    callbacks = []
+    for item in filter(None, as_list(given or [])):
+        key = "trainer.callbacks"
+        callback = (
+            made(key, _copied, item) if _is_callback(item) else made(key, as_factory(key, item))
+        )
+        if not _is_callback(callback):
+            raise InputError(f"{key} takes Lightning's callbacks, not a {type(callback).__name__}.")
+        callbacks.append(callback)
+    return callbacks
+
+
+def _is_callback(item: Any) -> bool:
+    return hasattr(item, "on_fit_start") and not isinstance(item, type)
+
+
+def _copied(callback: Callback) -> Callback:
+    try:
+        return deepcopy(callback)
+    except TypeError:  # it holds an open file or the like, which its copies then share
+        return copy(callback)
 
 
 def _trainer(settings: Mapping[str, Any], environment: ClusterEnvironment | None) -> Trainer:
@@ -83,10 +111,10 @@ def make_trainer(
         "enable_checkpointing": False,
         "num_sanity_val_steps": 0,
         "use_distributed_sampler": False,
-        **options,
-        **fixed,
+        **{key: value for key, value in options.items() if value is not None},
         # Under Slurm, Lightning starts from any hpc_ckpt_* here. This folder is never made.
         "default_root_dir": Path(gettempdir(), f"eegtorch-{uuid4().hex}"),
+        **fixed,
     }
     # Lightning would pick Apple's GPU, which lacks the complex linear algebra used here.
     if settings.get("accelerator", "auto") == "auto":
@@ -100,3 +128,9 @@ def make_trainer(
         return _trainer(settings, None)
     plain, tasks = _trainer(settings, LightningEnvironment()), SlurmTasks()
     return _trainer(settings, tasks) if tasks.serve(plain.num_devices, plain.num_nodes) else plain
+
+
+def hardware_of(trainer: Trainer) -> dict[str, Any]:
+    """What ``auto`` has come to."""
+    device = trainer.strategy.root_device.type
+    return {"accelerator": device, "devices": trainer.num_devices, "precision": trainer.precision}

@@ -12,19 +12,12 @@ import torch
 from eegtorch._checks import check_count, check_number, check_switch, positive
 from eegtorch._errors import InputError
 from eegtorch._resources import usable_device
+from eegtorch._settings import tracked, unused
 from eegtorch._wording import LOG
-from eegtorch.data import (
-    MAX_SECONDS,
-    SUFFIXES,
-    Entry,
-    Pipeline,
-    Preprocessing,
-    Reading,
-    Windowing,
-    as_corpus,
-)
+from eegtorch.data import MAX_SECONDS, SUFFIXES, Entry, Pipeline, Preprocessing, Reading, Windowing
 from eegtorch.functional import KINDS, Bands, find_measure
 from eegtorch.models import MAX_CALIBRATION_WINDOWS, MIN_CALIBRATION_WINDOWS, TrainedModel, load
+from eegtorch.workflows._shared.inputs import Group, as_group, corpus_of, fingerprints
 from eegtorch.workflows._shared.model_input import ModelInput
 from eegtorch.workflows._shared.output import Output
 from eegtorch.workflows._streaming.loop import Loop
@@ -55,7 +48,7 @@ def _entry_to_replay(source: Any, reading: Reading) -> Entry | None:
             if "/" in source or path.suffix.lower() in SUFFIXES:
                 raise InputError(f"There is no file {source}; for LSL, write source=lsl:NAME.")
             return None
-    entry, *others = as_corpus(source, reading=reading, labelled=False).entries
+    entry, *others = corpus_of(source, reading, labelled=False).entries
     if others:
         raise InputError(f"A stream replays one recording, but source= holds {len(others) + 1}.")
     return entry
@@ -103,6 +96,7 @@ def _model_scoring(
     if calibrate and fixed is None and model.calibrated is not None:
         if obstacle := model.why_not_calibrate(keep, 1):
             LOG.warning("The stream is not calibrated: %s. See calibrate_on=.", obstacle)
+            unused("the stream is not calibrated", "calibration_windows")
         else:
             running = RunningCalibration(model, keep, patient=patient)
 
@@ -125,6 +119,7 @@ def _connectivity_scoring(measure: str, bands: Bands, pairs: Any) -> MakeScorer:
     return make
 
 
+@tracked
 def stream(
     source: Any,
     *,
@@ -135,7 +130,7 @@ def stream(
     show: bool = False,
     step: float | None = None,
     seconds: float | None = None,
-    reading: Reading | None = None,
+    reading: Group[Reading] = None,
     calibrate: bool = True,
     calibration_windows: int = 128,
     calibrate_on: Any = None,
@@ -145,7 +140,7 @@ def stream(
     bands: Bands | None = None,
     pairs: Sequence[Sequence[str]] | None = None,
     duration: float | None = None,
-    preprocessing: Preprocessing | None = None,
+    preprocessing: Group[Preprocessing] = None,
     speed: float = 1.0,
     chunk: int | None = None,
     markers: str | None = None,
@@ -170,7 +165,7 @@ def stream(
     model : str, Path or TrainedModel, optional
         A saved model's folder, or the model. Without one, ``measure`` is streamed.
     out : str or Path, optional
-        A folder for ``stream.jsonl``, with a line for each record.
+        A folder for ``stream.jsonl``, with a line for each record, and ``run.json``.
     outlet : str, optional
         The name of an LSL outlet for the results, which anyone on the local network can read.
     on_record : callable, optional
@@ -181,7 +176,7 @@ def stream(
         The seconds between windows; by default as in training, or 0.25 without a model.
     seconds : float, optional
         Stop after this much signal.
-    reading : Reading, optional
+    reading : Reading or mapping, optional
         What the source leaves unsaid, such as its channel names or unit.
     calibrate : bool
         Calibrate the model on the recent windows, from the tenth on. One whose label belongs to a
@@ -201,7 +196,7 @@ def stream(
         there is only the mean over all pairs.
     duration : float, optional
         Without a model: a window's length in seconds; by default 4.
-    preprocessing : Preprocessing, optional
+    preprocessing : Preprocessing or mapping, optional
         Without a model: the steps, which run causally. A model has its own.
     speed : float
         Of a replay, in times real time; 0 is as fast as possible, and repeatable.
@@ -244,10 +239,11 @@ def stream(
     >>> end["ended"], end["windows"]
     ('finished', 3)
     """
-    reading, log_path, device = reading or Reading(), None, usable_device(device)
+    reading, device = as_group("read", Reading, reading), usable_device(device)
     entry = _entry_to_replay(source, reading)
-    if out is not None:
-        log_path = Output(out, [_LOG_FILE], overwrite).guard().folder / _LOG_FILE
+    output = None if out is None else Output(out, [_LOG_FILE], overwrite).guard()
+    if output is None:
+        unused("nothing is written without out", "overwrite")
     for key, value in (("seconds", seconds), ("duration", duration), ("reconnect", reconnect)):
         positive(key, value, "seconds")
     for key, value in (("timeout", timeout), ("max_gap", max_gap)):
@@ -259,7 +255,11 @@ def stream(
     if model is None:
         _refuse({"calibrate_on": calibrate_on, "markers": markers}, "without model=")
         make_scorer = _connectivity_scoring(measure or "wpli", bands or ["alpha"], pairs)
-        steps = replace(preprocessing or Preprocessing(), causal=True)
+        unused("there is no model to calibrate", "calibrate", "calibration_windows")
+        steps = as_group("preprocess", Preprocessing, preprocessing)
+        if not steps.causal:
+            unused("a stream's steps are always causal", "preprocess.causal", even_off=True)
+        steps = replace(steps, causal=True)
         given = {"fill_missing": fill_missing, "skew": skew}
         steps = replace(steps, **{key: value for key, value in given.items() if value is not None})
         every = positive("step", _FEEDBACK_STEP if step is None else step, "seconds", MAX_SECONDS)
@@ -280,11 +280,13 @@ def stream(
     items: Iterable[Any]
     if entry is not None:
         _refuse({"markers": markers}, "on a file, which has its own events")
+        unused("the source is a file", "timeout", "reconnect", "max_gap")
         items = replay(entry, cues, speed=speed, chunk=chunk)
         if outlet and importlib.util.find_spec("mne_lsl") is None:
             LOG.warning('No LSL outlet is published, as that needs: pip install ".[lsl]"')
             outlet = None
     else:
+        unused("a live source has its own pace", "speed", "chunk", even_off=True)
         if not cues:
             _refuse({"markers": markers}, "with step=, or with a model trained without cues")
         items = LslSource(
@@ -299,6 +301,11 @@ def stream(
 
     def make_outputs(scorer: Scorer) -> Outputs:
         name = str(outlet) if outlet else None
+        log_path = None
+        if output:  # Not before the stream begins, so that an earlier one's record stays true.
+            log_path, entries = output.folder / _LOG_FILE, [entry] if entry else []
+            resolved = {"preprocess": pipeline.preprocessing, "windows": pipeline.windowing}
+            output.record(None, fingerprints(entries, model), resolved | {"device": device})
         return Outputs(scorer, path=log_path, outlet=name, show=show, on_record=on_record)
 
     return Loop(pipeline, make_scorer, make_outputs, seconds, device).run(items)

@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from lightning import Callback, LightningModule, Trainer
+from torch.optim.lr_scheduler import ReduceLROnPlateau
 from torchmetrics import Metric
 
 from eegtorch._errors import InputError
@@ -16,13 +17,33 @@ class Independent(Callback):
     """Keeps a fit apart from the others, and makes a resumed one equal to one never stopped."""
 
     def __init__(self, seed: int) -> None:
-        self.seed = seed
+        self.seed, self._unseen = seed, dict[str, float]()
 
     def on_fit_start(self, trainer: Trainer, module: LightningModule) -> None:
         for part in module.modules():
             if isinstance(part, Metric) and trainer.world_size == 1:
                 # It would wait for processes that are busy with other folds.
                 part.distributed_available_fn = lambda: False
+
+    def on_save_checkpoint(
+        self, trainer: Trainer, module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        """Lightning shows a plateau scheduler an epoch's result only after its checkpoint."""
+        checkpoint["plateau"] = {
+            config.monitor: float(trainer.callback_metrics[config.monitor])
+            for config in trainer.lr_scheduler_configs
+            if config.monitor in trainer.callback_metrics and config.interval == "epoch"
+        }
+
+    def on_load_checkpoint(
+        self, trainer: Trainer, module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        self._unseen = checkpoint.get("plateau", {})
+
+    def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
+        for config in trainer.lr_scheduler_configs:
+            if isinstance(config.scheduler, ReduceLROnPlateau) and config.monitor in self._unseen:
+                config.scheduler.step(self._unseen[config.monitor])
 
     def on_train_batch_start(
         self, trainer: Trainer, module: LightningModule, batch: Any, index: int

@@ -2,27 +2,38 @@
 
 import json
 import time
+import zipfile
 from collections.abc import Mapping
 from contextlib import nullcontext, suppress
 from dataclasses import replace
+from hashlib import sha256
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import torch
 from lightning import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 
-from eegtorch._files import remove, whole, write_json
+from eegtorch._files import digest_of, remove, whole, write_json
 from eegtorch._migrations import as_stored, migrated, migrated_weights
+from eegtorch._provenance import described
+from eegtorch._settings import is_given
 from eegtorch._wording import LOG
-from eegtorch.data import Pipeline
+from eegtorch.data import Corpus, Pipeline
 from eegtorch.models import NetworkSpec
 from eegtorch.workflows._shared.output import Output
 from eegtorch.workflows._shared.team import Team
-from eegtorch.workflows._training.settings import CrossValidation, Fitting
+from eegtorch.workflows._training.settings import CrossValidation, Fitting, Schedule
 
 FOLDER = "checkpoints"
 _INDEPENDENT = "independent"  # marks checkpoints whose fits each began afresh
+# The trainer's options that change what a fit gives.
+_DECISIVE = (
+    *("gradient_clip_val", "gradient_clip_algorithm", "accumulate_grad_batches"),
+    *("min_epochs", "min_steps", "max_steps", "check_val_every_n_epoch"),
+    *("limit_train_batches", "limit_val_batches"),
+)
 
 
 class PeriodicCheckpoint(Checkpoint):
@@ -42,11 +53,27 @@ class PeriodicCheckpoint(Checkpoint):
 
 
 class Checkpoints:
-    """``NAME.ckpt`` is a stage under way and ``NAME.pt`` a finished one."""
+    """``NAME.ckpt`` is a stage under way and ``NAME.pt`` a finished one.
 
-    def __init__(self, output: Output, settings: Mapping[str, Any]) -> None:
-        self.folder, self._settings = output.folder / FOLDER, settings
-        self._resume = output.resumes(self.folder / "settings.json", settings, _migrated)
+    They are of use for as long as the ``stamp`` stays the same. Other ``callbacks`` only get a
+    warning, as most of them leave the result as it is.
+    """
+
+    def __init__(self, output: Output, stamp: Mapping[str, Any], callbacks: list[str]) -> None:
+        self.folder, self._settings = output.folder / FOLDER, {**stamp, "callbacks": callbacks}
+
+        def migrate(begun: dict[str, Any]) -> dict[str, Any]:
+            return {key: stamp[key] for key in ("recordings", "trainer")} | _migrated(begun)
+
+        self._resume = output.resumes(self.folder / "settings.json", stamp, migrate)
+        begun = _begun(output) if self._resume else self._settings
+        if "recordings" not in begun:
+            LOG.warning(
+                "These checkpoints do not say which samples they come from. If a recording has "
+                "changed since, start again with overwrite=true."
+            )
+        if begun.get("callbacks", []) != callbacks:
+            LOG.warning("The fits that are finished ran with other trainer.callbacks.")
 
     def begin(self, team: Team) -> None:
         """The main process clears what an earlier run left, before any other looks."""
@@ -76,11 +103,22 @@ class Checkpoints:
     def running(self, name: str) -> Path:
         return self.folder / f"{name}.ckpt"
 
-    def to_resume(self, name: str) -> Path | None:
-        path = self.running(name)
+    def _read(self, path: Path) -> dict[str, Any] | None:
         if not (self._resume and path.exists()):
             return None
-        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+        try:
+            with zipfile.ZipFile(path) as archive:
+                if archive.testzip():
+                    raise ValueError("its checksum differs")
+            return dict(torch.load(path, map_location="cpu", weights_only=True))
+        except Exception as error:  # a damaged file can end in any
+            cause = str(error).partition("\n")[0][:80] or type(error).__name__
+            LOG.warning("%s cannot be read (%s), so that fit is done again.", path, cause)
+            return None
+
+    def to_resume(self, name: str) -> Path | None:
+        if (checkpoint := self._read(path := self.running(name))) is None:
+            return None
         weights = migrated_weights(checkpoint["state_dict"])
         if weights.keys() != checkpoint["state_dict"].keys():
             with whole(path) as part:
@@ -88,10 +126,7 @@ class Checkpoints:
         return path
 
     def finished(self, name: str) -> dict[str, Any] | None:
-        path = self.folder / f"{name}.pt"
-        if not (self._resume and path.exists()):
-            return None
-        return dict(torch.load(path, map_location="cpu", weights_only=True))
+        return self._read(self.folder / f"{name}.pt")
 
     def finish(self, name: str, result: Mapping[str, Any]) -> None:
         with whole(self.folder / f"{name}.pt") as part:
@@ -108,17 +143,58 @@ def _begun(output: Output) -> dict[str, Any]:
     return {}
 
 
+def stamp_of(
+    settings: Mapping[str, Any],
+    fit: Fitting,
+    trainer: Mapping[str, Any],
+    table: pd.DataFrame,
+    corpus: Corpus,
+    files: list[dict[str, Any]],
+) -> dict[str, Any]:
+    """All that changes a fit's result, in plain values. The ``files`` may move."""
+    spans = [(entry.start, entry.stop, entry.reading) for entry in corpus.entries]
+    fitting = described(vars(fit)) | fit._schedule()._asdict()
+    fitting |= {
+        "quick": fit.quick and not fit._stated(),
+        "workers": None,
+        "checkpoint_seconds": None,
+    }
+    return {
+        **settings,
+        "fit": fitting,
+        "trainer": {key: described(trainer[key]) for key in _DECISIVE if key in trainer},
+        "data": sha256(table[["subject", "onset", "label"]].to_csv().encode()).hexdigest(),
+        "recordings": digest_of([spans, [file.get("sha256") for file in files]]),
+    }
+
+
+def _had_usual_schedule(fit: Mapping[str, Any]) -> bool:
+    """Before ``fit.optimizer``, the usual values counted as none given."""
+    return (
+        "optimizer" not in fit and Schedule(*(fit[key] for key in Schedule._fields)) == Schedule()
+    )
+
+
 def _migrated(begun: dict[str, Any]) -> dict[str, Any]:
-    model = migrated(f"model {begun['model']['name']}", begun["model"])
-    return begun | {"model": model} | {key: migrated(key, begun[key]) for key in ("cv", "fit")}
+    model, fit = (
+        migrated(f"model {begun['model']['name']}", begun["model"]),
+        migrated("fit", begun["fit"]),
+    )
+    if "optimizer" not in begun["fit"]:
+        fit["quick"] = fit["quick"] and _had_usual_schedule(begun["fit"])
+    return begun | {"model": model, "cv": migrated("cv", begun["cv"]), "fit": fit}
 
 
 def fitted_as_begun(output: Output, spec: NetworkSpec, fit: Fitting) -> tuple[NetworkSpec, Fitting]:
-    """A run goes on without what came after its release."""
+    """A run goes on without the defaults that came after its release."""
     if not (begun := _begun(output)) or begun["model"]["name"] != spec.architecture:
         return spec, fit
     options = as_stored(f"model {spec.architecture}", spec.options, begun["model"])
-    return replace(spec, options=options), Fitting(**as_stored("fit", vars(fit), begun["fit"]))
+    then = as_stored("fit", vars(fit), begun["fit"])
+    fit = replace(fit, **{key: then[key] for key in then if not is_given(f"fit.{key}")})
+    if _had_usual_schedule(begun["fit"]) and fit._schedule() == Schedule():
+        fit = replace(fit, epochs=None, finish_epochs=None, patience=None, validation=None, lr=None)
+    return replace(spec, options=options), fit
 
 
 def as_begun(

@@ -11,6 +11,8 @@ import pandas as pd
 import torch
 
 from eegtorch._checks import as_list, check_choice
+from eegtorch._provenance import described
+from eegtorch._settings import unused
 from eegtorch._wording import LOG, listed
 from eegtorch.data import Corpus
 from eegtorch.models import (
@@ -30,6 +32,7 @@ from eegtorch.workflows._training.feature_table import moved_to
 from eegtorch.workflows._training.fit import Fitter, History
 from eegtorch.workflows._training.inner_folds import fit_by_inner_folds
 from eegtorch.workflows._training.learner import Learner
+from eegtorch.workflows._training.loop import step_keys
 
 # A condition that fewer have may be one group's alone, and so give the label away.
 _SHARED_BY = 0.8
@@ -175,6 +178,7 @@ def fit_windows(network: CohortNetwork, store: SubjectStore, rows: np.ndarray) -
 
 @dataclass(frozen=True)
 class CohortLearner(Learner):
+    takes_steps = False
     store: SubjectStore
 
     @classmethod
@@ -208,17 +212,31 @@ class CohortLearner(Learner):
             f"{listed(left_out)}; model.conditions changes this, and [] pools them all."
         ]
 
+    def as_run(
+        self, network: Network, table: pd.DataFrame, rows: np.ndarray, number: int
+    ) -> dict[str, Any]:
+        return dict(described(self.fitter.settings))
+
+    def warn_unused(self, network: Network, table: pd.DataFrame) -> None:
+        reason = "the cohort model is solved on one vector a subject, without gradient steps"
+        unused(reason, "fit", *step_keys(self.fitter.trainer))
+
     def fit(
         self, name: str, table: pd.DataFrame, rows: np.ndarray, number: int
     ) -> tuple[Network, History]:
         network = cast(CohortNetwork, self.fresh_network().to(self.store.summaries.device))
         self.chosen.update(fit_subjects(network, self.store, table, rows, self.fitter.seed))
+        if self.fitter.within_a_fit.rank == 0:
+            run = f"{name}-{self.store.name}"
+            self.fitter.logs.begin(run, run, {"model": described(self.spec.options)})
+            self.fitter.logs.add(run, [{"penalty": self.chosen["penalty"]}])
         if number == 0:  # the folds' networks judge only subjects
             fit_windows(network, self.store, rows)
         return network.cpu(), []
 
     def tuned(
         self,
+        name: str,
         start: Network,
         table: pd.DataFrame,
         rows: np.ndarray,

@@ -1,6 +1,8 @@
 """Adapt a saved model to a new person or headset, and measure how many trials that takes."""
 
+import re
 from collections.abc import Mapping, Sequence
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -8,22 +10,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from eegtorch._checks import check_count
+from eegtorch._checks import as_list, check_count
 from eegtorch._csv import write_csv
 from eegtorch._errors import InputError
 from eegtorch._files import write_json
+from eegtorch._settings import either, is_given, tracked, unused
 from eegtorch._wording import LOG
-from eegtorch.data import Corpus, Pipeline, as_corpus
+from eegtorch.data import Corpus, Pipeline, Reading
 from eegtorch.models import Network, TrainedModel, load, save
 from eegtorch.report import write_transfer_report
 from eegtorch.stats import balanced_accuracy, confusion
+from eegtorch.workflows._shared.inputs import Group, as_group, corpus_of, fingerprints
 from eegtorch.workflows._shared.output import Output
 from eegtorch.workflows._shared.presets import preset
-from eegtorch.workflows._shared.trainer import make_trainer
+from eegtorch.workflows._shared.trainer import hardware_of, make_trainer
 from eegtorch.workflows._training.feature_store import Summaries, class_numbers
-from eegtorch.workflows._training.fit import Fitter
+from eegtorch.workflows._training.fit import Fitter, is_joint
 from eegtorch.workflows._training.labelled import data_notes, describe_data, load_labelled
 from eegtorch.workflows._training.learner import Learner
+from eegtorch.workflows._training.logs import Logs
+from eegtorch.workflows._training.loop import check_loss, settled_loop, warn_of_watchers
 from eegtorch.workflows._training.model_choice import learner_for
 from eegtorch.workflows._training.settings import Fitting
 
@@ -56,9 +62,11 @@ def _curve(
         store.fill(start, store.summaries.with_mirrors(sides[0]))
         store.fill(start, test)
         for count in sorted({0, *(min(count, len(pool)) for count in trials)}):
-            network = learner.tuned(start, table, pool[:count], pool[count:])
+            name = re.sub(r"[^\w-]+", "_", f"tuning-{subject}-{store.name}-{count}")
+            network = learner.tuned(name, start, table, pool[:count], pool[count:])
             predicted = store.probabilities(network, test).argmax(1)
             score = balanced_accuracy(confusion(truth[test], predicted, len(start.spec.classes)))
+            learner.fitter.logs.add(name, [{"test_balanced_accuracy": score}])
             LOG.info("%s, %s, %d trials: %.3f", subject, store.name, count, score)
             point = {"subject": subject, "model": store.name, "trials": count}
             points.append(point | {"balanced_accuracy": score, "test_windows": len(test)})
@@ -79,14 +87,30 @@ def _pipeline_for(model: TrainedModel, corpus: Corpus, changes: Mapping[str, Any
     return Pipeline(replace(pipeline.preprocessing, **changes), windowing)
 
 
+def _warn_unused(learner: Learner, start: Network, table: pd.DataFrame) -> None:
+    fitter = learner.fitter
+    if not learner.takes_steps:
+        learner.warn_unused(start, table)
+    if learner.store.label_level == "subject":
+        unused("each subject has one label, so no curve is measured", "trials", "trial_counts")
+    if not learner.store.summaries.mirrored:
+        unused("these classes or channels have no known mirror image", "fit.mirror")
+    keys = ("validation", "patience", "finish_epochs", "solver", "quick", "checkpoint_seconds")
+    unused("fine-tuning takes gradient steps in one stage", *(f"fit.{key}" for key in keys))
+    warn_of_watchers(fitter.settings, fitter.trainer, "fine-tuning holds nothing out")
+
+
+@tracked
 def finetune(
     model: str | Path | TrainedModel,
     corpus: Any,
     out: str | Path,
     *,
     trials: Sequence[int] = (6, 12, 24, 48),
-    fit: Fitting | None = None,
+    trial_counts: Sequence[int] | None = None,
+    fit: Group[Fitting] = None,
     trainer: Mapping[str, Any] | None = None,
+    reading: Group[Reading] = None,
     fill_missing: bool = False,
     skew: Any = None,
     seed: int = 0,
@@ -103,17 +127,20 @@ def finetune(
     model : str, Path or TrainedModel
         A saved model's folder, or the model, whose weights stay as they are.
     corpus : Corpus or other input
-        Whatever :func:`eegtorch.data.as_corpus` finds labels in. They must be classes of the model.
+        As in :func:`train`. Its labels must be classes of the model.
     out : str or Path
-        The folder for ``model/``, ``metrics.json``, ``trials.csv`` and ``report.html``.
-    trials : sequence of int
+        The folder for ``model/``, ``metrics.json``, ``trials.csv``, ``run.json`` and
+        ``report.html``.
+    trial_counts, trials : sequence of int
         The numbers of labelled windows, of all classes together, to score with; each 2 or more.
-        The untuned model is scored too, as 0.
-    fit : Fitting, optional
-        By default ``Fitting(epochs=20, lr=0.002, batch_size=16, mirror=False)``. There is no early
-        stopping, and ``solver`` has no effect.
+        The untuned model is scored too, as 0. The two are names for one setting.
+    fit : Fitting or mapping, optional
+        By default ``Fitting(epochs=20, lr=0.002, batch_size=16, mirror=False)``, which a mapping
+        changes. Nothing is held out for validation, and nothing is solved.
     trainer : mapping, optional
-        Options of ``lightning.Trainer``. One device is used.
+        As in :func:`train`, but one device is used.
+    reading : Reading or mapping, optional
+        As in :func:`train`.
     fill_missing : bool
         Estimate the channels that the new recordings lack from their neighbours.
     skew : optional
@@ -136,37 +163,39 @@ def finetune(
     Examples
     --------
     >>> from eegtorch.data import Pipeline, Preprocessing, simulated
-    >>> from eegtorch.workflows import CrossValidation, Fitting, finetune, train
+    >>> from eegtorch.workflows import CrossValidation, finetune, train
     >>> known, new = (simulated("stress", subjects=1, seconds=12, seed=k) for k in (0, 1))
     >>> small = {"model": {"name": "band_power", "bands": ["alpha"]}, "calibrate": False}
     >>> back = Pipeline(Preprocessing(channels=["O1", "O2"]))
     >>> _ = train(known, "run", pipeline=back, cv=CrossValidation(folds=0), **small)
-    >>> metrics = finetune("run/model", new, "tuned", trials=[4], fit=Fitting(epochs=2))
+    >>> metrics = finetune("run/model", new, "tuned", trial_counts=[4], fit={"epochs": 2})
     >>> [(point["trials"], point["test_windows"]) for point in metrics["curve"]]
     [(0, 2), (4, 2)]
     """
     source = model.eval() if isinstance(model, TrainedModel) else load(model)
+    if trial_counts is not None:
+        either("trial_counts", trial_counts, "trials", trials if is_given("trials") else None)
+        trials = trial_counts
+    trials = as_list(trials)
     for count in trials:
         check_count("Each entry of trials", count, 2)
-    corpus = as_corpus(
-        corpus,
-        labelled=True,
-        cues=[c for c in source.pipeline["windowing"].get("cues", ()) if c in source.classes],
-    )
+    fit = as_group("fit", Fitting, fit, preset("finetune")["fit"])
+    fit, options = settled_loop(fit, trainer, can_validate=False)
+    check_loss(fit, source.spec.n_classes)
+    for key in ("devices", "num_nodes"):
+        if options.get(key, 1) != 1:
+            unused("fine-tuning uses one device", f"trainer.{key}")
+        options[key] = 1
+    cues = [cue for cue in source.pipeline["windowing"].get("cues", ()) if cue in source.classes]
+    given, corpus = corpus, corpus_of(corpus, reading, labelled=True, cues=cues)
     changes: dict[str, Any] = {"fill_missing": True} if fill_missing else {}
     changes |= {} if skew is None else {"skew": skew}
     pipeline = _pipeline_for(source, corpus, changes)
     output = Output(out, _PRODUCTS, overwrite).guard()
-    options = {**(trainer or {}), "devices": 1, "num_nodes": 1}
-    fitter = Fitter(
-        settings=fit or Fitting(validation=0, **preset("finetune")["fit"]),
-        trainer=options,
-        seed=seed,
-        logs=output.folder / "logs",
-        device=make_trainer(options, logger=False).strategy.root_device,
-        fine_tune=True,
-    )
-    with output.staged() as staging:
+    runner = make_trainer(options, logger=False, callbacks=None)
+    logs = Logs(options.get("logger"), output.folder / "logs", is_joint(options))
+    fitter = Fitter(fit, options, seed, logs, runner.strategy.root_device, fine_tune=True)
+    with closing(logs), output.staged() as staging:
         windows = load_labelled(corpus, pipeline, None)[0]
         table, points, networks = windows.table, [], list[Network]()
         if len(table) < 2:
@@ -176,11 +205,14 @@ def finetune(
         for start in filter(None, (source.uncalibrated, source.calibrated)):
             kind = learner_for(start, level)
             learner = kind.on(summaries, start.spec, fitter, start is source.calibrated)
+            if start is source.uncalibrated:
+                _warn_unused(learner, start, table)
             if corpus.label_level != "subject":
                 points += _curve(learner, start, table, trials)
             rows = learner.store.usable(table.index.to_numpy())
             learner.store.fill(start, summaries.with_mirrors(rows))
-            networks.append(learner.tuned(start, table, rows))
+            name = "tuning-calibrated" if learner.store.calibrated else "tuning"
+            networks.append(learner.tuned(name, start, table, rows))
         calibrated_network = networks[1] if source.calibrated else None
         tuned = TrainedModel(networks[0], calibrated_network, pipeline.to_dict(), level)
         save(tuned, staging / "model")
@@ -195,4 +227,13 @@ def finetune(
         if points:
             write_csv(pd.DataFrame(points), staging / "trials.csv")
         write_transfer_report(staging / "report.html", metrics)
+        resolved = {
+            "trial_counts": trials,
+            "trials": trials,
+            "fit": fitter.as_run(networks[0], validates=False) if learner.takes_steps else fit,
+            "trainer": options | hardware_of(runner),
+            "preprocess": pipeline.preprocessing,
+            "windows": pipeline.windowing,
+        }
+        output.record(staging, fingerprints(corpus.entries, given, model), resolved)
     return metrics

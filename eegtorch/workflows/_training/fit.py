@@ -1,24 +1,25 @@
 """Fit one network on cached features."""
 
+import copy
 import signal
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from functools import partial
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import numpy as np
 import pandas as pd
 import torch
-from lightning.pytorch.callbacks import Callback, LambdaCallback
-from lightning.pytorch.loggers import CSVLogger, Logger, TensorBoardLogger
-from lightning.pytorch.utilities import rank_zero_only
+from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.callbacks import Callback, Checkpoint, LambdaCallback, ProgressBar
+from lightning.pytorch.loggers import Logger
+from torch import Tensor
 
-from eegtorch._checks import check_choice
-from eegtorch._errors import import_extra
+from eegtorch._errors import InputError
 from eegtorch._processes import watch_parent
+from eegtorch._provenance import described
+from eegtorch._settings import running
 from eegtorch._wording import LOG
 from eegtorch.data import FeatureDataModule
 from eegtorch.models import CachedHeads, Network, WindowClassifier, balancing_weights, warm_cosine
@@ -28,15 +29,28 @@ from eegtorch.workflows._shared.trainer import make_trainer, quiet_lightning
 from eegtorch.workflows._training.callbacks import BestEpoch, Independent
 from eegtorch.workflows._training.checkpoints import Checkpoints, PeriodicCheckpoint
 from eegtorch.workflows._training.feature_store import FeatureStore
-from eegtorch.workflows._training.settings import Fitting
+from eegtorch.workflows._training.logs import Logs
+from eegtorch.workflows._training.loop import callbacks_for, optimizer_of, stops_by_itself
+from eegtorch.workflows._training.settings import Fitting, Schedule
 from eegtorch.workflows._training.solving import History, solve_heads
 
-_FINISH_LR_SHARE = 0.5
+_FINISH_PACE = 0.5
+_STEPS_BETWEEN_LOGS = 50
+
+
+@dataclass(frozen=True)
+class _Stage:
+    fit: str
+    name: str
+    epochs: int
+    heads: CachedHeads
+    class_weights: Tensor
+    data: FeatureDataModule
 
 
 @dataclass(frozen=True)
 class Fitter:
-    """``trainer`` holds Lightning's options; its ``logger`` is csv, tensorboard or None.
+    """``trainer`` holds Lightning's options, with the ``callbacks`` that each fit gets afresh.
 
     Each of the ``team`` fits networks of its own, unless a ``strategy`` such as ddp joins them.
     """
@@ -44,22 +58,17 @@ class Fitter:
     settings: Fitting
     trainer: Mapping[str, Any]
     seed: int
-    logs: Path
+    logs: Logs
     device: torch.device
     team: Team = ALONE
     checkpoints: Checkpoints | None = None
     fine_tune: bool = False
+    wave_batches: int | None = None
     stop_if_orphaned: Callable[[], None] = field(default_factory=watch_parent)
-
-    def __post_init__(self) -> None:
-        if kind := self.trainer.get("logger"):
-            check_choice("trainer.logger", kind, ["csv", "tensorboard"])
-            if kind == "tensorboard":
-                import_extra("tensorboard", "tensorboard", "trainer.logger=tensorboard")
 
     @property
     def is_joint(self) -> bool:
-        return self.trainer.get("strategy", "auto") != "auto"
+        return is_joint(self.trainer)
 
     @property
     def across_fits(self) -> Team:
@@ -69,59 +78,72 @@ class Fitter:
     def within_a_fit(self) -> Team:
         return self.team if self.is_joint else ALONE
 
-    def _solved(self, network: Network) -> list[str]:
+    @property
+    def schedule(self) -> Schedule:
+        return self.settings._schedule(self.wave_batches)
+
+    @property
+    def patience(self) -> int | None:
+        """None if the user's own callback stops the fit."""
+        callbacks = callbacks_for(self.trainer.get("callbacks"), "", validates=True)
+        return self.settings.patience if stops_by_itself(callbacks) else self.schedule.patience
+
+    def solved(self, network: Network) -> list[str]:
         solves = self.settings.solver == "newton" and not self.fine_tune
         return list(network.convex_heads()) if solves else []
 
     def suited_to(self, network: Network, windows: int) -> "Fitter":
         """With the schedule for this network on so many training windows."""
-        left = set(network.branches) - set(self._solved(network))
+        left = set(network.branches) - set(self.solved(network))
         if not left or left - network.wave_branches():
             return self
         processes = self.within_a_fit.size
         batches = windows // (processes * self.settings.batch_for_each(processes))
-        return replace(self, settings=self.settings._shortened(batches))
+        return replace(self, wave_batches=batches)
 
-    def _logger(self, name: str) -> Logger | bool:
-        kind = self.trainer.get("logger")
-        if not kind:
-            return False
-        return (CSVLogger if kind == "csv" else TensorBoardLogger)(self.logs, name=name)
+    def as_run(self, network: Network, validates: bool) -> dict[str, Any]:
+        """The settings of a fit in plain values. What was left open and is not needed is None."""
+        settings, schedule = vars(self.settings).copy(), self.schedule._asdict()
+        if not validates:
+            schedule |= {"validation": 0, "finish_epochs": 0}
+        schedule["patience"] = self.patience if validates else self.settings.patience
+        if len(self.solved(network)) == len(network.branches):
+            return dict(described(settings | {"validation": schedule["validation"]}))
+        settings["optimizer"] = self.settings.optimizer or optimizer_of(self.settings)
+        if self.settings.scheduler is None:
+            settings["scheduler"] = "warm-up, then cosine"
+        return dict(described(settings | schedule))
 
-    def _own_logs(self) -> AbstractContextManager[Any]:
-        """Lightning's loggers keep silent in all processes but the first."""
-        return nullcontext() if self.is_joint else mock.patch.object(rank_zero_only, "rank", 0)
+    def begin_log(self, fit: str, stage: str, network: Network, validates: bool) -> list[Logger]:
+        model = {"name": network.spec.architecture, **network.spec.options}
+        settings = {"model": described(model), "fit": self.as_run(network, validates)}
+        return self.logs.begin(fit, stage, settings)
 
-    def _stage(
-        self,
-        name: str,
-        heads: CachedHeads,
-        weights: torch.Tensor,
-        data: FeatureDataModule,
-        epochs: int,
-    ) -> History:
-        store, network = self.checkpoints, heads.network
-        if store and (result := store.finished(name)):
+    def _run(self, stage: _Stage, validates: bool) -> History:
+        store, network, solved = self.checkpoints, stage.heads.network, stage.heads.solved
+        if store and (result := store.finished(stage.name)):
             network.load_state_dict(result["state"])
             return list(result["history"])
-        history = self._solve(network, weights, data) if heads.solved else []
-        if len(heads.solved) < len(network.branches):
-            with _frozen(network, heads.solved):
-                history = self._descend(name, heads, weights, data, epochs)
+        history = self._solve(stage) if solved else []
+        if len(solved) < len(network.branches):
+            loggers = self.begin_log(stage.fit, stage.name, network, validates)
+            with _frozen(network, solved):
+                history = self._descend(stage, loggers)
         elif self.within_a_fit.rank == 0:
-            self._log(name, history)
+            self.begin_log(stage.fit, stage.name, network, validates)
+            self.logs.add(stage.fit, [_with_val_loss(row) for row in history])
         if store and self.within_a_fit.rank == 0:
-            store.finish(name, {"state": network.state_dict(), "history": history})
+            store.finish(stage.name, {"state": network.state_dict(), "history": history})
         return history
 
-    def _solve(self, network: Network, weights: torch.Tensor, data: FeatureDataModule) -> History:
-        rows, labels = {"train": data.train, "validation": data.validation}, data.labels.cpu()
+    def _solve(self, stage: _Stage) -> History:
+        data = stage.data
         logits, history = solve_heads(
-            network,
+            stage.heads.network,
             dict(data.features),
-            labels.numpy(),
-            weights,
-            rows,
+            data.labels.cpu().numpy(),
+            stage.class_weights,
+            {"train": data.train, "validation": data.validation},
             self.device,
         )
         data.features = {**data.features, **logits}
@@ -129,34 +151,47 @@ class Fitter:
             self.stop_if_orphaned()
         return history
 
-    def _log(self, name: str, history: History) -> None:
-        with self._own_logs():
-            if isinstance(logger := self._logger(name), Logger):
-                for step, row in enumerate(history):
-                    logger.log_metrics(row, step)
-                logger.finalize("success")
+    def _module(self, stage: _Stage) -> WindowClassifier:
+        settings = self.settings
+        loss = settings.loss
+        with running({}, quiet=True):  # The user has heard of what is unused.
+            return WindowClassifier(
+                stage.heads,
+                lr=self.schedule.lr,
+                weight_decay=settings.weight_decay,
+                optimizer=optimizer_of(settings),
+                scheduler=warm_cosine if settings.scheduler is None else settings.scheduler,
+                loss=copy.deepcopy(loss) if isinstance(loss, torch.nn.Module) else loss,
+                class_weights=stage.class_weights.tolist(),
+            )
 
-    def _descend(
-        self,
-        name: str,
-        heads: CachedHeads,
-        weights: torch.Tensor,
-        data: FeatureDataModule,
-        epochs: int,
-    ) -> History:
-        module = WindowClassifier(
-            heads,
-            lr=self.settings.lr,
-            optimizer=partial(torch.optim.Adam, foreach=True),
-            scheduler=warm_cosine,
-            class_weights=weights.tolist(),
-        )
-        best, store = BestEpoch(heads.network, self.settings.patience), self.checkpoints
+    def _options(self, stage: _Stage, callbacks: list[Callback]) -> dict[str, Any]:
+        """Those of the stage's trainer that follow from its data and callbacks."""
+        given, batches = self.trainer, len(stage.data.train_dataloader())
+        usual_interval = min(_STEPS_BETWEEN_LOGS, max(1, batches // self.within_a_fit.size))
+        options = {
+            "max_epochs": stage.epochs,
+            "callbacks": callbacks,
+            "enable_checkpointing": any(isinstance(c, Checkpoint) for c in callbacks),
+            "log_every_n_steps": given.get("log_every_n_steps", usual_interval),
+            "default_root_dir": Path(given.get("default_root_dir", self.logs.folder), stage.name),
+        }
+        if any(isinstance(callback, ProgressBar) for callback in callbacks):
+            options["enable_progress_bar"] = True
+        if not len(stage.data.validation):
+            options["limit_val_batches"] = 0
+        return options
+
+    def _descend(self, stage: _Stage, loggers: list[Logger]) -> History:
+        name, data, store = stage.name, stage.data, self.checkpoints
+        best = BestEpoch(stage.heads.network, self.patience)
         resume_from = store.to_resume(name) if store else None
         if resume_from:
             LOG.info("Resuming %s from its checkpoint", name)
-        with progress_bar(name, epochs) as advance, quiet_lightning(), self._own_logs():
-            callbacks: list[Callback] = [Independent(data.seed), best, _after_each_epoch(advance)]
+        with progress_bar(name, stage.epochs) as advance, quiet_lightning(), self.logs.audible():
+            callbacks = [Independent(data.seed), best, _after_each_epoch(advance)]
+            validates = len(data.validation) > 0 and self.trainer.get("limit_val_batches") != 0
+            callbacks += callbacks_for(self.trainer.get("callbacks"), name, validates)
             if self.team.size > 1:
                 callbacks.append(_after_each_epoch(self.stop_if_orphaned))
             if store:
@@ -165,20 +200,20 @@ class Fitter:
             trainer = make_trainer(
                 self.trainer,
                 alone_on=None if self.is_joint else self.device,
-                max_epochs=epochs,
-                callbacks=callbacks,
-                logger=self._logger(name),
-                enable_checkpointing=store is not None,
-                limit_val_batches=1.0 if len(data.validation) else 0,
+                logger=loggers or False,
+                **self._options(stage, callbacks),
             )
+            module = self._module(stage)
             try:
                 trainer.fit(module, datamodule=data, ckpt_path=resume_from, weights_only=True)
+            except MisconfigurationException as error:
+                raise InputError(f"The settings of fit and trainer do not work: {error}") from error
             finally:
                 # Lightning would exit with 0, or go on if the signal came after the last step.
                 if trainer.received_sigterm:
                     raise SystemExit(128 + signal.SIGTERM)
         if trainer.precision == "64-true":
-            heads.network.float()  # as its features are
+            stage.heads.network.float()  # as its features are
         return best.history
 
     def fit(
@@ -195,24 +230,22 @@ class Fitter:
 
         ``unlabelled`` rows only add to their subject's statistics, in a network that takes any.
         """
-        settings, labels = self.settings, store.summaries.labels(table, network.spec.classes)
+        schedule, labels = self.schedule, store.summaries.labels(table, network.spec.classes)
         groups, extra = store.groups(network), train[:0]
         if groups is not None and unlabelled is not None:
             extra = store.summaries.with_mirrors(unlabelled)
             labels[extra] = -1
-        stages = [(name, np.setdiff1d(train, validation), validation, settings.epochs, 1.0)]
-        if len(validation) and settings.finish_epochs:
-            stages.append(
-                (f"{name}-finish", train, validation[:0], settings.finish_epochs, _FINISH_LR_SHARE)
-            )
+        plans = [(name, np.setdiff1d(train, validation), validation, schedule.epochs, 1.0)]
+        if len(validation) and schedule.finish_epochs:
+            finish = f"{name}-finish", train, validation[:0], schedule.finish_epochs, _FINISH_PACE
+            plans.append(finish)
         history: History = []
-        for k, (stage, rows, held_out, epochs, pace) in enumerate(stages):
-            rows, seed = store.summaries.with_mirrors(rows), 2 * self.seed + k
-            counts = np.bincount(labels[rows], minlength=len(network.spec.classes))
+        for k, (stage_name, rows, held_out, epochs, pace) in enumerate(plans):
+            rows = store.summaries.with_mirrors(rows)
             heads = CachedHeads(
                 network,
                 len(rows),
-                solved=self._solved(network),
+                solved=self.solved(network),
                 by_subject=groups is not None,
                 fine_tune=self.fine_tune,
                 pace=pace,
@@ -222,13 +255,23 @@ class Fitter:
                 labels,
                 np.concatenate([rows, extra]),
                 held_out,
-                batch_size=settings.batch_for_each(self.within_a_fit.size),
-                seed=seed,
-                workers=settings.workers,
+                batch_size=self.settings.batch_for_each(self.within_a_fit.size),
+                seed=2 * self.seed + k,
+                workers=self.settings.workers,
                 groups=groups,
             )
-            history += self._stage(stage, heads, balancing_weights(counts), data, epochs)
+            weights = balancing_weights(np.bincount(labels[rows], minlength=network.spec.n_classes))
+            stage = _Stage(name, stage_name, epochs, heads, weights, data)
+            history += self._run(stage, len(validation) > 0)
         return history
+
+
+def is_joint(trainer: Mapping[str, Any]) -> bool:
+    return trainer.get("strategy", "auto") != "auto"
+
+
+def _with_val_loss(row: dict[str, float]) -> dict[str, float]:
+    return row | {"val_loss": row["validation_loss"]} if "validation_loss" in row else row
 
 
 @contextmanager

@@ -4,13 +4,14 @@ import copy
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from itertools import product
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 import torch
 
-from eegtorch._wording import LOG
+from eegtorch._settings import is_given, unused
+from eegtorch._wording import LOG, listed
 from eegtorch.data import Corpus, Fold, validation_rows
 from eegtorch.models import Network, NetworkSpec, build
 from eegtorch.stats import balanced_accuracy, confusion
@@ -22,6 +23,7 @@ from eegtorch.workflows._training.feature_store import (
     class_numbers,
 )
 from eegtorch.workflows._training.fit import Fitter, History
+from eegtorch.workflows._training.loop import step_keys, warn_of_watchers
 
 # From a fold's index, its network and the test rows that it predicted, to any further findings.
 AfterFit = Callable[[int, Network, np.ndarray], Any]
@@ -33,6 +35,7 @@ class Tested(NamedTuple):
     rows: np.ndarray
     probabilities: np.ndarray
     history: History
+    score: float
     findings: Any = None
 
 
@@ -50,6 +53,7 @@ class HeldOut:
 class Learner:
     """Trains networks of one kind on parts of a store."""
 
+    takes_steps: ClassVar[bool] = True  # whether its fitter's settings can matter
     store: FeatureStore
     spec: NetworkSpec
     fitter: Fitter
@@ -75,24 +79,72 @@ class Learner:
     def fresh_network(self) -> Network:
         return build(self.spec, calibrated=self.store.calibrated).eval()
 
+    def _plan(
+        self, network: Network, table: pd.DataFrame, rows: np.ndarray, number: int
+    ) -> tuple[Fitter, np.ndarray]:
+        """A fit's own seed and schedule, and its validation rows."""
+        fitter = replace(self.fitter, seed=self._seed(number))
+        fitter = fitter.suited_to(network, len(self.store.summaries.with_mirrors(rows)))
+        return fitter, validation_rows(table, rows, fitter.schedule.validation, fitter.seed)
+
+    def _seed(self, number: int) -> int:
+        return self.fitter.seed * 1_000 + number
+
+    def as_run(
+        self, network: Network, table: pd.DataFrame, rows: np.ndarray, number: int
+    ) -> dict[str, Any]:
+        """The settings with which ``fit`` trains such a network on these rows."""
+        fitter, validation = self._plan(network, table, self.store.usable(rows), number)
+        return fitter.as_run(network, len(validation) > 0)
+
+    def warn_unused(self, network: Network, table: pd.DataFrame) -> None:
+        fitter, validation = self._plan(network, table, table.index.to_numpy(), 0)
+        solved, name = fitter.solved(network), self.spec.architecture
+        if not self.store.summaries.mirrored:
+            unused("these classes or channels have no known mirror image", "fit.mirror")
+        if not network.convex_heads():
+            unused(f"the model {name} has no part that could be solved", "fit.solver")
+        if len(solved) == len(network.branches):
+            reason = (
+                f"the model {name} is a logistic regression, which is solved without gradient "
+                "steps unless fit.solver=adam"
+            )
+            unused(reason, *step_keys(fitter.trainer))
+        elif solved:
+            keys = ("fit.optimizer", "fit.scheduler", "fit.loss", "fit.weight_decay")
+            if given := list(filter(is_given, keys)):
+                LOG.warning(
+                    "The branch %s is solved, and so cannot use %s; fit.solver=adam trains it like "
+                    "the others.",
+                    *(listed(solved), listed(given)),
+                )
+        if fitter.wave_batches is None or fitter.settings._stated():
+            unused("it only shortens the default schedule of a time-course branch", "fit.quick")
+        if not len(validation):
+            reason = "no subjects are held out for validation"
+            if fitter.schedule.validation:
+                reason = "there are too few subjects to hold some out for validation"
+            unused(reason, "fit.validation", "fit.patience", "fit.finish_epochs")
+            if len(solved) < len(network.branches):
+                warn_of_watchers(fitter.settings, fitter.trainer, reason)
+
     def fit(
         self, name: str, table: pd.DataFrame, rows: np.ndarray, number: int
     ) -> tuple[Network, History]:
         """A fresh network on ``rows``. ``number`` is that of the fold, or 0 for the final one."""
-        fitter = replace(self.fitter, seed=self.fitter.seed * 1_000 + number)
-        torch.manual_seed(fitter.seed)
+        torch.manual_seed(self._seed(number))
         store, rows = self.store, self.store.usable(rows)
         network = self.fresh_network()
         both, filled = store.summaries.with_mirrors(rows), store.start(network, rows)
+        fitter, validation = self._plan(network, table, rows, number)
         store.fill(network, both[~np.isin(both, filled)], fitter.within_a_fit)
-        fitter = fitter.suited_to(network, len(both))
-        validation = validation_rows(table, rows, fitter.settings.validation, fitter.seed)
         history = fitter.fit(f"{name}-{store.name}", network, store, table, rows, validation)
         store.finish(network, rows)
         return network.cpu().eval(), history
 
     def tuned(
         self,
+        name: str,
         start: Network,
         table: pd.DataFrame,
         rows: np.ndarray,
@@ -101,7 +153,7 @@ class Learner:
         """A copy of a trained network, fitted further on ``rows``, which the store has filled."""
         network = copy.deepcopy(start)
         if len(rows):
-            self.fitter.fit("tuning", network, self.store, table, rows, rows[:0], unlabelled)
+            self.fitter.fit(name, network, self.store, table, rows, rows[:0], unlabelled)
         return network.cpu().eval()
 
     def test(
@@ -110,10 +162,25 @@ class Learner:
         test = self.store.usable(fold.test)
         if not (len(test) and len(self.store.usable(fold.train))):
             return None
-        network, history = self.fit(f"{prefix}fold{k + 1}", table, fold.train, k + 1)
+        name = f"{prefix}fold{k + 1}"
+        network, history = self.fit(name, table, fold.train, k + 1)
         self.store.fill(network, test, self.fitter.within_a_fit)
         probabilities = self.store.probabilities(network, test)
-        return Tested(test, probabilities, history, after_fit and after_fit(k, network, test))
+        score = self._score(table.iloc[test], probabilities)
+        if self.fitter.within_a_fit.rank == 0:
+            self.fitter.logs.add(f"{name}-{self.store.name}", [{"test_balanced_accuracy": score}])
+        return Tested(
+            test, probabilities, history, score, after_fit and after_fit(k, network, test)
+        )
+
+    def _score(self, table: pd.DataFrame, probabilities: np.ndarray) -> float:
+        """By subject if each has one label, and else by window."""
+        truth = class_numbers(table["label"], self.spec.classes)
+        if self.store.label_level == "subject":
+            subjects = table["subject"].to_numpy()
+            truth = pd.Series(truth).groupby(subjects).first().to_numpy()
+            probabilities = pd.DataFrame(probabilities).groupby(subjects).mean().to_numpy()
+        return balanced_accuracy(confusion(truth, probabilities.argmax(1), self.spec.n_classes))
 
 
 def cross_validate(
@@ -129,7 +196,7 @@ def cross_validate(
     ``after_fit`` is for the last.
     """
     classes = learners[0].spec.classes
-    truth = class_numbers(table["label"], classes)
+    unit = "subject" if learners[0].store.label_level == "subject" else "window"
 
     def test(job: tuple[Learner, int]) -> Tested | None:
         learner, k = job
@@ -139,9 +206,8 @@ def cross_validate(
 
     def report(job: tuple[Learner, int], tested: Tested | None) -> None:
         if tested:
-            counts = confusion(truth[tested.rows], tested.probabilities.argmax(1), len(classes))
             place = f"{prefix}fold {job[1] + 1} of {len(folds)}, {job[0].store.name}"
-            LOG.info("%s: %.3f by window", place, balanced_accuracy(counts))
+            LOG.info("%s: %.3f by %s", place, tested.score, unit)
 
     jobs = list(product(learners, range(len(folds))))
     results = {learner.store.name: HeldOut([fold.test for fold in folds]) for learner in learners}

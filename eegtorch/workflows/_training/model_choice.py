@@ -9,8 +9,10 @@ from torch import nn
 
 from eegtorch._checks import check_switch
 from eegtorch._errors import InputError
+from eegtorch._settings import unused
 from eegtorch.data import Corpus, Pipeline
 from eegtorch.models import ARCHITECTURES, Network, NetworkSpec, build, registered_name
+from eegtorch.workflows._shared.presets import preset_bands
 from eegtorch.workflows._training.cohort import CohortLearner
 from eegtorch.workflows._training.learner import Learner
 
@@ -21,7 +23,20 @@ _LEARNERS: dict[str, type[Learner]] = {"windows": Learner, "subjects": CohortLea
 def learner_for(network: Network, label_level: str) -> type[Learner]:
     """The one that the registry names, if it suits; any network can be trained on windows."""
     named = _LEARNERS[ARCHITECTURES[network.spec.architecture].learner]
-    return named if named.suits(network, label_level) else Learner
+    if named.suits(network, label_level):
+        return named
+    unused("with these labels and parts, the model judges single windows", "model.conditions")
+    return Learner
+
+
+def with_preset(model: Model | None, preset: Mapping[str, Any]) -> Model:
+    """The experiment's model unless another is named, and its bands unless others are given."""
+    options = dict(model) if isinstance(model, Mapping) else {"name": model}
+    if options.get("name") is None:
+        options["name"] = preset.get("model", "tangent")
+    if bands := preset_bands(options["name"], preset.get("default_bands", {})):
+        options.setdefault("bands", bands)
+    return options
 
 
 def network_spec(model: Model, pipeline: Pipeline, corpus: Corpus) -> NetworkSpec:

@@ -1,15 +1,28 @@
 """The settings of training, as the config groups of the same names give them."""
 
 import math
-from dataclasses import dataclass, replace
+from contextlib import nullcontext
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import pandas as pd
 
-from eegtorch._checks import check_choice, check_count, check_switch
+from eegtorch._checks import check_choice, check_count, check_number, check_switch
 from eegtorch._errors import InputError
+from eegtorch._settings import current_run, running, unused
 from eegtorch.data import PROTOCOLS, Fold, make_folds
 
 _QUICK_STEPS, _QUICK_EPOCHS, _QUICK_LR = 400, 10, 0.01
+
+
+class Schedule(NamedTuple):
+    """How long and how fast a network is trained. The defaults are the usual schedule."""
+
+    epochs: int = 25
+    finish_epochs: int = 10
+    patience: int = 8
+    validation: float = 0.2
+    lr: float = 0.004
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,7 +39,7 @@ class CrossValidation:
         cross-validation and fits only the final model.
     repeats : int
         Above 1, the protocol ``"subjects"`` shuffles them into folds that many times, and the
-        score is the mean. The others ignore it.
+        score is the mean. With the others it has no effect.
     permutations : int
         Repeat the cross-validation on this many shuffles of the labels, for a p-value.
     shuffle_labels : bool
@@ -57,7 +70,9 @@ class CrossValidation:
         check_count("cv.folds", self.folds, 0)
         check_count("cv.permutations", self.permutations, 0)
         check_count("cv.repeats", self.repeats, 1)
-        if self.protocol != "subjects":  # the others have nothing to shuffle
+        if self.protocol != "subjects" and self.repeats > 1:
+            with nullcontext() if current_run() else running({"cv.repeats": self.repeats}):
+                unused(f"cv.protocol={self.protocol} has nothing to shuffle", "cv.repeats")
             object.__setattr__(self, "repeats", 1)
 
     def split(self, table: pd.DataFrame, seed: int) -> list[Fold]:
@@ -84,21 +99,23 @@ class Fitting:
     """How :func:`train` and :func:`finetune` fit a network.
 
     It is trained for up to ``epochs``, with early stopping on a ``validation`` share of the
-    training subjects, then for ``finish_epochs`` on all of them.
+    training subjects, then for ``finish_epochs`` on all of them. For the first five settings,
+    None stands for the model's default, and ``run.json`` says what ran.
 
     Parameters
     ----------
-    epochs : int
-        The most passes over the training windows in the first stage.
-    finish_epochs : int
-        The passes of the second stage, which runs only if subjects were held out in the first.
-    patience : int
-        The epochs without a better validation loss after which the first stage stops.
-    validation : float
-        The share of the training subjects that stops it, from 0 to below 1. No one is held out if
-        there are under three, or in a cohort under three of a class.
-    lr : float
-        The learning rate.
+    epochs : int, optional
+        The most passes over the training windows in the first stage; usually 25.
+    finish_epochs : int, optional
+        The passes of the second stage, usually 10. It runs at half the learning rate, and only if
+        subjects were held out in the first.
+    patience : int, optional
+        The epochs without a better validation loss after which the first stage stops; usually 8.
+    validation : float, optional
+        The share of the training subjects that stops it, from 0 to below 1; usually 0.2. No one is
+        held out if there are under three, or in a cohort under three of a class.
+    lr : float, optional
+        The learning rate, unless the ``optimizer`` has its own; usually 0.004.
     batch_size : int
         Windows in a batch; under DDP, for each process.
     mirror : bool
@@ -116,12 +133,26 @@ class Fitting:
         batches. With ``"adam"`` they are trained like the other heads.
     quick : bool
         A time-course branch that is all there is left to train takes a shorter schedule, unless
-        you have changed one of the first five settings.
+        you have given one of the first five settings.
+    optimizer : optional
+        A ``_target_`` config, a class, a function of the parameters, or an optimiser to imitate;
+        by default Adam. It gets ``lr`` and ``weight_decay`` if it leaves them open.
+    scheduler : optional
+        The same, as a function of the optimiser; False for a constant rate. By default the rate
+        warms up and then falls along a cosine. ``total_steps``, ``T_max`` and ``max_lr`` are
+        filled in if they are left open. A config may also hold Lightning's ``interval``,
+        ``frequency`` and ``monitor``.
+    loss : optional
+        A config, a class, a module, or a function of logits and labels; by default the
+        cross-entropy. The classes are balanced in a loss that has a ``reduction`` and no ``weight``
+        of its own, and any other is used as it is.
+    weight_decay : float, optional
+        That of the optimiser, which is then AdamW by default.
 
     Notes
     -----
-    Under ``"newton"``, ``epochs``, ``lr`` and ``batch_size`` do nothing for a model that is only a
-    logistic regression, such as ``"tangent"`` or ``"band_power"``.
+    Under ``"newton"``, a model that is only a logistic regression, such as ``"tangent"`` or
+    ``"band_power"``, takes no gradient steps. A warning names the settings that it cannot use.
 
     Examples
     --------
@@ -131,11 +162,11 @@ class Fitting:
     16
     """
 
-    epochs: int = 25
-    finish_epochs: int = 10
-    patience: int = 8
-    validation: float = 0.2
-    lr: float = 0.004
+    epochs: int | None = None
+    finish_epochs: int | None = None
+    patience: int | None = None
+    validation: float | None = None
+    lr: float | None = None
     batch_size: int = 64
     mirror: bool = True
     workers: int = 0
@@ -143,28 +174,41 @@ class Fitting:
     global_batch_size: int | None = None
     solver: str = "newton"
     quick: bool = True
+    optimizer: Any = None
+    scheduler: Any = None
+    loss: Any = None
+    weight_decay: float | None = None
 
     def __post_init__(self) -> None:
         check_choice("fit.solver", self.solver, ["newton", "adam"])
         check_switch("fit.quick", self.quick)
-        least = {"epochs": 1, "finish_epochs": 0, "patience": 1, "batch_size": 2, "workers": 0}
-        for key, value in least.items():
-            check_count(f"fit.{key}", getattr(self, key), value)
+        schedule = self._schedule()
+        for key, least in {"epochs": 1, "finish_epochs": 0, "patience": 1}.items():
+            check_count(f"fit.{key}", getattr(schedule, key), least)
+        check_count("fit.batch_size", self.batch_size, 2)
+        check_count("fit.workers", self.workers, 0)
         if self.global_batch_size is not None:
             check_count("fit.global_batch_size", self.global_batch_size, 2)
-        if not isinstance(self.lr, int | float) or not self.lr > 0:
+        if self.weight_decay is not None:
+            check_number("fit.weight_decay", self.weight_decay)
+        if not isinstance(schedule.lr, int | float) or not schedule.lr > 0:
             raise InputError(f"fit.lr must be a number above 0, not {self.lr!r}.")
-        if not isinstance(self.validation, int | float) or not 0 <= self.validation < 1:
+        if not isinstance(schedule.validation, int | float) or not 0 <= schedule.validation < 1:
             raise InputError(f"fit.validation is a share from 0 to 1, not {self.validation!r}.")
 
-    def _shortened(self, batches: int) -> "Fitting":
-        """For a time-course branch with so many ``batches`` an epoch. Few need every epoch."""
-        epochs = max(_QUICK_EPOCHS, math.ceil(_QUICK_STEPS / max(batches, 1)))
-        schedule = ("epochs", "finish_epochs", "patience", "validation", "lr")
-        untouched = all(getattr(self, key) == getattr(Fitting, key) for key in schedule)
-        if not (self.quick and untouched and epochs < self.epochs):
-            return self
-        return replace(self, epochs=epochs, validation=0, lr=_QUICK_LR)
+    def _stated(self) -> dict[str, Any]:
+        values = {key: getattr(self, key) for key in Schedule._fields}
+        return {key: value for key, value in values.items() if value is not None}
+
+    def _schedule(self, wave_batches: int | None = None) -> Schedule:
+        """``wave_batches`` are those of an epoch, if only a time-course branch is trained."""
+        usual = Schedule(**self._stated())
+        if wave_batches is None or self._stated() or not self.quick:
+            return usual
+        epochs = max(_QUICK_EPOCHS, math.ceil(_QUICK_STEPS / max(wave_batches, 1)))
+        if epochs >= usual.epochs:  # few windows need every epoch
+            return usual
+        return Schedule(epochs=epochs, validation=0, lr=_QUICK_LR)
 
     def batch_for_each(self, processes: int) -> int:
         """Give the size of one process's batch.

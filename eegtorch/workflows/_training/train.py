@@ -2,9 +2,8 @@
 
 import logging
 from collections.abc import Mapping, Sequence
-from contextlib import nullcontext
+from contextlib import closing, nullcontext
 from dataclasses import asdict
-from hashlib import sha256
 from pathlib import Path
 from tempfile import gettempdir
 from typing import Any
@@ -14,61 +13,72 @@ import pandas as pd
 
 from eegtorch._checks import as_list, check_choice, check_count, check_switch
 from eegtorch._csv import write_csv
-from eegtorch._errors import InputError
 from eegtorch._files import write_json
 from eegtorch._processes import is_main_process
 from eegtorch._resources import keep_freed_memory
+from eegtorch._settings import tracked, unused
 from eegtorch._wording import LOG
-from eegtorch.data import Corpus, Pipeline, WindowSet, as_corpus, covariate_values, shuffled_labels
+from eegtorch.data import (
+    Corpus,
+    Fold,
+    Pipeline,
+    Preprocessing,
+    Reading,
+    Windowing,
+    WindowSet,
+    covariate_values,
+    shuffled_labels,
+)
 from eegtorch.models import NetworkSpec, TrainedModel, build, save
 from eegtorch.report import write_training_report
+from eegtorch.workflows._shared.inputs import (
+    Group,
+    as_group,
+    check_windows,
+    corpus_of,
+    fingerprints,
+)
 from eegtorch.workflows._shared.output import Output
+from eegtorch.workflows._shared.presets import experiment_preset
 from eegtorch.workflows._shared.slurm import requeue_on_signal, was_requeued
 from eegtorch.workflows._shared.team import start_team
-from eegtorch.workflows._shared.trainer import make_trainer
+from eegtorch.workflows._shared.trainer import fresh_callbacks, hardware_of, make_trainer
 from eegtorch.workflows._training.ablation import Ablation
-from eegtorch.workflows._training.checkpoints import FOLDER, Checkpoints, as_begun, fitted_as_begun
+from eegtorch.workflows._training.arguments import check_scoring, fitting_of, pipeline_of, source_of
+from eegtorch.workflows._training.checkpoints import (
+    FOLDER,
+    Checkpoints,
+    as_begun,
+    fitted_as_begun,
+    stamp_of,
+)
 from eegtorch.workflows._training.controls import control_notes, score_controls
 from eegtorch.workflows._training.evaluation import evaluate, score_notes
 from eegtorch.workflows._training.explain import explain
 from eegtorch.workflows._training.feature_store import Summaries
-from eegtorch.workflows._training.fit import Fitter
+from eegtorch.workflows._training.fit import Fitter, is_joint
 from eegtorch.workflows._training.held_out import pooled
 from eegtorch.workflows._training.labelled import data_notes, describe_data, load_labelled
 from eegtorch.workflows._training.learner import Learner
+from eegtorch.workflows._training.logs import Logs
+from eegtorch.workflows._training.loop import check_loss, settled_loop
 from eegtorch.workflows._training.model_choice import (
     Model,
     learner_for,
     loading_notes,
     network_spec,
     wants_calibration,
+    with_preset,
 )
-from eegtorch.workflows._training.settings import CrossValidation, Fitting
+from eegtorch.workflows._training.settings import CrossValidation, Fitting, Schedule
 
 _PRODUCTS = ("metrics.json", "model", "report.html", "cv_predictions.csv", "cv_subjects.csv")
 _NOT_CALIBRATED = "No subject has enough data to calibrate on, so none was calibrated."
 
 
-def _check_protocol(cv: CrossValidation, pipeline: Pipeline) -> None:
-    if cv.protocol == "random_windows" and (fitted := pipeline.preprocessing.fitted_steps):
-        raise InputError(
-            f"preprocess.{fitted[0]} is fitted on whole recordings, which random_windows splits "
-            "between training and test; switch it off or use another cv.protocol."
-        )
-
-
 def _covariates(corpus: Corpus, names: Any) -> tuple[list[str], np.ndarray] | None:
     names = list(map(str, corpus.covariates if names is None else as_list(names or [])))
     return (names, covariate_values(corpus, names)) if names else None
-
-
-def _checkpoints(output: Output, settings: Mapping[str, Any], table: pd.DataFrame) -> Checkpoints:
-    """They are of use for as long as nothing that changes the result has changed."""
-    listing = table[["subject", "onset", "label"]].to_csv().encode()
-    fit = settings["fit"] | {"workers": None, "checkpoint_seconds": None}
-    if fit["global_batch_size"] is None:  # as in checkpoints from before that setting
-        del fit["global_batch_size"]
-    return Checkpoints(output, {**settings, "fit": fit, "data": sha256(listing).hexdigest()})
 
 
 def _learners(
@@ -140,14 +150,32 @@ def _write_results(
     write_training_report(folder / "report.html", metrics, subjects, explanation)
 
 
+def _schedules(learners: list[Learner], table: pd.DataFrame, folds: list[Fold]) -> dict[str, Any]:
+    """Each fit's, as a default can depend on the number of windows."""
+    fits = {k: (f"fold{k}", fold.train) for k, fold in enumerate(folds, 1)}
+    fits[0], schedules = ("final", table.index.to_numpy()), {}
+    for learner in learners:
+        network = learner.fresh_network()
+        for number, (name, rows) in fits.items():
+            if len(learner.store.usable(rows)):
+                ran = learner.as_run(network, table, rows, number)
+                schedules[f"{name}-{learner.store.name}"] = {k: ran[k] for k in Schedule._fields}
+    return schedules
+
+
+@tracked
 def train(
     corpus: Any,
     out: str | Path,
     *,
-    model: Model = "tangent",
-    pipeline: Pipeline | None = None,
-    cv: CrossValidation | None = None,
-    fit: Fitting | None = None,
+    experiment: str | None = None,
+    model: Model | None = None,
+    pipeline: Group[Pipeline] = None,
+    preprocessing: Group[Preprocessing] = None,
+    windowing: Group[Windowing] = None,
+    reading: Group[Reading] = None,
+    cv: Group[CrossValidation] = None,
+    fit: Group[Fitting] = None,
     trainer: Mapping[str, Any] | None = None,
     calibrate: bool | None = None,
     positive: str | None = None,
@@ -163,25 +191,40 @@ def train(
 ) -> dict[str, Any]:
     """Cross-validate a classifier, fit the final model on all subjects, and write a report.
 
+    Each group of settings is an object, or a mapping with the keys of the command. A mapping
+    changes the experiment's settings, and an object replaces them.
+
     Parameters
     ----------
     corpus : Corpus or other input
-        Whatever :func:`eegtorch.data.as_corpus` finds labels in.
+        Whatever :func:`eegtorch.data.as_corpus` finds labels in, or the command's ``data``, such as
+        ``{"name": "eegmat", "root": "eegmat"}``.
     out : str or Path
-        The folder for ``metrics.json``, ``model/``, ``report.html`` and the held-out predictions,
-        ``cv_predictions.csv``. :func:`eegtorch.models.load` opens ``model/``.
-    model : str, callable or mapping
-        A name as in the command, such as ``"tangent"`` or ``"band_power"``; a function as for
+        The folder for ``metrics.json``, ``run.json``, ``model/``, ``report.html`` and the held-out
+        predictions, ``cv_predictions.csv``. :func:`eegtorch.models.load` opens ``model/``.
+    experiment : {"motor_imagery", "motor_rhythms", "stress", "cohort", "pd_et", "demo"}, optional
+        The command's presets for the model, the preprocessing, the windows, ``cv`` and ``fit``.
+    model : str, callable or mapping, optional
+        A name as in the command, such as ``"band_power"``; a function as for
         :func:`eegtorch.models.register`; or a mapping with either under ``name``, and its options.
-    pipeline : Pipeline, optional
-        The preprocessing and the windows; by default windows of 4 s.
-    cv : CrossValidation, optional
+        By default the experiment's, or else ``"tangent"``.
+    pipeline : Pipeline or mapping, optional
+        The next two in one.
+    preprocessing : Preprocessing or mapping, optional
+        Also called ``preprocess``, as in the command.
+    windowing : Windowing or mapping, optional
+        Also called ``windows``. By default windows of 4 s.
+    reading : Reading or mapping, optional
+        What the recordings leave unsaid. Also called ``read``.
+    cv : CrossValidation or mapping, optional
         By default four folds of held-out subjects.
-    fit : Fitting, optional
-        How each network is fitted.
+    fit : Fitting or mapping, optional
+        How each network is fitted, with the optimiser, the scheduler and the loss.
     trainer : mapping, optional
         Options of ``lightning.Trainer``; by default one device, a GPU if there is one. Several
-        devices divide the folds between them, unless it names a ``strategy``.
+        devices divide the folds between them, unless it names a ``strategy``. Each fit gets copies
+        of the ``callbacks``, and a run of its own in the ``logger``. Both take objects, factories
+        and ``_target_`` configs, and the logger also ``"csv"`` and ``"tensorboard"``.
     calibrate : bool, optional
         Also train a network that is adapted to each subject's own unlabelled windows. By default,
         a built-in model is calibrated unless each subject has one label.
@@ -242,21 +285,29 @@ def train(
     >>> metrics["folds"][0]["test_subjects"]
     ['sim01', 'sim03']
     """
-    pipeline, cv, fit = pipeline or Pipeline(), cv or CrossValidation(), fit or Fitting()
+    preset = experiment_preset(experiment)
+    source, model = source_of(corpus, preset), with_preset(model, preset)
+    pipeline = pipeline_of(pipeline, preprocessing, windowing, preset)
+    cv = as_group("cv", CrossValidation, cv, preset.get("cv"))
+    fit, trainer = settled_loop(fitting_of(fit, preset), trainer)
     check_count("seed", seed, 0)
     check_switch("controls", controls)
     check_count("ablations", ablations or 0, 0)
+    if cache is None:
+        unused("no cache is kept", "cache_limit_gb")
     keep_freed_memory()
-    _check_protocol(cv, pipeline)
-    runner = make_trainer(trainer or {}, logger=False)
+    runner = make_trainer(trainer, logger=False, callbacks=None)
     output, main = Output(out, _PRODUCTS, overwrite, resume or was_requeued()), is_main_process()
     if main:
         output.guard(resumable=(output.folder / FOLDER).exists())
     model, pipeline, cv = as_begun(output, model, pipeline, cv)
-    corpus = as_corpus(corpus, labelled=True, cues=pipeline.windowing.cues)
-    known = _covariates(corpus, covariates) if controls else None
+    corpus = corpus_of(source, reading, labelled=True, cues=pipeline.windowing.cues)
+    check_scoring(cv, pipeline, controls, len(corpus.classes))
+    confounds = _covariates(corpus, covariates) if controls else None
     pipeline = pipeline.settled(corpus)
+    check_windows(pipeline.windowing.cues, corpus)
     spec, fit = fitted_as_begun(output, network_spec(model, pipeline, corpus), fit)
+    check_loss(fit, spec.n_classes)
     calibrate = wants_calibration(calibrate, spec, corpus)
     positive = spec.classes[1] if positive is None else str(positive)
     check_choice("positive class", positive, spec.classes)
@@ -264,45 +315,52 @@ def train(
         "model": {"name": spec.architecture, **spec.options},
         **pipeline.to_dict(),
         "cv": asdict(cv) | {"calibrate": calibrate, "seed": seed},
-        "fit": asdict(fit),
     }
-    with requeue_on_signal(), output.staged() if main else nullcontext() as staging:
+    logs = Logs(trainer.get("logger"), output.folder / "logs", is_joint(trainer))
+    with requeue_on_signal(), closing(logs), output.staged() if main else nullcontext() as staging:
+        recordings = fingerprints(corpus.entries)
         windows, signs = load_labelled(corpus, pipeline, cache, controls, cache_limit_gb)
         table = windows.table
         if cv.shuffle_labels:
             table = shuffled_labels(table, corpus.label_level, seed)
         folds = cv.split(table, seed)
-        checkpoints, logs = _checkpoints(output, settings, table), output.folder / "logs"
+        stamp = stamp_of(settings, fit, trainer, table, corpus, recordings)
+        callbacks = fresh_callbacks(trainer.get("callbacks"))
+        checkpoints = Checkpoints(output, stamp, [type(c).__name__ for c in callbacks])
         team, device = start_team(runner), runner.strategy.root_device
-        kept = checkpoints if main or team.size > 1 else None
-        fitter = Fitter(fit, trainer or {}, seed, logs, device, team, kept)
+        shared = checkpoints if main or team.size > 1 else None
+        fitter = Fitter(fit, trainer, seed, logs, device, team, shared)
         scratch = output.folder if output.folder.exists() else Path(gettempdir())
         summaries = Summaries(corpus, windows, fit.mirror, device, scratch)
         learners = _learners(summaries, spec, fitter, calibrate)
+        best, every_row = learners[-1], table.index.to_numpy()
+        best.warn_unused(best.fresh_network(), table)
 
         LOG.info("%s: %d windows of %d subjects", corpus.name, len(table), len(corpus.subjects))
         _announce(fitter, runner.world_size)
         for learner in learners:
             learner.store.prepare(learner.fresh_network(), team)
-        if kept:
-            kept.begin(team)
-        best = learners[-1]
+        if shared:
+            shared.begin(team)
         ablation = Ablation(best.store, ablations, len(folds) // cv.repeats, seed)
         ablates = ablations and (main or not fitter.is_joint)
         metrics, predictions = evaluate(
             learners, table, folds, cv, positive, ablation if ablates else None
         )
-        metrics["controls"] = (
-            score_controls(signs, known, table, folds, best.store, metrics) if controls else {}
-        )
+        metrics["controls"] = {}
+        if controls:
+            metrics["controls"] = score_controls(
+                signs, confounds, table, folds, best.store, metrics
+            )
         curves = metrics.pop("learning_curves")
         trained = _final_model(learners, table, pipeline, curves)
 
         alarms, loading = control_notes(metrics), loading_notes(model, spec)
-        remarks = [*as_list(notes or []), *data_notes(corpus, windows)]
+        remarks = [*as_list(notes or preset.get("notes", [])), *data_notes(corpus, windows)]
         if calibrate and trained.calibrated is None:
             remarks.append(_NOT_CALIBRATED)
         remarks += [*best.notes(), *score_notes(metrics, cv, best, folds)]
+        settings["fit"] = best.as_run(best.fresh_network(), table, every_row, 0)
         metrics |= {
             "model": spec.architecture,
             "inner_folds": best.chosen or None,
@@ -313,6 +371,18 @@ def train(
         }
         if staging:
             _write_results(staging, trained, metrics, predictions, windows)
+            resolved = {
+                **{key: settings[key] for key in ("model", "fit")},
+                "preprocess": pipeline.preprocessing,
+                "windows": pipeline.windowing,
+                "cv": cv,
+                "trainer": {**trainer, **hardware_of(runner), "callbacks": callbacks},
+                "calibrate": trained.calibrated is not None,
+                "positive": metrics["positive"],
+                "covariates": confounds and confounds[0],
+            }
+            inputs = [*recordings, *fingerprints([], source)]
+            output.record(staging, inputs, resolved, fits=_schedules(learners, table, folds))
     if main and not LOG.isEnabledFor(logging.INFO):  # A command prints the notes itself.
         for note in (*alarms, *loading):
             LOG.warning("%s", note)

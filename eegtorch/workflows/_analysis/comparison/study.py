@@ -13,7 +13,7 @@ from eegtorch._checks import (
     positive,
 )
 from eegtorch._errors import InputError
-from eegtorch.data import Preprocessing
+from eegtorch._settings import unused
 from eegtorch.functional import MEASURES, Bands
 from eegtorch.stats import METHODS, TESTS
 from eegtorch.workflows._analysis.measuring import graph_names, measure_names, named_bands
@@ -86,8 +86,8 @@ class Study:
         named_bands(self.bands)
         if (across := self.across) and (across.pairs is not None or across.seed is not None):
             raise InputError(
-                "trials.pairs and trials.seed choose the maps of connectivity. compare tests all "
-                "pairs of preprocess.channels."
+                "trials.pairs and trials.seed_channel choose the maps of connectivity. compare "
+                "tests all pairs of preprocess.channels."
             )
         self._check_design()
 
@@ -106,6 +106,23 @@ class Study:
             raise InputError(f"{setting} needs a measure of pairs, such as wpli.")
         if self.score and (self.test or self.paired):
             raise InputError("score= is a rank correlation; leave test= and paired= out.")
+
+    def warn_unused(self, has_predictors: bool, has_windows: bool) -> None:
+        taken = {option for name in self.measures for option in MEASURES[name].options}
+        if "window" in taken:
+            taken.add("symmetric")
+        left = [f"options.{option}" for option in self.options if option not in taken]
+        unused(f"it is no option of {', '.join(self.measures)}", *left)
+        if "power_ratio" not in self.measures:
+            unused("only the measure power_ratio takes them", "ratios")
+        if not self.noise:
+            unused("noise=false", "noise_bands", "noise_rms")
+        if self.correction != "network":
+            unused("only correction=network takes it", "network_edge_p")
+        if has_predictors:
+            unused("with covariates or a score, there is one way to find p", "method")
+        if has_windows:
+            unused("the recordings are cut into windows", "samples")
 
     @property
     def across(self) -> Trials | None:
@@ -140,14 +157,17 @@ class Study:
         return list(dict.fromkeys(as_list(self.options.get("n_per_seg")))) or [None]
 
 
-def load_study(name: str | None, changes: Mapping[str, Any]) -> tuple[Study, Preprocessing]:
-    """A protocol from conf/study, which the command line reads too, with the user's changes."""
+def load_study(name: str | None, changes: Mapping[str, Any]) -> tuple[Study, dict[str, Any]]:
+    """A protocol from conf/study, which the command line reads too, with the user's changes.
+
+    Its preprocessing comes second.
+    """
     for key in changes:
         check_choice("setting", key, [field.name for field in fields(Study)])
     if name is not None:
         check_choice("study", name, preset_names("study"))
     given = {} if name is None else preset(f"study/{name}")
     given.pop("task", None)
-    preprocessing = Preprocessing(**given.pop("preprocess", {}))
+    preprocessing = given.pop("preprocess", {})
     options = {**given.get("options", {}), **(changes.get("options") or {})}
     return Study(**{**given, **changes, "options": options}), preprocessing

@@ -10,7 +10,8 @@ import torch
 
 from eegtorch import stats
 from eegtorch._errors import InputError
-from eegtorch.data import Corpus, Preprocessing, Windowing
+from eegtorch._settings import tracked
+from eegtorch.data import Corpus, Preprocessing, Reading, Windowing
 from eegtorch.functional import MEASURES
 from eegtorch.report import Findings, write_comparison_report
 from eegtorch.stats import PAIRED_TESTS
@@ -33,9 +34,11 @@ from eegtorch.workflows._analysis.comparison.tables import (
     tests_table,
 )
 from eegtorch.workflows._analysis.comparison.testing import Sample
+from eegtorch.workflows._analysis.measuring import named_bands
 from eegtorch.workflows._analysis.preparation import Analysis, write_tables
 from eegtorch.workflows._analysis.quality import QUALITY_TABLES
 from eegtorch.workflows._analysis.segments import Notes
+from eegtorch.workflows._shared.inputs import Group, as_group
 
 _TABLES = (
     "tests",
@@ -250,13 +253,15 @@ def _findings(
     )
 
 
+@tracked
 def compare(
     source: Any,
     out: str | Path | None = None,
     *,
     study: str | None = None,
-    preprocessing: Preprocessing | None = None,
-    windowing: Windowing | None = None,
+    preprocessing: Group[Preprocessing] = None,
+    windowing: Group[Windowing] = None,
+    reading: Group[Reading] = None,
     device: str | torch.device = "cpu",
     overwrite: bool = False,
     **settings: Any,
@@ -274,15 +279,16 @@ def compare(
         ``{subject: recording}``; a recording is a path, a ``Recording`` or an MNE object. Listed
         objects are different people, unless a paired test is asked for: then they pair in order.
     out : str or Path, optional
-        A folder for the tables, as CSV files, and ``report.html``. Without it nothing is written.
+        A folder for the tables, as CSV files, ``run.json`` and ``report.html``. Without it nothing
+        is written.
     study : {"mental_arithmetic", "pd_et"}, optional
-        A published protocol, which replaces the defaults of the settings. Its preprocessing
-        applies unless another is given.
-    preprocessing : Preprocessing, optional
+        A published protocol, which replaces the defaults of the settings. A mapping changes its
+        preprocessing, and an object replaces it.
+    preprocessing : Preprocessing or mapping, optional
         All recordings are also brought to one rate and to the channels that they share.
-    windowing : Windowing, optional
+    windowing : Windowing or mapping, optional
         Measure windows instead of whole recordings. A corpus with cues is always cut at them.
-    device, overwrite
+    reading, device, overwrite
         As in :func:`connectivity`.
     **settings
         Those of the command, listed below.
@@ -298,7 +304,7 @@ def compare(
         Real measures of pairs or groups, or ``"gfs"``, ``"power"`` in µV², ``"relative_power"``,
         ``"power_ratio"``, ``"pac"`` or ``"pac_mvl"``.
     bands, trials, rectify
-        As in :func:`connectivity`, but without the trials' ``pairs`` and ``seed``.
+        As in :func:`connectivity`, but without the trials' ``pairs`` and ``seed_channel``.
     ratios : sequence of str, default ("beta/alpha",)
         The ratios of bands for ``"power_ratio"``.
     options : mapping
@@ -383,7 +389,8 @@ def compare(
         source,
         out,
         _PRODUCTS,
-        preprocessing=preprocessing or published,
+        preprocessing=as_group("preprocess", Preprocessing, preprocessing, published),
+        reading=reading,
         windowing=windowing,
         device=device,
         overwrite=overwrite,
@@ -414,6 +421,7 @@ def compare(
         cell for cell in sampler.prepare(corpus, contrast, analysis.windowing) if cell in wanted
     ]
     design = with_predictors(make_design(cells, contrast, plan, notes), known, plan, notes)
+    plan.warn_unused(bool(design.known), analysis.windowing is not None)
     samples = sampler.measure(design)
     result = replace(
         _tested(samples, design, plan, notes),
@@ -431,7 +439,14 @@ def compare(
             "options": plan.options,
             **analysis.described(),
         }
-        with analysis.published() as staging:
+        resolved = {
+            "bands": named_bands(plan.bands),
+            "trials": plan.across,
+            "test": design.test_name,
+            "paired": design.paired,
+            "contrast": design.sides,
+        }
+        with analysis.published(**vars(plan) | resolved) as staging:
             write_tables(staging, {name: getattr(result, name) for name in _TABLES})
             findings = _findings(result, samples[0], design, corpus, plan, ch_names, points)
             write_comparison_report(staging / "report.html", findings, described)

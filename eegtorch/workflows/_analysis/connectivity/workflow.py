@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 import torch
 
-from eegtorch._checks import check_choice, check_count, check_number
+from eegtorch._checks import check_choice, check_count, check_number, check_switch
 from eegtorch._errors import InputError
 from eegtorch._resources import usable_device
-from eegtorch.data import Preprocessing, Windowing, with_known_skew
+from eegtorch._settings import tracked, unused
+from eegtorch.data import Preprocessing, Reading, Windowing, with_known_skew
 from eegtorch.functional import MEASURES, SURROGATES, USUAL_GRAPH_MEASURES, Bands
 from eegtorch.report import Overview, write_connectivity_report
 from eegtorch.stats import PhaseRules
@@ -36,6 +37,7 @@ from eegtorch.workflows._analysis.connectivity.result import (
 )
 from eegtorch.workflows._analysis.connectivity.survey import Survey
 from eegtorch.workflows._analysis.measuring import (
+    COUPLING_METHODS,
     graph_names,
     mean_of_known,
     measure_names,
@@ -45,6 +47,7 @@ from eegtorch.workflows._analysis.measuring import (
 from eegtorch.workflows._analysis.preparation import Analysis
 from eegtorch.workflows._analysis.segments import Notes, loaded
 from eegtorch.workflows._analysis.trials import Trials, as_trials
+from eegtorch.workflows._shared.inputs import Group, as_group
 from eegtorch.workflows._shared.progress import progress_bar
 
 _PRODUCTS = ("matrices.npz", "spectra.npz", "pairs.csv", *(f"{name}.csv" for name in TABLES))
@@ -153,16 +156,45 @@ def _overview(result: ConnectivityResult, survey: Survey, sides: Sides, points: 
     )
 
 
+def _phase_rules(phase: Group[PhaseRules] | bool) -> PhaseRules | None:
+    if isinstance(phase, Mapping):
+        check_switch("phase.enabled", enabled := phase.get("enabled", True))
+        rules = as_group("phase", PhaseRules, {k: v for k, v in phase.items() if k != "enabled"})
+        return rules if enabled else None
+    return PhaseRules() if phase is True else phase or None
+
+
+def _warn_unused(how: Settings, has_sensors: bool) -> None:
+    if not how.measures:
+        keys = ("phase", "threshold", "density", "graphs", "contrast", "surrogate_method")
+        unused("no measure is of pairs", *keys)
+    if not (how.measures or set(how.others) & set(COUPLING_METHODS)):
+        unused("they test only measures of pairs, and phase-amplitude coupling", "surrogates")
+    if not how.surrogates:
+        unused("surrogates=0", "surrogate_method", *([] if has_sensors else ["alpha"]))
+    if how.trials:
+        unused("across trials, surrogates shuffle the trials", "surrogate_method")
+        unused("there are no phase histograms across trials", "phase")
+    if how.rules is None:
+        unused("the phase histograms are off", "phase")
+    elif how.rules.rule == "histogram":
+        unused("phase.rule=histogram", "phase.low_resultant")
+    else:
+        unused("phase.rule=resultant", "phase.peak", "phase.delta_peak", "phase.flat")
+
+
+@tracked
 def connectivity(
     source: Any,
     out: str | Path | None = None,
     *,
     measure: str | Sequence[str] = "wpli",
     bands: Bands = "default",
-    preprocessing: Preprocessing | None = None,
-    windowing: Windowing | None = None,
+    preprocessing: Group[Preprocessing] = None,
+    windowing: Group[Windowing] = None,
+    reading: Group[Reading] = None,
     options: Mapping[str, Any] | None = None,
-    phase: PhaseRules | bool = True,
+    phase: Group[PhaseRules] | bool = True,
     surrogates: int = 0,
     surrogate_method: str = "shift",
     alpha: float = 0.05,
@@ -184,21 +216,24 @@ def connectivity(
         A file, folder or manifest, a corpus, recording or MNE object, a list of those, or a mapping
         from labels to them: whatever :func:`eegtorch.data.as_corpus` takes. It needs no labels.
     out : str or Path, optional
-        A folder for ``matrices.npz``, the tables as CSV files and ``report.html``. Without it
-        nothing is written.
+        A folder for ``matrices.npz``, the tables as CSV files, ``run.json`` and ``report.html``.
+        Without it nothing is written.
     measure : str or sequence of str
         The names of the measures, such as ``"wpli"``, ``"abs_cpcc"`` or ``"coherence"``.
     bands : str or sequence
         A set's name, or bands by name or by their edges in Hz, such as ``["alpha", (18, 22)]``.
-    preprocessing : Preprocessing, optional
+    preprocessing : Preprocessing or mapping, optional
         By default no step but the removal of a data set's known skew.
-    windowing : Windowing, optional
+    windowing : Windowing or mapping, optional
         Measure each window. Without it, each recording or epoch is measured whole.
+    reading : Reading or mapping, optional
+        What the recordings leave unsaid. These three also go by the names that they have in the
+        command: ``preprocess``, ``windows`` and ``read``.
     options : mapping, optional
         They go to the measures that take them, such as ``n_per_seg`` in samples, ``window``,
         ``detrend``, ``edges``, ``order``, ``decimate``, ``log``, ``groups``, ``rank`` and
         ``amplitude``.
-    phase : bool or PhaseRules
+    phase : bool, PhaseRules or mapping
         ``False`` turns the phase histograms off, which saves most of the time, and
         :class:`eegtorch.stats.PhaseRules` sets the rules of their classes.
     surrogates : int
@@ -258,7 +293,8 @@ def connectivity(
     ['connected']
     """
     measures = measure_names(measure)
-    for option in options or {}:
+    options = {key: value for key, value in (options or {}).items() if value is not None}
+    for option in options:
         valid = [key for name in measures for key in MEASURES[name].options]
         if option not in valid:
             raise InputError(
@@ -271,13 +307,13 @@ def connectivity(
     check_number("alpha", alpha, 0, 1)
     check_number("threshold", threshold, 0, 1)
     contrast = None if contrast is None else two_names(contrast)
-    rules = PhaseRules() if phase is True else phase or None
+    rules = _phase_rules(phase)
     pairwise = [name for name in measures if MEASURES[name].kind == "pair"]
     how = Settings(
         measures=pairwise,
         others=[name for name in measures if name not in pairwise],
         bands=named_bands(bands),
-        options=options or {},
+        options=options,
         surrogates=surrogates,
         surrogate_method=surrogate_method,
         rules=rules,
@@ -286,7 +322,7 @@ def connectivity(
         graphs=list(dict.fromkeys([*USUAL_GRAPH_MEASURES, *graph_names(graphs, density)])),
         seed=seed,
         device=usable_device(device),
-        trials=as_trials(trials, measures, options or {}),
+        trials=as_trials(trials, measures, options),
         rectify=rectify,
     )
     if surrogates and how.trials and how.trials.baseline:
@@ -299,6 +335,7 @@ def connectivity(
         _PRODUCTS,
         preprocessing=preprocessing,
         windowing=windowing,
+        reading=reading,
         device=device,
         overwrite=overwrite,
     )
@@ -317,6 +354,7 @@ def connectivity(
             advance()
     if not (parts := survey.parts):
         raise InputError(f"Nothing is left to measure. {notes[-1]}")
+    _warn_unused(how, bool(survey.sensors))
     survey.account.warn(notes)
     sides = find_sides(parts, contrast)
     _warn_of_lengths(sides if pairwise else {}, notes)
@@ -335,7 +373,9 @@ def connectivity(
             "trials": how.trials._described() if how.trials else {},
             "phase classes": asdict(rules) if rules and not how.trials else {"enabled": False},
         }
-        with analysis.published() as staging:
+        with analysis.published(
+            measure=measures, bands=how.bands, trials=how.trials, phase=rules or False
+        ) as staging:
             write_tables(result, staging)
             overview = _overview(result, survey, sides, points)
             write_connectivity_report(

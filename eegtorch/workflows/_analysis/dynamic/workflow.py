@@ -13,7 +13,8 @@ import torch
 from eegtorch._channels import find_pairs
 from eegtorch._csv import write_csv
 from eegtorch._errors import InputError
-from eegtorch.data import Entry, Pipeline, Preprocessing, natural_key
+from eegtorch._settings import tracked, unused
+from eegtorch.data import Entry, Pipeline, Preprocessing, Reading, natural_key
 from eegtorch.functional import MEASURES, Bands
 from eegtorch.nn import DynamicConnectivity
 from eegtorch.report import DynamicResult, write_dynamic_report
@@ -22,9 +23,15 @@ from eegtorch.workflows._analysis.dynamic.event_locked import EventAverager, Eve
 from eegtorch.workflows._analysis.measuring import mean_of_known
 from eegtorch.workflows._analysis.preparation import Analysis, write_tables
 from eegtorch.workflows._analysis.segments import loaded
+from eegtorch.workflows._shared.inputs import Group
 from eegtorch.workflows._shared.progress import progress_bar
 
 _PRODUCTS = ("courses", "pairs.csv", "event_locked.npz", "event_locked.csv")
+
+
+def _unused(reason: str, *names: str) -> None:
+    """The command has these settings in a group."""
+    unused(reason, *names, *(f"dynamic.{name}" for name in names))
 
 
 def _joined(parts: Sequence[Courses]) -> Courses:
@@ -74,6 +81,7 @@ def _save_locked(
     write_csv(table, folder / "event_locked.csv")
 
 
+@tracked
 def dynamic_connectivity(
     source: Any,
     out: str | Path,
@@ -91,7 +99,8 @@ def dynamic_connectivity(
     events: Events = None,
     tmin: float = -1.0,
     tmax: float = 4.0,
-    preprocessing: Preprocessing | None = None,
+    preprocessing: Group[Preprocessing] = None,
+    reading: Group[Reading] = None,
     save_courses: bool = True,
     device: str | torch.device = "cpu",
     overwrite: bool = False,
@@ -137,8 +146,10 @@ def dynamic_connectivity(
         they are the corpus's cues, or else the first 24 kinds of annotation.
     tmin, tmax : float
         The span of the averages, in seconds from the event.
-    preprocessing : Preprocessing, optional
+    preprocessing : Preprocessing or mapping, optional
         Its steps up to the reference apply.
+    reading : Reading or mapping, optional
+        As in :func:`connectivity`.
     save_courses : bool
         Whether to write ``courses/``, the largest output: an .npz file for each recording, with
         ``value`` and ``width`` in seconds as ``(bands, pairs, times)``, and ``times``.
@@ -176,7 +187,13 @@ def dynamic_connectivity(
     if measure == "cpcc":
         raise InputError("The dynamic mode needs a real measure; use abs_cpcc or im_cpcc.")
     analysis = Analysis(
-        source, out, _PRODUCTS, preprocessing=preprocessing, device=device, overwrite=overwrite
+        source,
+        out,
+        _PRODUCTS,
+        preprocessing=preprocessing,
+        reading=reading,
+        device=device,
+        overwrite=overwrite,
     )
     corpus, notes = analysis.corpus, analysis.notes
     steps = analysis.steps = Pipeline(analysis.steps).settled(corpus).preprocessing
@@ -194,6 +211,8 @@ def dynamic_connectivity(
     }
     if method == "rici":
         rule |= {"gamma": gamma, "rc": rc, "effective_samples": effective_samples}
+    else:
+        _unused("only RICI has a stopping rule", "gamma", "rc", "effective_samples")
     layer = DynamicConnectivity(measure, sfreq, bands, pairs=index, **rule)
     averager = EventAverager(events, tmin, tmax, layer.hop_samples / sfreq, notes)
     axes = {
@@ -206,7 +225,7 @@ def dynamic_connectivity(
     floor = CourseFloor(measure, layer, index)
     tables, example = list[pd.DataFrame](), None
     with (
-        analysis.published() as staging,
+        analysis.published(bands=layer.bands) as staging,
         progress_bar("Time courses", len(entries)) as advance,
     ):
         for number, entry in enumerate(map(loaded, entries), 1):
@@ -238,6 +257,8 @@ def dynamic_connectivity(
         write_tables(staging, {"pairs": table, **tables_about})
         if locked:
             _save_locked(staging, locked, averager.lags, axes)
+        else:
+            _unused("there is no event to average around", "tmin", "tmax")
         result = DynamicResult(
             title=corpus.name,
             simulated=corpus.simulated,

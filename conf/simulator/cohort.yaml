@@ -1,0 +1,3 @@
+# A second name for pd_et.
+defaults:
+  - pd_et
