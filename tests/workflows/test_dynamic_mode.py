@@ -35,6 +35,11 @@ def no_report(monkeypatch):
     return results
 
 
+def arrays_in(path):
+    with np.load(path) as saved:
+        return dict(saved)
+
+
 def sines(seed=0, **options):
     return switching_sines(seed=seed, **options).recording
 
@@ -81,7 +86,7 @@ def test_the_command_finds_the_switches(cli, tmp_path, method):
     options = f"dynamic={method}", "bands=[alpha]", f"input={tmp_path / 'in'}"
     code, _, error = cli("connectivity", *options, f"out={tmp_path}")
     assert code == 0, error
-    courses = np.load(tmp_path / pd.read_csv(tmp_path / "pairs.csv")["courses"][0])
+    courses = arrays_in(tmp_path / pd.read_csv(tmp_path / "pairs.csv")["courses"][0])
     middles = np.searchsorted(courses["times"], [2, 6, 10])
     np.testing.assert_allclose(courses["value"][0, 0, middles], [1, 0, 1], atol=0.15)
     locked = pd.read_csv(tmp_path / "event_locked.csv")
@@ -105,12 +110,12 @@ def test_motor_recordings_by_condition(cli, motor_run, tmp_path):
         f"out={tmp_path}",
     )
     assert code == 0, error
-    locked, page = np.load(tmp_path / "event_locked.npz"), (tmp_path / "report.html").read_text()
+    locked, page = arrays_in(tmp_path / "event_locked.npz"), (tmp_path / "report.html").read_text()
     assert locked["pairs"].tolist() == [["C3", "Cz"], ["C4", "Cz"]]
     assert locked["trials"].tolist() == [8, 7]
     assert "=&lt;b&gt;left" in page
     assert "\n'=<b>left" in (tmp_path / "event_locked.csv").read_text()
-    courses = np.load(next((tmp_path / "courses").iterdir()))
+    courses = arrays_in(next((tmp_path / "courses").iterdir()))
     events = eegtorch.read(motor_run).events
     steps = [round(10 * event.onset) for event in events if event.name == "T2"]
     trials = [courses["value"][..., k - 10 : k + 30] for k in steps]
@@ -134,7 +139,7 @@ def test_no_window_crosses_a_gap(tmp_path, no_report):
     recording = sines(leads=[90, 0])
     recording.data[:, 5 * 256 : 7 * 256] = np.nan
     dynamic_connectivity(recording, tmp_path, bands="alpha", events=["absent"])
-    courses = np.load(next((tmp_path / "courses").iterdir()))
+    courses = arrays_in(next((tmp_path / "courses").iterdir()))
     times, value = courses["times"], courses["value"][0, 0]
     assert not ((times >= 5) & (times < 7)).any()
     np.testing.assert_allclose(value, times < 5, atol=0.25)

@@ -26,7 +26,7 @@ from eegtorch.workflows._prediction.journal import Job, Journal, plan_jobs
 from eegtorch.workflows._prediction.runners import runner_for
 from eegtorch.workflows._prediction.tables import by_subject, write_features, write_predictions
 from eegtorch.workflows._prediction.worker import Assignment, Predictor
-from eegtorch.workflows._shared.inputs import Group, fingerprints
+from eegtorch.workflows._shared.inputs import Group, as_group, fingerprints
 from eegtorch.workflows._shared.model_input import ModelInput
 from eegtorch.workflows._shared.output import Output
 from eegtorch.workflows._shared.slurm import was_requeued
@@ -202,6 +202,7 @@ def predict(
     for key, count, least in (("batch_size", batch_size, 1), ("workers", workers, 0)):
         if count is not None:
             check_count(key, count, least)
+    reading = as_group("read", Reading, reading)
     trained = model.eval() if isinstance(model, TrainedModel) else load(model)
     model_input = ModelInput(
         trained, reading=reading, step=step, fill_missing=fill_missing, skew=skew

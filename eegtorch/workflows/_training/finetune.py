@@ -172,7 +172,6 @@ def finetune(
     >>> [(point["trials"], point["test_windows"]) for point in metrics["curve"]]
     [(0, 2), (4, 2)]
     """
-    source = model.eval() if isinstance(model, TrainedModel) else load(model)
     if trial_counts is not None:
         either("trial_counts", trial_counts, "trials", trials if is_given("trials") else None)
         trials = trial_counts
@@ -181,6 +180,7 @@ def finetune(
         check_count("Each entry of trials", count, 2)
     fit = as_group("fit", Fitting, fit, preset("finetune")["fit"])
     fit, options = settled_loop(fit, trainer, can_validate=False)
+    source = model.eval() if isinstance(model, TrainedModel) else load(model)
     check_loss(fit, source.spec.n_classes)
     for key in ("devices", "num_nodes"):
         if options.get(key, 1) != 1:
