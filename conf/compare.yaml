@@ -20,6 +20,7 @@ graphs: false         # true for global_efficiency, strength, clustering and pat
                       # of those, betweenness, modularity and small_worldness
 density: null         # graphs keep this share of the strongest edges, unweighted; null: all, weighted
 equal_lengths: true   # measure segments of one length, and as many on each side
+debias: true          # test coupling beyond what each subject's own spectrum gives by chance
 samples: null         # measure just this many samples from each start, flaws and all
 
 windows:

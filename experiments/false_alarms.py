@@ -46,8 +46,8 @@ def main() -> None:
     for seed in range(options.shuffles):
         table = data.shuffled_labels(windows.table, "subject", seed)
         folds = cv.split(table, seed)
-        metrics = evaluate([learner], table, folds, cv, "b")[0]
-        controls = score_controls(signs, None, table, folds, store, metrics)
+        metrics, predictions = evaluate([learner], table, folds, cv, "b")
+        controls = score_controls(signs, None, table, folds, store, metrics, predictions)
         found.append(
             {
                 "balanced accuracy": metrics["balanced_accuracy"],

@@ -9,6 +9,7 @@ ratios: [beta/alpha]
 samples: 31000
 test: sign
 method: normal
+debias: false
 
 options:
   n_per_seg: [1024, 2048, 4096]

@@ -8,6 +8,7 @@ bands: tremor
 test: rank_sum
 method: normal
 drop_outliers: true
+debias: false
 
 preprocess:
   notch: 50

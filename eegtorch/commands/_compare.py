@@ -12,6 +12,7 @@ usage: eegtorch compare [study=NAME] [data=NAME] [data.root=DIR] out=DIR [key=va
   contrast=[A,B]  the labels or conditions to compare; by default all
   covariates=     columns of the manifest to allow for, such as [age,sex]
   score=          a column of numbers to correlate with, in the place of groups
+  debias=false    tests coupling as measured, with the bias of each subject's spectrum in it
   test=           sign, signed_rank, rank_sum; by default it follows the design
   correction=     fdr (default), max, network, none
   device=cuda     measures on a GPU

@@ -50,9 +50,12 @@ def _summary(metrics: dict[str, Any]) -> list[str]:
     controls = [
         f"{name} {own['balanced_accuracy']:.3f}" if own["possible"] else f"{name} not possible"
         for name, own in metrics["controls"].items()
+        if name != "spectrum"
     ]
     if controls and metrics["folds"]:
         lines.append(f"Controls that see only an artefact: {', '.join(controls)}.")
+    if (baseline := metrics["controls"].get("spectrum", {})).get("possible"):
+        lines.append(f"Baseline that sees only the spectrum: {baseline['balanced_accuracy']:.3f}.")
     return [*lines, *metrics["notes"]]
 
 

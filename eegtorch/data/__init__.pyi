@@ -1,3 +1,4 @@
+from . import simulators as simulators
 from ._corpus import Corpus as Corpus, Entry as Entry, natural_key as natural_key
 from ._cues import cues_by_event as cues_by_event, missing_cues as missing_cues
 from ._datasets.bids import bids as bids
@@ -50,6 +51,7 @@ from ._simulation.corpora import (
 )
 from ._windowing.artefact_signs import Signs as Signs, frontal_channels as frontal_channels
 from ._windowing.cache import WindowCache as WindowCache
+from ._windowing.copies import Copies as Copies
 from ._windowing.datamodule import (
     FeatureDataModule as FeatureDataModule,
     WindowDataModule as WindowDataModule,

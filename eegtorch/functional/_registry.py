@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -93,6 +93,9 @@ class Measure:
     lagged_only: bool = False  # blind to zero-lag coupling such as volume conduction
     has_gradient: bool = True
     band_passes: bool = True  # if not, it is taken from a spectrum or a model of the raw signal
+    # Chance adds a sum to a measure of coupling, or a share of what it or its square lacks to 1.
+    # For a matrix, None stands for a sum; for other kinds it means that they are not coupling.
+    bias: Literal["sum", "share", "square"] | None = None
     signed: bool = False  # values fall on both sides of `neutral`
     neutral: float = 0  # the value for a flat channel
     is_power: bool = False  # analyses give it in µV², and models take its logarithm
@@ -105,6 +108,10 @@ class Measure:
     @property
     def is_matrix(self) -> bool:
         return self.kind in ("pair", "group")
+
+    @property
+    def is_coupling(self) -> bool:
+        return self.is_matrix or self.bias is not None
 
     @property
     def has_arrows(self) -> bool:
@@ -330,6 +337,18 @@ _UNFILTERED = (
     *("broadband_granger", "spectral_granger", "time_reversed_granger"),
 )
 _BUILT_IN |= {name: replace(_BUILT_IN[name], band_passes=False) for name in _UNFILTERED}
+_BIASES: dict[Any, tuple[str, ...]] = {
+    "sum": ("pac",),
+    "share": (
+        *("coherence", "lagged_coherence", "partial_coherence"),
+        *("ppc", "wpli2_debiased", "pdc", "dtf", "gfs"),
+    ),
+    "square": (
+        *("abs_cpcc", "im_cpcc", "plv", "ciplv", "pli", "soft_pli", "wpli"),
+        *("orthogonal_envelope_correlation", "mic", "cacoh", "pac_mvl"),
+    ),
+}
+_BUILT_IN |= {n: replace(_BUILT_IN[n], bias=bias) for bias, names in _BIASES.items() for n in names}
 _BUILT_IN |= {name: replace(_BUILT_IN[name], across=own) for name, own in _ACROSS.items()}
 # The scikit-learn transformer takes "tangent" in the place of a measure.
 MEASURES = Registry("measure", _BUILT_IN)

@@ -245,6 +245,7 @@ class Architecture:
 
     ``learner`` names what fits, tunes and scores it in the workflows, and ``calibrate`` is whether
     they calibrate it by default. With ``has_parts``, its option ``parts`` names other models.
+    One that ``is_spectral`` sees nothing but each channel's spectrum.
     """
 
     def __init__(
@@ -255,9 +256,10 @@ class Architecture:
         learner: str = "windows",
         has_parts: bool = False,
         calibrate: bool = True,
+        is_spectral: bool = False,
     ) -> None:
         self.__wrapped__, self.network, self.learner = function, network, learner
-        self.has_parts, self.calibrate = has_parts, calibrate
+        self.has_parts, self.calibrate, self.is_spectral = has_parts, calibrate, is_spectral
 
     def __call__(self, spec: NetworkSpec, /, **options: Any) -> Branches:
         return self.__wrapped__(spec, **options)
@@ -267,8 +269,8 @@ ARCHITECTURES = Registry[Architecture](
     "model",
     {
         "published": Architecture(published),
-        "band_power": Architecture(band_power),
-        "spectrum": Architecture(spectrum),
+        "band_power": Architecture(band_power, is_spectral=True),
+        "spectrum": Architecture(spectrum, is_spectral=True),
         "linear": Architecture(linear),
         "pac": Architecture(pac),
         "tangent": Architecture(tangent),

@@ -7,13 +7,26 @@ from typing import Any
 import pandas as pd
 
 from eegtorch.report._differences import add_tests
-from eegtorch.report._findings import MOST_ROWS, Findings, add_boxes, for_reading, label_of, named
+from eegtorch.report._findings import (
+    DOUBTS,
+    MOST_ROWS,
+    Findings,
+    add_boxes,
+    for_reading,
+    label_of,
+    named,
+)
 from eegtorch.report._groups import plot_auc_table, plot_roc
 from eegtorch.report._page import Page
 from eegtorch.report._panels import add_settings, panels, readable
 from eegtorch.report._quality import add_quality
 
 _FEWEST_NETWORKS = 5
+_OF_BIAS = (
+    "Coupling is debiased: what a subject's own signals give when they are made unrelated is taken "
+    "out, so 0 means no coupling. Beside a finding, the tables say if power or signal-to-noise "
+    "also differs, and if the finding survives allowing for both."
+)
 
 
 def _add_markers(page: Page, found: Findings) -> None:
@@ -23,17 +36,28 @@ def _add_markers(page: Page, found: Findings) -> None:
         "measures, its value). Titles give the uncorrected p; a star marks what is significant as "
         "stated above."
     )
+    if "also_differs" in found.markers:
+        page.text(_OF_BIAS if found.debiased else "Coupling is tested as measured.")
     for measure, rows in found.markers.dropna(subset="p").groupby("measure", sort=False):
         condition = rows.loc[rows["p"].idxmin(), "condition"]
         choice = f" in {condition}, the condition with its smallest p" * (
             rows["condition"].nunique() > 1
         )
-        caption = f"Each subject's {label_of(str(measure))}{choice}."
-        caption += " The values are as measured, and the p allows for the covariates." * bool(
-            found.covariates
-        )
+        caption = f"Each subject's {found.label(str(measure))}{choice}."
+        if found.covariates:
+            caption += " The p allows for the covariates, and the values do not."
         add_boxes(page, found, rows[rows["condition"] == condition], caption)
-    columns = ["feature", "condition", "higher", "effect", "p", "p_fdr", "p_max"]
+    columns = [
+        "feature",
+        "condition",
+        "higher",
+        "effect",
+        "p",
+        "p_fdr",
+        "p_max",
+        "p_measured",
+        *DOUBTS,
+    ]
     page.table(
         for_reading(found.markers.sort_values("p").head(MOST_ROWS), columns, found.groups),
         f"The markers by their p. Effect size: {found.effect_name}.",
@@ -63,7 +87,9 @@ def _add_networks(page: Page, found: Findings, table: pd.DataFrame) -> None:
     shown = table.head(max(table["significant"].sum(), _FEWEST_NETWORKS))
     page.table(
         for_reading(
-            shown, ["feature", "condition", "higher", "pairs", "p", "channels"], found.groups
+            shown,
+            ["feature", "condition", "higher", "pairs", "p", "also_differs", "survive", "channels"],
+            found.groups,
         ),
         f"The {len(shown)} largest of {len(table)} connected sets of pairs. A p is corrected, and "
         "holds for its network as a whole, not for any one pair in it.",
@@ -156,7 +182,7 @@ def write_comparison_report(
             ),
             ("Choosing the best, cross-validated", f"{best['auc_cv']:.2f}", rates),
         ]
-    add_quality(page, found.quality, found.noise_floor)
+    add_quality(page, found.quality, found.noise_floor, found.groups)
     page.heading("Overview")
     page.headline(*cards)
     if found.networks is not None:

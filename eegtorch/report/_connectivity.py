@@ -179,6 +179,11 @@ def _add_values(page: Page, shown: Overview, values: pd.DataFrame) -> None:
             "Between groups of channels, as the mean over segments. A search for the best mix "
             "finds some in unrelated channels too: compare like with like, not with 0.",
         )
+        if "p_max" in rows:
+            passed = rows.assign(passed=rows["p_max"] <= shown.alpha)
+            shares = passed.pivot_table("passed", ["measure", "groups"], "band", sort=False)
+            caption = f"The share of segments with a corrected p ≤ {shown.alpha:g}, by surrogates."
+            page.table(_labelled(shares.reset_index()), caption)
 
 
 def _add_significance(page: Page, shown: Overview, name: str) -> None:

@@ -1,12 +1,21 @@
 """The section of a comparison's report on single pairs and channels."""
 
+import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from eegtorch.functional import MEASURES
-from eegtorch.report._findings import MOST_ROWS, Findings, add_boxes, for_reading, named, place_of
+from eegtorch.report._findings import (
+    DOUBTS,
+    MOST_ROWS,
+    Findings,
+    add_boxes,
+    for_reading,
+    named,
+    place_of,
+)
 from eegtorch.report._matrices import plot_connections, plot_matrix
 from eegtorch.report._page import Page
 from eegtorch.report._panels import panels, placed_count, readable
@@ -116,15 +125,17 @@ def add_tests(page: Page, found: Findings) -> None:
     ranked = tests.sort_values("p", kind="stable")
     caption = "The smallest p-values. Being chosen for that, they overstate the differences."
     add_boxes(page, found, ranked.head(_MOST_BOXES), caption)
-    medians = [name for name in tests if name.startswith("median")]
+    medians = [name for name in tests if re.fullmatch("median(_.)?", name)]
     columns = ["feature", "condition", "where", *medians, "effect", "cohens_d", "p"]
     top = ranked.head(MOST_ROWS)
     top = top.assign(where=top.apply(place_of, axis=1))
     page.table(
         for_reading(
-            top, [*columns, "p_fdr", "p_max", "p_network", "p_without_outliers"], found.groups
+            top,
+            [*columns, "p_fdr", "p_max", "p_network", "p_without_outliers", *DOUBTS],
+            found.groups,
         ),
-        f"The {len(top)} smallest p-values of tests.csv.",
+        f"The {len(top)} smallest p-values of tests.csv. The medians are as measured.",
     )
     if "shapiro_p_a" not in tests:
         return

@@ -46,9 +46,17 @@ class Findings:
     values: tuple[np.ndarray, ...]
     medians: tuple[np.ndarray, ...]
     curves: Mapping[int, Any]
+    debiased: bool
     alpha: float
     correction: str
     notes: Sequence[str]
+
+    def is_debiased(self, measure: str) -> bool:
+        return self.debiased and (measure not in MEASURES or MEASURES[measure].is_coupling)
+
+    def label(self, measure: str) -> str:
+        """Of the values that were tested."""
+        return f"{label_of(measure)}, debiased" if self.is_debiased(measure) else label_of(measure)
 
     @property
     def effect_name(self) -> str:
@@ -65,6 +73,10 @@ def label_of(measure: str) -> str:
         return MEASURES[measure].label
     name, _, graph = measure.rpartition(" ")
     return f"{MEASURES[name].label} {graph.replace('_', ' ')}"
+
+
+# Beside each finding of coupling: what else could explain it.
+DOUBTS = ["also_differs", "survives", "caution"]
 
 
 def named(*parts: str) -> str:
@@ -86,8 +98,11 @@ def for_reading(table: pd.DataFrame, columns: list[str], groups: tuple[str, ...]
         "cohens_d": "Cohen's d",
         "p_fdr": "p FDR",
         "p_holm": "p Holm",
+        "p_measured": "p as measured",
     }
     chosen = table[[name for name in columns if name in table]].rename(columns=names)
+    if "survives" in chosen:
+        chosen["survives"] = chosen["survives"].map({True: "yes", False: "no"}).fillna("")
     short = {"auc": "AUC", "cv": "CV", "sensitivity": "sens.", "specificity": "spec."}
     return readable(chosen).rename(columns=lambda c: " ".join(short.get(w, w) for w in c.split()))
 
@@ -113,4 +128,4 @@ def add_boxes(page: Page, found: Findings, rows: pd.DataFrame, caption: str) -> 
                 crowded = sum(map(len, found.groups)) > _MOST_LETTERS_ABREAST
                 for label in ax.get_xticklabels() if crowded else ():
                     label.set(rotation=25, ha="right", rotation_mode="anchor")
-            ax.set_ylabel(label_of(row["measure"]) if single or n % columns == 0 else "")
+            ax.set_ylabel(found.label(row["measure"]) if single or n % columns == 0 else "")

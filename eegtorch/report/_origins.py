@@ -35,7 +35,8 @@ def add_controls(page: Page, metrics: Mapping[str, Any]) -> None:
     caption = (
         "The model beside small ones that see only an artefact, on the same folds and with the "
         "same calibration. Lines are 95% intervals. An orange one raises an alarm: it is clearly "
-        "above chance, and at least 40% as far above it as the model."
+        "above chance, and at least 40% as far above it as the model. The spectrum is no artefact "
+        "but a baseline, which connectivity has to beat."
     )
     with page.figure(caption, 7, 0.9 + 0.33 * len(shown)) as figure:
         ax = figure.add_subplot(xlim=(0, 1), xlabel="balanced accuracy")

@@ -1,6 +1,8 @@
 """The account of signal quality that opens the report of an analysis."""
 
+from collections.abc import Sequence
 from pathlib import Path
+from string import ascii_lowercase
 
 import pandas as pd
 
@@ -51,7 +53,18 @@ def _add_recordings(page: Page, quality: pd.DataFrame) -> None:
         page.table(readable(shown[["file", *_CHANNELS]]), caption + more)
 
 
-def _add_floors(page: Page, floors: pd.DataFrame) -> None:
+def _add_floors(page: Page, floors: pd.DataFrame, groups: Sequence[str]) -> None:
+    keys = ["measure", "segment"]
+    if "mean_a" in floors:
+        sides = zip(groups, ascii_lowercase, strict=False)
+        each = [
+            floors.assign(group=g, mean=floors[f"mean_{c}"], q95=floors[f"q95_{c}"])
+            for g, c in sides
+        ]
+        floors, keys = (
+            pd.concat(each).dropna(subset="mean").sort_index(kind="stable", ignore_index=True),
+            [*keys, "group"],
+        )
     seconds = floors.groupby(["measure", "band"])["seconds"].transform
     shown = floors[(floors["seconds"] == seconds("min")) | (floors["seconds"] == seconds("max"))]
     cells = shown.assign(
@@ -59,18 +72,21 @@ def _add_floors(page: Page, floors: pd.DataFrame) -> None:
         segment=[f"{seconds:.3g} s" for seconds in shown["seconds"]],
         cell=[f"{mean:.2g} ({top:.2g})" for mean, top in shown[["mean", "q95"]].to_numpy()],
     )
-    wide = cells.pivot_table("cell", ["measure", "segment"], "band", "first", sort=False)
+    wide = cells.pivot_table("cell", keys, "band", "first", sort=False)
     page.table(
         wide.reset_index().fillna(""),
-        "Noise floor: the mean that unrelated channels like these give in one segment, and in "
-        "brackets what 5% of them exceed. Averaging over segments does not lower the mean.",
+        "Noise floor: the mean that these channels give in one segment once they are made "
+        "unrelated, and in brackets what 5% of them exceed. Averaging over segments does not "
+        "lower the mean.",
     )
 
 
-def add_quality(page: Page, quality: pd.DataFrame, floors: pd.DataFrame) -> None:
+def add_quality(
+    page: Page, quality: pd.DataFrame, floors: pd.DataFrame, groups: Sequence[str] = ()
+) -> None:
     page.heading("Signal quality")
     lines = pd.DataFrame(_findings(quality).items(), columns=["before preprocessing", "found"])
     page.table(lines)
     _add_recordings(page, quality)
     if len(floors):
-        _add_floors(page, floors)
+        _add_floors(page, floors.reset_index(drop=True), groups)

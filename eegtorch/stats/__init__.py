@@ -10,7 +10,7 @@ from eegtorch.stats._corrections import fdr, holm, largest_p, max_statistic, net
 from eegtorch.stats._describe import cohens_d, drop_outliers, quartiles, shapiro_wilk
 from eegtorch.stats._hemispheres import REGIONS, hemispheres
 from eegtorch.stats._phase import PhaseRules, phase_statistics
-from eegtorch.stats._rank_models import Friedman, RankRegression
+from eegtorch.stats._rank_models import Friedman, RankRegression, adjusted_test
 from eegtorch.stats._ranks import (
     METHODS,
     PAIRED_TESTS,

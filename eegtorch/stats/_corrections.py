@@ -10,6 +10,7 @@ from eegtorch.stats._ranks import Scores, Shuffles
 
 # Equal statistics must count as equal, whatever order their sums were taken in.
 _TIE = 1e-9
+_FEWEST_BEYOND = 2  # permuted values, to place a threshold by
 
 
 def fdr(p: ArrayLike) -> np.ndarray:
@@ -81,6 +82,27 @@ def _components(z: np.ndarray, ends: np.ndarray, threshold: float) -> tuple[np.n
     return sizes, numbers
 
 
+def _edge_threshold(shuffles: Shuffles, is_edge: np.ndarray, edge_p: float) -> float:
+    """The ``|z|`` that about ``edge_p`` of the permuted edges reach.
+
+    With few subjects, ranks never get as far out as the normal distribution says. Then it comes
+    from the permutations, and is at most the largest that occurs.
+    """
+    normal = float(np.sqrt(special.chdtri(shuffles.freedom, edge_p)))
+    tested = is_edge & ~np.isnan(shuffles.z)
+    sizes = np.sort(abs(next(shuffles.batches())[:, tested]), axis=None)
+    if (
+        not len(sizes)
+        or (sizes >= normal).mean() >= edge_p / 2
+        or edge_p * len(sizes) < _FEWEST_BEYOND
+    ):
+        return normal
+    beyond = sizes[sizes > np.quantile(sizes, 1 - edge_p, method="lower") + _TIE]
+    return (
+        min(normal, float(beyond[0] if len(beyond) else sizes[-1]) - _TIE) if sizes[-1] else normal
+    )
+
+
 def network_p(shuffles: Shuffles, ends: np.ndarray, edge_p: float) -> tuple[np.ndarray, np.ndarray]:
     """The network-based statistic (Zalesky et al. 2010): each feature's p, and its component.
 
@@ -88,7 +110,8 @@ def network_p(shuffles: Shuffles, ends: np.ndarray, edge_p: float) -> tuple[np.n
     form components, whose number of edges is compared with the largest of each permutation.
     Features with the ends -1 count by their ``|z|``, and the two kinds share the error rate.
     """
-    is_edge, threshold = ends[0] >= 0, np.sqrt(special.chdtri(shuffles.freedom, edge_p))
+    is_edge = ends[0] >= 0
+    threshold = _edge_threshold(shuffles, is_edge, edge_p)
 
     def largest(z: np.ndarray) -> np.ndarray:
         sizes = _components(z[:, is_edge], ends[:, is_edge], threshold)[0]

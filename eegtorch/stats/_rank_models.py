@@ -154,3 +154,52 @@ class Friedman:
             return np.sqrt(self._scale * np.square(sums).sum(1))
 
         return Shuffles(self.test().z, draw, permutations, count - 1)
+
+
+def _scores_of_known(values: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """Normal scores along the first axis, among the ``known``; 0 elsewhere."""
+    places = ranks(np.where(known, values, np.nan))
+    return np.where(known, special.ndtri((places - 0.5) / np.maximum(known.sum(0), 1)), 0)
+
+
+def adjusted_test(
+    values: np.ndarray, tested: np.ndarray, covariates: np.ndarray, blocks: np.ndarray
+) -> RankTest:
+    """As ``RankRegression``, where each feature has ``covariates`` of its own.
+
+    They are ``(rows, features, covariates)``. Only differences within ``blocks`` count: a number
+    for each row, which in a paired design is its subject's. The effect is the partial correlation,
+    with its sign if one column is tested.
+    """
+    known = np.isfinite(values) & np.isfinite(covariates).all(-1)
+    known &= np.isfinite(tested).all(-1)[:, None]
+    members = (blocks == np.unique(blocks)[:, None]).astype(float)
+    sizes = members @ known
+
+    def centred(x: np.ndarray) -> np.ndarray:
+        """To (features, rows, columns)."""
+        x = np.broadcast_to(x, (*known.shape, x.shape[-1]))
+        scores = _scores_of_known(x, np.broadcast_to(known[..., None], x.shape))
+        means = np.tensordot(members, scores, 1) / np.maximum(sizes, 1)[..., None]
+        return ((scores - np.tensordot(members.T, means, 1)) * known[..., None]).swapaxes(0, 1)
+
+    def basis(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        vectors, lengths, _ = np.linalg.svd(x, full_matrices=False)
+        used = lengths > _NEGLIGIBLE * len(values)
+        return vectors * used[:, None], used.sum(-1)
+
+    nuisance, n_nuisance = basis(centred(covariates))
+    y, x = (
+        v - nuisance @ (nuisance.mT @ v) for v in map(centred, (values[..., None], tested[:, None]))
+    )
+    wanted, used = basis(x)
+    freedom = known.sum(0) - (sizes > 0).sum(0) - n_nuisance - used
+    with np.errstate(invalid="ignore", divide="ignore"):
+        squared = (np.square(wanted.mT @ y).sum((1, 2)) / np.square(y).sum((1, 2))).clip(0, 1)
+        p = np.where(
+            (freedom > 0) & (used > 0), special.betainc(freedom / 2, used / 2, 1 - squared), np.nan
+        )
+    sign = np.sign((x * y).sum((1, 2))) if tested.shape[1] == 1 else 1
+    return RankTest(
+        p, sign * np.sqrt(squared * np.maximum(freedom + used, 0)), sign * np.sqrt(squared)
+    )

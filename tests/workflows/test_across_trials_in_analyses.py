@@ -113,7 +113,7 @@ def test_a_comparison_allows_for_unequal_numbers_of_trials(tmp_path):
     assert fair.markers["p"].item() > 0.05
     unfair = {"trials": {"mode": "fourier", "count": "all"}, "equal_lengths": False}
     biased = compare({"few": few, "many": many}, **unfair, **given)
-    assert biased.markers["p"].item() < 0.01
+    assert biased.markers["p_measured"].item() < 0.01 < biased.markers["p"].item()
     assert any("trials.count=all" in note for note in biased.notes)
 
     coupled = [epochs_of(30 + k, {"go": 30}, ["go"]) for k in range(10)]

@@ -127,7 +127,7 @@ def test_pairs_are_matched_by_subject_and_the_unpaired_are_named():
         plv = functional.connectivity(x, 160, ["alpha"], measure="plv")[0, 0, 1]
         values.setdefault((entry.label, entry.subject), []).append(plv)
     a, b = ([np.mean(values[side, f"s{k}"]) for k in range(7)] for side in "ab")
-    assert found.tests["p"][0] == pytest.approx(scipy.stats.wilcoxon(a, b).pvalue)
+    assert found.tests["p_measured"][0] == pytest.approx(scipy.stats.wilcoxon(a, b).pvalue)
 
 
 def test_conditions_are_tested_apart_and_small_ones_are_named():

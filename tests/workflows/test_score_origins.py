@@ -73,7 +73,7 @@ def test_a_planted_confound_is_named_and_clean_data_raise_no_alarm(confound, con
     pipeline = Pipeline(Preprocessing(notch=50, sfreq=80), Windowing(duration=2))
     options = {"model": MODEL, "pipeline": pipeline, "covariates": ["age", "Sex"]}
     metrics = tiny.run(confounded(confound), tmp_path, cv={"folds": 4}, **options)
-    assert list(metrics["controls"]) == NAMES
+    assert list(metrics["controls"]) == [*NAMES, "spectrum"]
     assert metrics["balanced_accuracy"] > 0.9
     warned = [note for note in metrics["notes"] if "artefact" in note]
     if control is None:

@@ -126,7 +126,7 @@ class WindowCache:
 
 def _stored_windows(path: Path) -> WindowFile | None:
     with suppress(OSError, ValueError, TypeError):
-        shape, *rest = json.loads(path.with_suffix(".json").read_bytes())
+        shape, onsets, cues, dropped, *_ = json.loads(path.with_suffix(".json").read_bytes())
         if path.stat().st_size == 4 * np.prod(shape):
-            return WindowFile(path, shape, *rest)
+            return WindowFile(path, shape, onsets, cues, dropped)
     return None

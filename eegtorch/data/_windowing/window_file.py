@@ -1,6 +1,5 @@
 """Windows that wait on disk, as they need not fit in memory."""
 
-import hashlib
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -14,31 +13,27 @@ from eegtorch.data._windowing.windows import Windows
 
 
 class WindowFile(NamedTuple):
-    """One entry's windows: ``path`` holds them as bare float32. ``probe`` digests the first."""
+    """One entry's windows: ``path`` holds them as bare float32."""
 
     path: Path
     shape: Sequence[int]
     onsets: list[float]
     cues: list[str]
     dropped: dict[str, int]
-    probe: str
 
 
 def write_windows(path: Path, pieces: Iterable[Windows]) -> WindowFile:
-    onsets, cues, dropped, probe = list[float](), list[str](), Counter[str](), ""
+    onsets, cues, dropped = list[float](), list[str](), Counter[str]()
     shape: Sequence[int] = (0, 0)
     with whole(path) as part, part.open("wb") as file:
         for piece in pieces:
             file.write(piece.data.reshape(-1).data)
             if not onsets:
-                shape, probe = (
-                    piece.data.shape[1:],
-                    hashlib.sha256(piece.data[:1].tobytes()).hexdigest(),
-                )
+                shape = piece.data.shape[1:]
             onsets += piece.onsets.tolist()
             cues += piece.cues
             dropped.update(piece.dropped)
-    return WindowFile(path, (len(onsets), *shape), onsets, cues, dict(dropped), probe)
+    return WindowFile(path, (len(onsets), *shape), onsets, cues, dict(dropped))
 
 
 class StoredWindows:

@@ -1,5 +1,6 @@
 """The labelled windows of a whole corpus."""
 
+import math
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -18,6 +19,7 @@ from eegtorch._wording import LOG, SEE_INSPECT, by_reason, listed
 from eegtorch.data._corpus import Corpus, natural_key
 from eegtorch.data._windowing.artefact_signs import Signs
 from eegtorch.data._windowing.cache import WindowCache
+from eegtorch.data._windowing.copies import MOST_VALUES, Copies
 from eegtorch.data._windowing.window_file import StoredWindows, WindowFile
 from eegtorch.data._windowing.windows import Pipeline
 
@@ -43,6 +45,8 @@ class WindowSet(Dataset[tuple[Tensor, Tensor]]):
         The number of lost windows, by reason.
     classes : tuple of str
         The labels, in the order of their indices.
+    copies : str
+        A warning if two subjects have the same samples; else empty.
 
     Notes
     -----
@@ -64,6 +68,7 @@ class WindowSet(Dataset[tuple[Tensor, Tensor]]):
     _data: StoredWindows | np.ndarray = field(repr=False)
     _cache: WindowCache | None = field(default=None, repr=False)  # keeps its files
     classes: tuple[str, ...] = ()
+    copies: str = field(default="", repr=False)
 
     @cached_property
     def labels(self) -> np.ndarray:
@@ -94,20 +99,15 @@ class WindowSet(Dataset[tuple[Tensor, Tensor]]):
         return self._data[rows]
 
 
-def _warn_of_twins(corpus: Corpus, files: Sequence[WindowFile]) -> None:
-    """A copy with another header or format has the same samples but not the same bytes."""
-    first: dict[str, int] = {}
-    twins = []
-    for k, (entry, file) in enumerate(zip(corpus.entries, files, strict=True)):
-        other = corpus.entries[first.setdefault(file.probe, k)]
-        if file.onsets and other.subject != entry.subject:
-            twins.append(f"{other.name} ({other.subject}) and {entry.name} ({entry.subject})")
-    if twins:
-        LOG.warning(
-            "%d recordings start with the same samples as another subject's, such as %s. Scores "
-            "on held-out subjects will be too high; remove the copies.",
-            *(len(twins), twins[0]),
-        )
+def _copies(corpus: Corpus, files: Sequence[WindowFile]) -> str:
+    copies = Copies()
+    for entry, file in zip(corpus.entries, files, strict=True):
+        if file.onsets:
+            count = max(1, MOST_VALUES // math.prod(file.shape[1:]))
+            copies.add(entry, StoredWindows([file])[np.arange(min(count, len(file.onsets)))])
+    if not (described := copies.described()):
+        return ""
+    return f"{described} Until then, scores on held-out subjects are too high."
 
 
 def _nothing_left(corpus: Corpus, pipeline: Pipeline, dropped: Counter[str]) -> InputError:
@@ -187,7 +187,8 @@ def load_with_signs(
         kept = [k for k, label in enumerate(labels) if label is not None]
         dropped += Counter({**file.dropped, _UNLABELLED: len(labels) - len(kept)})
         places += [first + k for k in kept]
-        signs += [{key: values[kept] for key, values in own.items()}] * bool(kept)
+        if kept:
+            signs.append({key: values[kept] for key, values in own.items()})
         first += len(labels)
         rows += [(index, entry.name, entry.subject, file.onsets[k], labels[k]) for k in kept]
         if on_entry:
@@ -198,7 +199,8 @@ def load_with_signs(
         )
     if not rows:
         raise _nothing_left(corpus, pipeline, dropped)
-    _warn_of_twins(corpus, files)
+    if copies := _copies(corpus, files):
+        LOG.warning("%s", copies)
     used = {cue for file in files for cue in file.cues}
     if unused := [cue for cue in pipeline.windowing.cues if cue not in used]:
         LOG.warning("No window follows the cue %s. %s", ", ".join(unused), SEE_INSPECT)
@@ -206,4 +208,4 @@ def load_with_signs(
     stored = StoredWindows(files, places)
     shared = sorted(set(signs[0]).intersection(*signs))
     joined = {key: np.concatenate([own[key] for own in signs]) for key in shared}
-    return WindowSet(table, pipeline, dict(dropped), stored, store, corpus.classes), joined
+    return WindowSet(table, pipeline, dict(dropped), stored, store, corpus.classes, copies), joined

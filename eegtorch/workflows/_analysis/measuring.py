@@ -24,19 +24,30 @@ from eegtorch.functional import (
     Bands,
     BandSignals,
     amplitude_bands,
+    comodulogram_surrogates,
     find_measure,
     resolve_bands,
     surrogate,
 )
 from eegtorch.kernels import without_compiler
 from eegtorch.workflows._analysis.segments import Notes, Segments, is_flat
-from eegtorch.workflows._analysis.trials import TrialSets, shuffled
+from eegtorch.workflows._analysis.trials import TrialSets
+from eegtorch.workflows._analysis.unrelated import (
+    decoupled,
+    faded,
+    rotated_together,
+    shuffled,
+    units_of,
+    without_direction,
+)
 
 MICROVOLTS = 1e6
 COUPLING_METHODS = {"pac": "mi", "pac_mvl": "mvl"}
 _CPU_SAMPLES, _DEVICE_SAMPLES = 2_000_000, 2**23
 _FEWEST_FOR_A_HEAD = 3
 _SMALL_JOB = 10**8
+# Volume conduction widens their spread, so their surrogates keep it and lose only the lags.
+_OF_DIRECTION = ("time_reversed_granger",)
 _TWO_SEGMENTS = 3.0  # the seconds that two of Welch's usual ones take
 
 
@@ -187,18 +198,36 @@ def of_surrogates(
     names: Sequence[str],
     options: Mapping[str, Any],
     draw: tuple[int, str, torch.Generator],
+    units: np.ndarray | None = None,
 ) -> dict[str, np.ndarray]:
     """Pairwise measures of one segment, as ``as_signal`` gives it and on the device to use.
 
     ``draw`` is the surrogates' number, method and generator. That is the CPU's, so that every
-    device gets the same ones.
+    device gets the same ones. Channels with the same number in ``units`` stay together.
     """
     count, method, rng = draw
     # The jump from the end to the start would otherwise lie within each surrogate.
     level = x - x[:, -1:] * torch.linspace(0, 1, x.shape[-1], device=x.device)
     copies = level.expand(count, -1, -1).split(batch_size(x, x.device))
-    drawn = (surrogate(some, generator=rng, method=method) for some in copies)
-    return _of_pairs((y - y[..., :1] for y in drawn), sfreq, bands, names, options)
+    if units is None:
+        drawn = (surrogate(some, generator=rng, method=method) for some in copies)
+    else:
+        drawn = (rotated_together(some, units, rng) for some in copies)
+    independent = [name for name in names if name not in _OF_DIRECTION]
+    found = _of_pairs((y - y[..., :1] for y in drawn), sfreq, bands, independent, options)
+    mixed = (without_direction(faded(x).expand_as(some), sfreq, rng) for some in copies)
+    of_direction = [name for name in names if name in _OF_DIRECTION]
+    return found | _of_pairs((y - y[..., :1] for y in mixed), sfreq, bands, of_direction, options)
+
+
+def beside_surrogates(
+    x: Tensor, sfreq: float, bands: Sequence[Band], names: Sequence[str], options: Mapping[str, Any]
+) -> dict[str, np.ndarray]:
+    """For the measures whose surrogates start from a changed signal, their values in that one."""
+    of_direction = [name for name in names if name in _OF_DIRECTION]
+    return {
+        k: v[0] for k, v in _of_pairs([faded(x)[None]], sfreq, bands, of_direction, options).items()
+    }
 
 
 def of_shuffled_trials(
@@ -208,11 +237,19 @@ def of_shuffled_trials(
     names: Sequence[str],
     options: Mapping[str, Any],
     draw: tuple[int, str, torch.Generator],
+    units: np.ndarray | None = None,
 ) -> dict[str, np.ndarray]:
     """As ``of_surrogates``, for all the trials ``x``."""
     found = defaultdict(list)
-    for y in (shuffled(x, draw[2]) for _ in range(draw[0])):
+    count, _, rng = draw
+    for _ in range(count):
+        unrelated = shuffled(x, rng, sets.overlap > 1, units)
         for name in names:
+            y = unrelated
+            if name in _OF_DIRECTION:  # Neighbours that overlap run the same way.
+                flips = torch.rand(len(x), generator=rng).lt(0.5).to(x.device)
+                stretch = torch.arange(len(x), device=x.device) // (4 * sets.overlap - 3)
+                y = torch.where(flips[stretch, None, None], x.flip(-1), x)
             found[name].append(sets.matrices(y, bands, name, options))
     return {name: np.stack(drawn) for name, drawn in found.items()}
 
@@ -255,6 +292,41 @@ def measured(
         name: found[name] if name in found else torch.cat([other(name, r) for r in batches]).numpy()
         for name in names
     }
+
+
+def by_chance(
+    segments: Segments,
+    bands: Sequence[Band],
+    names: Sequence[str],
+    options: Mapping[str, Any],
+    device: torch.device,
+    seed: Sequence[int],
+    sets: TrialSets | None = None,
+) -> dict[str, np.ndarray]:
+    """As ``measured``, for the measures of coupling among the ``names``, with no coupling left."""
+    found: dict[str, np.ndarray] = {}
+    names = [name for name in names if MEASURES[name].is_coupling]
+    of_groups = [name for name in names if MEASURES[name].kind == "group"]
+    of_channels = [name for name in names if name not in (*of_groups, *COUPLING_METHODS)]
+    if of_channels:
+        unrelated = decoupled(segments, seed, bool(sets))
+        found |= measured(unrelated, bands, of_channels, options, device, sets)
+    if of_groups:
+        units = units_of(options["groups"], len(segments.ch_names))
+        unrelated = decoupled(segments, seed, bool(sets), units)
+        found |= measured(unrelated, bands, of_groups, options, device, sets)
+    for name in COUPLING_METHODS.keys() & names:
+        x = as_signal(segments.eeg.data)
+        rng = torch.Generator().manual_seed(int(np.random.default_rng(seed).integers(2**62)))
+        how: dict[str, Any] = {"count": 1, "method": COUPLING_METHODS[name], "generator": rng}
+        drawn = (
+            comodulogram_surrogates(
+                part.to(device), segments.sfreq, bands, options.get("amplitude"), **how
+            )[0].flatten(1, 2)
+            for part in x.split(batch_size(x, device))
+        )
+        found[name] = torch.cat([part.cpu() for part in drawn]).numpy()
+    return found
 
 
 def places_of(

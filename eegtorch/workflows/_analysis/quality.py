@@ -5,16 +5,15 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from string import ascii_lowercase
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import torch
 
 from eegtorch._wording import listed
 from eegtorch.data import PAST_THE_END, Entry, Preprocessing, Quality, Windows, quality_of
 from eegtorch.functional import MEASURES, Band
-from eegtorch.workflows._analysis.measuring import as_signal, of_surrogates
 from eegtorch.workflows._analysis.segments import Notes, is_flat
 from eegtorch.workflows._analysis.trials import TrialSets
 
@@ -29,7 +28,15 @@ _WARNINGS = {
     "noisy": f"These channels are far louder than the rest, or unlike any other; {_MEND}",
     "bridged": "These electrodes seem bridged, so their coupling is not the brain's",
 }
-_FLOOR_VALUES, _MOST_COPIES, _RECORDINGS_A_LENGTH, _OTHER_LENGTH = 80, 16, 3, 1.5
+_OTHER_LENGTH = 1.5
+_QUANTILES = np.linspace(0.005, 0.995, 100)  # They stand for all of a recording's values.
+
+
+class _Floor(NamedTuple):
+    side: str
+    seconds: float
+    mean: float
+    quantiles: np.ndarray
 
 
 class QualityAccount:
@@ -112,57 +119,46 @@ class QualityAccount:
 class NoiseFloors:
     """What each pairwise measure gives for unrelated channels, in segments of each length.
 
-    Every other channel runs backwards, so that it keeps its spectrum and its bursts and has
-    nothing in common with the rest.
+    Every recording counts once, with its own signals.
     """
 
-    def __init__(
-        self, measures: Sequence[str], bands: Sequence[Band], seed: int, device: torch.device
-    ) -> None:
-        self._device = device
-        self._measures = [name for name in measures if MEASURES[name].kind == "pair"]
-        self._bands, self._rng = bands, torch.Generator().manual_seed(seed)
-        self._found = defaultdict[int, list[tuple[float, dict[str, np.ndarray]]]](list)
+    def __init__(self, measures: Sequence[str], bands: Sequence[Band]) -> None:
+        self.measures = [name for name in measures if MEASURES[name].kind == "pair"]
+        self._bands = bands
+        self._found = defaultdict[tuple[int, str, str], list[_Floor]](list)
 
     def add(
-        self, segments: Windows, options: Mapping[str, Any], sets: TrialSets | None = None
+        self,
+        draws: Sequence[Mapping[str, np.ndarray]],
+        segments: Windows,
+        sets: TrialSets | None,
+        side: str = "",
     ) -> None:
-        """Across trials, the length is that of a set, and every other channel is a trial late."""
+        """``draws`` are matrices by chance. Across trials, the length is that of a set."""
         seconds = segments.duration * (sets.size if sets else 1)
-        alike = self._found[sets.size if sets else round(math.log(seconds, _OTHER_LENGTH))]
-        x = segments.data if sets else segments.data[len(segments.data) // 2][None]
-        x = x[:, (np.ptp(x, axis=2) > 0).any(0)]
-        if not self._measures or len(alike) >= _RECORDINGS_A_LENGTH or x.shape[1] < 2:
-            return
-        # Trials keep their time, which a baseline is part of.
-        x[:, 1::2] = np.roll(x[:, 1::2], 1, 0) if sets else x[:, 1::2, ::-1].copy()
-        copies = min(math.ceil(_FLOOR_VALUES / (x.shape[1] ** 2 // 4)), _MOST_COPIES)
-        signal, draw = as_signal(x).to(self._device), (copies, "shift", self._rng)
-        if sets:
-            found = {
-                m: sets.matrices(signal, self._bands, m, options)[None] for m in self._measures
-            }
-        else:
-            found = of_surrogates(
-                signal[0], segments.sfreq, self._bands, self._measures, options, draw
-            )
-        values = {}
-        for name in self._measures:
-            across = found[name][..., ::2, 1::2]
-            values[name] = (
-                MEASURES[name].coupling(across).swapaxes(0, 1).reshape(len(self._bands), -1)
-            )
-        alike.append((seconds, values))
+        length = sets.size if sets else round(math.log(seconds, _OTHER_LENGTH))
+        live = np.flatnonzero(~is_flat(segments).any(0))
+        for name in self.measures if len(live) > 1 else ():
+            measure = MEASURES[name]
+            a, b = (live[ends] for ends in measure.places(len(live)))
+            sizes = measure.coupling(np.concatenate([draw[name][..., a, b] for draw in draws]))
+            for k, band in enumerate(measure.band_names(self._bands)):
+                if len(known := sizes[:, k][~np.isnan(sizes[:, k])]):
+                    floor = _Floor(side, seconds, known.mean(), np.quantile(known, _QUANTILES))
+                    self._found[length, name, band].append(floor)
 
-    def table(self) -> pd.DataFrame:
-        rows = [
-            (name, band, np.mean([seconds for seconds, _ in alike]), x.mean(), np.quantile(x, 0.95))
-            for _, alike in sorted(self._found.items())
-            for name in self._measures * bool(alike)
-            for band, x in zip(
-                MEASURES[name].band_names(self._bands),
-                np.hstack([values[name] for _, values in alike]),
-                strict=False,
-            )
-        ]
-        return pd.DataFrame(rows, columns=FLOOR_COLUMNS)
+    def table(self, sides: Sequence[str] = ()) -> pd.DataFrame:
+        """The columns that end in a, b and so on are those of the ``sides``."""
+        rows, ends = (
+            [],
+            {"": None} | {f"_{c}": s for c, s in zip(ascii_lowercase, sides, strict=False)},
+        )
+        for (_, name, band), floors in sorted(self._found.items(), key=lambda item: item[0][0]):
+            row = {"measure": name, "band": band, "seconds": np.mean([f.seconds for f in floors])}
+            for end, side in ends.items():
+                if chosen := [floor for floor in floors if side in (None, floor.side)]:
+                    row[f"mean{end}"] = np.mean([floor.mean for floor in chosen])
+                    row[f"q95{end}"] = np.quantile([floor.quantiles for floor in chosen], 0.95)
+            rows.append(row)
+        by_side = [f"{key}{end}" for end in ends if end for key in ("mean", "q95")]
+        return pd.DataFrame(rows, columns=[*FLOOR_COLUMNS, *by_side])

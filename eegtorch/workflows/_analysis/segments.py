@@ -1,5 +1,6 @@
 """The stretches of signal that an analysis measures."""
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
@@ -45,6 +46,14 @@ class Segments(Windows):
     @property
     def eeg(self) -> "Segments":
         return replace(self.without(self.peripheral), peripheral=())
+
+    @property
+    def overlap(self) -> int:
+        """How many segments on the first one lies that shares no sample; 1 if none overlap."""
+        steps = np.diff(self.starts)
+        steps, length = steps[steps > 0], self.data.shape[-1]
+        # One sample in common, as MNE's epochs often have, does not count.
+        return max(1, math.ceil((length - 1) / np.quantile(steps, 0.25))) if len(steps) else 1
 
     def followed_by(self, others: Sequence["Segments"]) -> "Segments":
         every = [self, *others]

@@ -156,6 +156,7 @@ class TrialSets:
     def __init__(self, trials: Trials, segments: Segments, size: int) -> None:
         self.trials, self.size, self._sfreq = trials, size, segments.sfreq
         total, self._length = len(segments.data), segments.data.shape[-1]
+        self.overlap = segments.overlap
         # At random, as every other trial would be a set with a rhythm of its own.
         order = np.random.default_rng(0).permutation(total)
         self._sets = torch.from_numpy(np.resize(order, (math.ceil(total / size), size)))
@@ -236,9 +237,3 @@ class TrialSets:
         if self._spans and self.trials.mode == "morlet":
             values = values[:, self._at_steps(self._spans[1])]
         return values.mean(1).cpu().numpy()
-
-
-def shuffled(x: Tensor, rng: torch.Generator) -> Tensor:
-    """Each channel's trials in an order of their own. What the cue evokes in all of them stays."""
-    orders = torch.rand(x.shape[:2], generator=rng).argsort(0).to(x.device)
-    return x.gather(0, orders[..., None].expand_as(x))

@@ -6,9 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import scipy
 
 from eegtorch._wording import listed
-from eegtorch.data import Fold, Signs, frontal_channels
+from eegtorch.data import Fold, Signs, WindowSet, frontal_channels
+from eegtorch.models import batches
+from eegtorch.stats import interval, resampled_scores
 from eegtorch.workflows._training.feature_store import FeatureStore, class_numbers
 from eegtorch.workflows._training.held_out import (
     ABOVE_CHANCE,
@@ -33,6 +36,12 @@ _ABOVE_THE_EYES_HZ = 6.0
 
 _NOT_POSSIBLE, _RIVALS = "not possible", "rivals the model"
 _FILTERED_OUT = "rivals the model, but is filtered out of its input"
+BASELINE = "spectrum"
+_BEATEN, _NOT_BEATEN = (
+    "a baseline, which the model beats",
+    "a baseline, which the model does not clearly beat",
+)
+_EDGES_HZ, _FEWEST_TO_AVERAGE = (1, 4, 6, 8, 10, 13, 16, 20, 25, 30, 45), 8
 _NO_LINE = ", where no mains line stands out"
 _ADVICE = {
     "eyes": "The classes may differ in gaze or blinks, or in slow activity at the forehead. Try "
@@ -95,6 +104,28 @@ def _muscle(signs: Signs) -> _View:
         return _View("the sampling rate is below 90 Hz")
     ranges = " and ".join(key.removeprefix("muscle ") for key in keys)
     return _View(f"the power at {ranges} Hz", _joined(signs, keys))
+
+
+def _spectrum(windows: WindowSet) -> _View:
+    """From the model's own windows, so that it is what the model could know without any pair."""
+    steps, parts = windows.pipeline.preprocessing, []
+    sfreq = steps.sfreq or 0
+    lowest, highest = max(steps.fmin or 0, _EDGES_HZ[0]), min(steps.fmax or sfreq, 0.48 * sfreq)
+    edges = np.unique(np.clip(_EDGES_HZ, min(lowest, highest), highest))
+    for rows in batches(np.arange(len(windows))):
+        x = 1e6 * windows.take(rows)
+        x -= x.mean(-1, keepdims=True)
+        if steps.reference is None and x.shape[1] >= _FEWEST_TO_AVERAGE:
+            x -= x.mean(1, keepdims=True)
+        taper = scipy.signal.windows.tukey(x.shape[-1], 0.25).astype(np.float32)
+        power = np.square(abs(scipy.fft.rfft(x * taper)))
+        bins = np.unique(np.ceil(edges * x.shape[-1] / sfreq).astype(int))
+        if len(bins) < 2:
+            return _View(f"the windows hold no band from {_EDGES_HZ[0]} to {_EDGES_HZ[-1]} Hz")
+        bands = np.add.reduceat(power[..., : bins[-1]], bins[:-1], -1)
+        parts.append(np.log(bands + 1e-8).reshape(len(x), -1))
+    sees = f"each channel's power in {len(bins) - 1} bands from {edges[0]:g} to {edges[-1]:g} Hz"
+    return _View(sees, np.vstack(parts))
 
 
 def _standardised(x: np.ndarray, like: np.ndarray) -> np.ndarray:
@@ -161,8 +192,9 @@ def score_controls(
     folds: list[Fold],
     store: FeatureStore,
     metrics: Mapping[str, Any],
+    predictions: pd.DataFrame | None,
 ) -> dict[str, dict[str, Any]]:
-    """``covariates`` are names, and values for each entry. ``metrics`` holds the model's scores."""
+    """``covariates`` are names, and values for each entry. The last two are the model's."""
     steps, classes = store.summaries.windows.pipeline.preprocessing, Classes(metrics["classes"])
     views = {
         "eyes": _eyes(signs, steps.channels or ()),
@@ -171,17 +203,34 @@ def score_controls(
         "amplitude": _View("each channel's offset and size", _joined(signs, ["offset", "size"])),
         "covariates": _View("none are named; add covariates=[age,sex] or other manifest columns"),
     }
+    views[BASELINE] = _spectrum(store.summaries.windows) if folds else _View("")
     if covariates:
         views["covariates"] = _View(listed(covariates[0]), covariates[1][table["entry"]])
     labels, repeats = class_numbers(table["label"], classes), len(metrics.get("repeats", ()))
 
-    def scored(values: np.ndarray) -> tuple[dict[str, Any], bool]:
-        """The scores, and whether they rival the model's."""
+    def counted(held_out: pd.DataFrame) -> np.ndarray:
+        return confusions(pooled(held_out, unit_of(store.label_level), classes), classes)
+
+    def counts_of(values: np.ndarray) -> np.ndarray:
         known = np.where(np.isfinite(values), values, np.nan).astype(float)
         held_out = _held_out(known, labels, folds, store, len(classes))
-        predictions = held_out_table(table, held_out, classes, repeats)
-        units = pooled(predictions, unit_of(store.label_level), classes)
-        scores = score_against_chance(confusions(units, classes), repeats)
+        return counted(held_out_table(table, held_out, classes, repeats))
+
+    def baseline(values: np.ndarray) -> dict[str, Any]:
+        """The same subjects are resampled for both, so the interval is of the difference."""
+        assert predictions is not None
+        counts = counts_of(values)
+        scores = score_against_chance(counts, repeats)
+        edges = interval(
+            resampled_scores(counted(predictions)) - resampled_scores(counts), len(counts)
+        )
+        gain = metrics["balanced_accuracy"] - scores["balanced_accuracy"]
+        verdict = _BEATEN if edges and edges[0] > 0 else _NOT_BEATEN
+        return scores | {"model_gain": gain, "model_gain_interval": edges, "verdict": verdict}
+
+    def scored(values: np.ndarray) -> tuple[dict[str, Any], bool]:
+        """The scores, and whether they rival the model's."""
+        scores = score_against_chance(counts_of(values), repeats)
         lead, own = (s["balanced_accuracy"] - metrics["chance"] for s in (metrics, scores))
         clear = scores["errors_above_chance"] >= _CLEARLY_ABOVE_CHANCE
         return scores, clear and own >= _MUCH_OF_THE_SCORE * lead
@@ -196,6 +245,8 @@ def score_controls(
         if values is None or not folds:
             reason = sees if folds else "no cross-validation was run"
             found[name] = {"balanced_accuracy": None, "verdict": _NOT_POSSIBLE, "reason": reason}
+        elif name == BASELINE:
+            found[name] = baseline(values) | {"sees": sees}
         else:
             scores, rivals = scored(values)
             verdict = _RIVALS if rivals else "no alarm"
@@ -235,3 +286,17 @@ def control_notes(metrics: Mapping[str, Any]) -> list[str]:
             "gain nor the trace of a blink at higher frequencies."
         )
     return notes
+
+
+def baseline_notes(metrics: Mapping[str, Any], sees_more: bool) -> list[str]:
+    """``sees_more`` is whether the model has anything but the spectrum to go by."""
+    baseline = metrics["controls"].get(BASELINE, {})
+    if not (sees_more and baseline.get("verdict") == _NOT_BEATEN):
+        return []
+    edges = baseline["model_gain_interval"]
+    span = f" (95% interval of the difference {edges[0]:+.2f} to {edges[1]:+.2f})" if edges else ""
+    return [
+        f"The spectrum alone scores {baseline['balanced_accuracy']:.2f}, beside the model's "
+        f"{metrics['balanced_accuracy']:.2f}{span}. So connectivity adds nothing to it that these "
+        "data can show."
+    ]

@@ -56,7 +56,7 @@ def _dead_channels(windows: WindowSet) -> list[str]:
 
 def data_notes(corpus: Corpus, windows: WindowSet) -> list[str]:
     """What a reader of the scores must know about the data."""
-    notes = []
+    notes = [windows.copies] if windows.copies else []
     if corpus.simulated:
         notes.append("The data are simulated. These figures say nothing about real people.")
     if corpus.label_level == "subject":

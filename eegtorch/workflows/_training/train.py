@@ -29,7 +29,7 @@ from eegtorch.data import (
     covariate_values,
     shuffled_labels,
 )
-from eegtorch.models import NetworkSpec, TrainedModel, build, save
+from eegtorch.models import ARCHITECTURES, NetworkSpec, TrainedModel, build, save
 from eegtorch.report import write_training_report
 from eegtorch.workflows._shared.inputs import (
     Group,
@@ -52,7 +52,7 @@ from eegtorch.workflows._training.checkpoints import (
     fitted_as_begun,
     stamp_of,
 )
-from eegtorch.workflows._training.controls import control_notes, score_controls
+from eegtorch.workflows._training.controls import baseline_notes, control_notes, score_controls
 from eegtorch.workflows._training.evaluation import evaluate, score_notes
 from eegtorch.workflows._training.explain import explain
 from eegtorch.workflows._training.feature_store import Summaries
@@ -236,7 +236,7 @@ def train(
         Remarks that head the report.
     controls : bool
         Also score small models that see only an artefact (eyes, mains, muscle, amplitude), or only
-        the ``covariates``.
+        the ``covariates``, and a baseline that sees only the spectrum.
     covariates : sequence of str, optional
         Columns of the manifest, such as ``["age", "sex"]``; by default the data set's.
     ablations : int
@@ -350,7 +350,7 @@ def train(
         metrics["controls"] = {}
         if controls:
             metrics["controls"] = score_controls(
-                signs, confounds, table, folds, best.store, metrics
+                signs, confounds, table, folds, best.store, metrics, predictions
             )
         curves = metrics.pop("learning_curves")
         trained = _final_model(learners, table, pipeline, curves)
@@ -360,6 +360,7 @@ def train(
         if calibrate and trained.calibrated is None:
             remarks.append(_NOT_CALIBRATED)
         remarks += [*best.notes(), *score_notes(metrics, cv, best, folds)]
+        remarks += baseline_notes(metrics, not ARCHITECTURES[spec.architecture].is_spectral)
         settings["fit"] = best.as_run(best.fresh_network(), table, every_row, 0)
         metrics |= {
             "model": spec.architecture,

@@ -1,6 +1,6 @@
 """The numbers that a comparison tests, from one recording."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -13,10 +13,13 @@ from eegtorch._errors import InputError
 from eegtorch.data import ChannelMap, Preprocessing
 from eegtorch.functional import MEASURES, Band, resolve_bands, segment_length
 from eegtorch.stats import hemispheres
+from eegtorch.workflows._analysis.comparison.bias import DRAWS
 from eegtorch.workflows._analysis.comparison.study import Study
+from eegtorch.workflows._analysis.levels import band_levels
 from eegtorch.workflows._analysis.measuring import (
     MICROVOLTS,
     at_places,
+    by_chance,
     mean_of_known,
     measured,
     named_bands,
@@ -25,6 +28,7 @@ from eegtorch.workflows._analysis.measuring import (
 )
 from eegtorch.workflows._analysis.segments import Segments, is_flat
 from eegtorch.workflows._analysis.trials import TrialSets
+from eegtorch.workflows._analysis.unrelated import decoupled
 
 _BURST_SECONDS, _BURST_PERIOD = 0.5, 10.0
 
@@ -104,6 +108,8 @@ class Features:
         places = pd.concat(map(self._places, study.measures), ignore_index=True)
         ends = (pd.Index(self._names).get_indexer(places[key]) for key in ("channel", "channel_2"))
         self._ends = np.where(places["is_group"], -1, list(ends))
+        self._sizes = places.groupby("measure", sort=False).size().to_dict()
+        self._band_numbers = pd.Index([b.name for b in self.bands]).get_indexer(places["band"])
         index = pd.concat(
             self._index(name, own) for name, own in places.groupby("measure", sort=False)
         )
@@ -165,21 +171,46 @@ class Features:
     def referenced(self, common: Segments) -> Segments:
         return _referenced(common, self.reference) if self.reference else common
 
+    def _means(self, found: Mapping[str, np.ndarray], flat: np.ndarray, across: bool) -> np.ndarray:
+        """Over the segments. What involves a ``flat`` channel is left out, or NaN."""
+        parts = []
+        for name, size in self._sizes.items():
+            values = at_places(name, found[name]) if name in found else np.full((1, size), np.nan)
+            parts.append(np.broadcast_to(values, (len(flat), size)))
+        # The last column stands for no channel. Across trials, one flat one would bias the rest.
+        flat = np.pad(flat, ((0, 0), (0, 1)))
+        flat = flat | flat.any(0) if across else flat
+        values = np.where(flat[:, self._ends].any(1), np.nan, np.hstack(parts, dtype=float))
+        return mean_of_known(values)[self._order]
+
     def of(
         self, common: Segments, n_per_seg: int | None, device: torch.device, sets: TrialSets | None
-    ) -> np.ndarray:
-        """The mean over the segments. What involves a flat channel is left out, or NaN."""
-        segments = self.referenced(common)
-        options = self.options(segments, n_per_seg)
-        whole_head = [name for name in self.study.measures if MEASURES[name].kind == "head"]
-        others = [name for name in self.study.measures if name not in whole_head]
+    ) -> tuple[np.ndarray, list[dict[str, np.ndarray]]]:
+        """The measured values and each draw of their floors; and those floors by segment."""
+        segments, names = self.referenced(common), self.study.measures
+        options, flat = self.options(segments, n_per_seg), is_flat(common)
+        whole_head = [name for name in names if MEASURES[name].kind == "head"]
+        others = [name for name in names if name not in whole_head]
         found = measured(segments, self.bands, others, options, device, sets)
         found |= measured(common, self.bands, whole_head, options, device)
-        parts = [at_places(name, found[name]) for name in self.study.measures]
-        values = np.hstack(
-            [np.broadcast_to(p, (len(common.data), p.shape[1])) for p in parts], dtype=float
-        )
-        # The last column stands for no channel. Across trials, one flat one would bias the rest.
-        flat = np.pad(is_flat(common), ((0, 0), (0, 1)))
-        flat = flat | flat.any(0) if sets else flat
-        return mean_of_known(np.where(flat[:, self._ends].any(1), np.nan, values))[self._order]
+        means, floors = [self._means(found, flat, bool(sets))], []
+        for draw in range(DRAWS):
+            seed = self.study.seed, draw
+            floor = by_chance(segments, self.bands, others, options, device, seed, sets)
+            floor |= by_chance(common, self.bands, whole_head, options, device, seed)
+            floors.append(floor)
+            # A channel that is flat only at times has moved along with its signal.
+            moved = is_flat(decoupled(common, seed, bool(sets))) if flat.any() else flat
+            means.append(self._means(floor, moved, bool(sets)))
+        return np.stack(means), floors
+
+    def levels(self, common: Segments, low_pass: float | None) -> np.ndarray:
+        """(2, features): the power and the signal-to-noise ratio in their bands and channels."""
+        eeg = np.stack(band_levels(self.referenced(common).eeg, self.bands, low_pass))
+        # The last band and the last channel stand for all, and so do peripheral channels.
+        eeg = np.concatenate([eeg, eeg.mean(1, keepdims=True)], 1)
+        of_head = mean_of_known(np.moveaxis(eeg, -1, 0))[..., None]
+        table = np.concatenate([eeg, np.repeat(of_head, len(self.peripheral) + 1, -1)], -1)
+        first, second = self._ends
+        ends = np.stack([first, np.where(second < 0, first, second)])
+        return table[:, self._band_numbers, ends].mean(1)[:, self._order]

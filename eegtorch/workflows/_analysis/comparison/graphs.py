@@ -4,8 +4,10 @@ import numpy as np
 import pandas as pd
 import torch
 
+from eegtorch import stats
 from eegtorch._errors import InputError
 from eegtorch.functional import GRAPH_MEASURES, MEASURES, proportional_threshold
+from eegtorch.workflows._analysis.comparison.bias import DRAWS, Values, debiased, rebiased
 from eegtorch.workflows._analysis.comparison.study import Study
 from eegtorch.workflows._analysis.segments import Notes
 
@@ -22,17 +24,34 @@ def _weights(name: str, values: np.ndarray, channels: int) -> np.ndarray:
     return measure.edge_weights(matrices)
 
 
-def with_graphs(
-    index: pd.DataFrame, values: np.ndarray, ch_names: list[str], study: Study, notes: Notes
-) -> tuple[pd.DataFrame, np.ndarray]:
-    """Extends ``(cells, variants, features)``. As size counts, all have the same channels."""
+def _at_one_floor(name: str, drawn: np.ndarray) -> np.ndarray:
+    """The values and the second floor, less the first, on a floor that all subjects share.
+
+    A graph needs weights above 0. The second floor's graph holds what noise alone does to it.
+    """
+    measure = MEASURES[name]
+    floor = measure.neutral if measure.signed else float(np.nanmean(drawn[1:]))
+    return rebiased(name, debiased(name, drawn[[0, 2]], drawn[1]), floor)
+
+
+def graph_values(
+    index: pd.DataFrame,
+    drawn: np.ndarray,
+    levels: np.ndarray,
+    ch_names: list[str],
+    study: Study,
+    notes: Notes,
+) -> tuple[pd.DataFrame, Values]:
+    """Of ``(values and floors, ..., features)``. As size counts, all have the same channels."""
     rows, columns = [], []
     of_pairs = index["measure"].map(lambda name: MEASURES[name].kind == "pair")
     edges = index[of_pairs & (index["channel_2"] != "")]
     for (name, band), pairs in edges.groupby(["measure", "band"], sort=False):
-        weights = _weights(str(name), values[..., pairs.index], len(ch_names))
-        lacking = np.isnan(weights).sum(-1) == len(ch_names) - 1
-        kept = ~lacking.any((0, 1))
+        values = drawn[..., pairs.index]
+        layers = np.concatenate([values[:2], _at_one_floor(str(name), values)])
+        weights = _weights(str(name), layers, len(ch_names))
+        lacking = np.isnan(weights[0]).sum(-1) == len(ch_names) - 1
+        kept = ~lacking.reshape(-1, len(ch_names)).any(0)
         notes.name("Graphs leave out what any subject lacks", np.array(ch_names)[~kept])
         if kept.sum() < _FEWEST_NODES:
             raise InputError(
@@ -42,10 +61,13 @@ def with_graphs(
         graphs = torch.from_numpy(np.nan_to_num(weights[..., kept, :][..., kept]))
         if study.density is not None:
             graphs = (proportional_threshold(graphs, study.density) > 0).double()
+        of_head = stats.quartiles(np.moveaxis(levels[..., pairs.index], -1, 0))[1]
         for kind in study.graph_measures:
             feature = f"{pairs['feature'].iloc[0]} {kind.replace('_', ' ')}"
             rows.append({"measure": f"{name} {kind}", "band": band, "feature": feature})
-            columns.append(GRAPH_MEASURES[kind](graphs).numpy())
-    order = pd.DataFrame(rows).groupby("measure", sort=False).ngroup().argsort(kind="stable")
-    index = pd.concat([index, pd.DataFrame(rows).iloc[order]], ignore_index=True).fillna("")
-    return index, np.concatenate([values, np.stack(columns, -1)[..., order]], -1)
+            measured, floor, even, chance = (GRAPH_MEASURES[kind](g).numpy() for g in graphs)
+            excess = np.repeat((even - chance)[None], DRAWS, 0)
+            columns.append(Values(measured, floor, excess, of_head).packed())
+    table = pd.DataFrame(rows)
+    order = table.groupby("measure", sort=False).ngroup().argsort(kind="stable")
+    return table.iloc[order], Values.unpacked(np.stack(columns, -1)[..., order])

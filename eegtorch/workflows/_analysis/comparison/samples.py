@@ -13,14 +13,14 @@ import torch
 
 from eegtorch._channels import positions
 from eegtorch._errors import InputError
-from eegtorch.data import Corpus, Pipeline, Preprocessing, Recording, WindowCache, Windowing
+from eegtorch.data import Copies, Corpus, Pipeline, Preprocessing, Recording, WindowCache, Windowing
 from eegtorch.functional import MEASURES
+from eegtorch.workflows._analysis.comparison.bias import DRAWS, Measurement, Values
 from eegtorch.workflows._analysis.comparison.design import Cell, Contrast, Design
 from eegtorch.workflows._analysis.comparison.features import Features, variants_of, with_bursts
-from eegtorch.workflows._analysis.comparison.graphs import with_graphs
+from eegtorch.workflows._analysis.comparison.graphs import graph_values
 from eegtorch.workflows._analysis.comparison.lengths import Share, Stock, equal_shares, long_enough
 from eegtorch.workflows._analysis.comparison.study import Study
-from eegtorch.workflows._analysis.comparison.testing import Sample
 from eegtorch.workflows._analysis.measuring import (
     amplitudes_of,
     blamed_on,
@@ -29,6 +29,7 @@ from eegtorch.workflows._analysis.measuring import (
 )
 from eegtorch.workflows._analysis.quality import NoiseFloors, QualityAccount
 from eegtorch.workflows._analysis.segments import Notes, Segments, by_cue, loaded, segments_of
+from eegtorch.workflows._analysis.traps import Traps
 from eegtorch.workflows._analysis.trials import Trials, TrialSets, check_enough
 from eegtorch.workflows._shared.progress import progress_bar
 
@@ -107,7 +108,8 @@ class Sampler:
         self.account.amplitudes.update(
             amplitudes_of(study.measures, study.options, steps.sfreq or 0, self._features.bands)
         )
-        self.floors = NoiseFloors(study.measures, self._features.bands, study.seed, device)
+        self.traps = Traps(study.measures, self._features.bands, steps.fmax)
+        self.floors = NoiseFloors(study.measures, self._features.bands)
 
     def prepare(
         self, corpus: Corpus, contrast: Contrast, windowing: Windowing | None
@@ -116,6 +118,7 @@ class Sampler:
         study, notes = self._study, self._notes
         if study.samples and windowing is None:
             _check_room(corpus, study.samples, self._steps.sfreq or 0)
+        copies = Copies()
         with progress_bar("Preparing", len(corpus.entries)) as advance:
             for number, entry in enumerate(map(loaded, corpus.entries)):
                 segments = segments_of(
@@ -126,6 +129,7 @@ class Sampler:
                     continue
                 if study.across:
                     check_enough(segments, entry.name)
+                copies.add(entry, segments.data)
                 bad = np.isin(segments.ch_names, self.account.add(entry, segments))
                 for cue, cell in contrast.cells(entry).items():
                     if (part := segments if cue is None else by_cue(segments).get(cue)) is not None:
@@ -138,6 +142,8 @@ class Sampler:
                         )
         if self._kept:
             self.account.warn(notes)
+        if copied := copies.described():
+            notes.add(f"{copied} Each copy counts as a person, so the p-values are too small.")
         if study.equal_lengths:
             keep = long_enough([kept.stock for kept in self._kept], notes)
             self._kept = list(compress(self._kept, keep))
@@ -189,61 +195,72 @@ class Sampler:
                 yield own[0][0], first.followed_by(more) if more else first, size
                 advance()
 
-    def _values(self, segments: Segments, number: int, size: int) -> np.ndarray:
+    def _values(self, kept: _Kept, segments: Segments, size: int) -> np.ndarray:
+        """(values, floors and levels; variants; features)."""
         study, features = self._study, self._features
         sets = TrialSets(study.across, segments, size) if study.across else None
         within = [name for name in study.measures if not (sets and MEASURES[name].is_matrix)]
         options = features.options(segments, study.lengths[0])
         warn_of_estimates(segments, features.bands, within, options, self._notes)
-        values = [
-            features.of(
-                with_bursts(segments, noise, study.noise_rms, (study.seed, number)),
-                length,
-                self._device,
-                sets,
-            )
-            for length, noise in variants_of(study)
-        ]
-        self.floors.add(features.referenced(segments), options, sets)
-        return np.stack(values)
+        self.traps.look(features.referenced(segments), options, bool(sets))
+        variants: list[np.ndarray] = []
+        for length, noise in variants_of(study):
+            noisy = with_bursts(segments, noise, study.noise_rms, (study.seed, kept.number))
+            drawn, floors = features.of(noisy, length, self._device, sets)
+            levels = np.full((2, drawn.shape[1]), np.nan)
+            if not variants and study.has_coupling:
+                self.floors.add(floors, segments, sets, kept.stock.cell.side)
+                levels = features.levels(segments, self._steps.fmax)
+            variants.append(np.concatenate([drawn, levels]))
+        return np.stack(variants, 1)
 
-    def measure(self, design: Design) -> list[Sample]:
-        """A sample for each variant. A cell's recordings count by their duration."""
+    def measure(self, design: Design) -> list[Measurement]:
+        """One for each variant. A cell's recordings count by their duration."""
         study, index = self._study, self._features.index
         used = [kept for kept in self._kept if kept.stock.cell in design.cells]
         stocks, sfreq = [kept.stock for kept in used], self._steps.sfreq or 0
         shares = equal_shares(stocks, design, sfreq, study.equal_lengths, self._notes)
         sums, seconds = dict[Cell, np.ndarray](), dict[Cell, np.ndarray]()
-        rounds = len(used) * len(self._features.bands) * len(variants_of(study))
-        for (stock, number, _, _), part, size in self._pieces(used, shares):
-            with blamed_on(stock.name), sparing_compiler(part, rounds):
-                values = self._values(part, number, size)
-            weight = len(part.data) * part.duration * ~np.isnan(values)
-            sums[stock.cell] = sums.get(stock.cell, 0) + np.nan_to_num(values) * weight
-            seconds[stock.cell] = seconds.get(stock.cell, 0) + weight
+        rounds = len(used) * len(self._features.bands) * len(variants_of(study)) * (1 + DRAWS)
+        for kept, part, size in self._pieces(used, shares):
+            with blamed_on(kept.stock.name), sparing_compiler(part, rounds):
+                found = self._values(kept, part, size)
+            cell, weight = kept.stock.cell, len(part.data) * part.duration * np.isfinite(found)
+            sums[cell] = sums.get(cell, 0) + np.where(weight, found, 0) * weight
+            seconds[cell] = seconds.get(cell, 0) + weight
         with np.errstate(invalid="ignore"):
-            means = np.stack([total / seconds[cell] for cell, total in sums.items()])
+            means = np.stack([total / seconds[cell] for cell, total in sums.items()], 1)
+        drawn, levels = means[: 1 + DRAWS], means[1 + DRAWS :]
+        packed = Values.of(index, drawn, levels).packed()
         if study.graphs:
             names = self._features.ch_names
-            index, means = with_graphs(index, means, names, study, self._notes)
-        return _side_by_side(index, dict(zip(sums, means, strict=True)), design)
+            rows, graphs = graph_values(index, drawn, levels, names, study, self._notes)
+            index = pd.concat([index, rows], ignore_index=True).fillna("")
+            packed = np.concatenate([packed, graphs.packed()], -1)
+        cells = dict(zip(sums, packed.swapaxes(0, 1), strict=True))
+        return _side_by_side(index, cells, design, study.debias)
 
 
 def _side_by_side(
-    index: pd.DataFrame, cells: dict[Cell, np.ndarray], design: Design
-) -> list[Sample]:
+    index: pd.DataFrame, cells: dict[Cell, np.ndarray], design: Design, debias: bool
+) -> list[Measurement]:
     """For each variant, all conditions side by side; NaN where a subject lacks one."""
     absent = np.full_like(next(iter(cells.values())), np.nan)
 
     def row(side: str, subject: str) -> np.ndarray:
-        return np.hstack([cells.get(Cell(side, c, subject), absent) for c in design.conditions])
+        parts = [cells.get(Cell(side, c, subject), absent) for c in design.conditions]
+        return np.concatenate(parts, -1)
 
+    # Each is (variants, packed values, subjects, features).
     sides = [
-        np.stack([row(side, subject) for subject in subjects], 1)
+        np.stack([row(side, subject) for subject in subjects], 2).swapaxes(0, 1)
         for side, subjects in zip(design.sides, design.subjects, strict=True)
     ]
     if design.paired:
         sides = list(np.where(np.isnan(sides).any(0), np.nan, sides))
     whole = pd.concat([index] * len(design.conditions), ignore_index=True)
     whole.insert(3, "condition", np.repeat(design.conditions, len(index)))
-    return [Sample(whole, own) for own in zip(*sides, strict=True)]
+    return [
+        Measurement(whole, tuple(map(Values.unpacked, variant)), debias)
+        for variant in zip(*sides, strict=True)
+    ]

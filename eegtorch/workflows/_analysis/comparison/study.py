@@ -33,6 +33,7 @@ class Study:
     density: float | None = None
     samples: int | None = None
     equal_lengths: bool = True
+    debias: bool = True
     options: Mapping[str, Any] = field(default_factory=dict)
     trials: Trials | Mapping[str, Any] | str | None = None
     rectify: bool | Sequence[str] = False
@@ -70,7 +71,7 @@ class Study:
         for name, valid in choices.items():
             if getattr(self, name) is not None or name not in ("by", "test"):
                 check_choice(name, getattr(self, name), valid)
-        for name in ("paired", "drop_outliers", "noise", "equal_lengths"):
+        for name in ("paired", "drop_outliers", "noise", "equal_lengths", "debias"):
             if getattr(self, name) not in (None, True, False):
                 check_switch(name, getattr(self, name))
         for length in self.lengths if "n_per_seg" in given else ():
@@ -115,6 +116,8 @@ class Study:
         unused(f"it is no option of {', '.join(self.measures)}", *left)
         if "power_ratio" not in self.measures:
             unused("only the measure power_ratio takes them", "ratios")
+        if not self.has_coupling:
+            unused("no measure is of coupling", "debias")
         if not self.noise:
             unused("noise=false", "noise_bands", "noise_rms")
         if self.correction != "network":
@@ -148,6 +151,10 @@ class Study:
     @property
     def measures(self) -> list[str]:
         return measure_names(self.measure)
+
+    @property
+    def has_coupling(self) -> bool:
+        return any(MEASURES[name].is_coupling for name in self.measures)
 
     @property
     def lengths(self) -> list[int | None]:

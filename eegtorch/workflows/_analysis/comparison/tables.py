@@ -9,6 +9,7 @@ import pandas as pd
 
 from eegtorch import stats
 from eegtorch.stats import REGIONS, rank_test
+from eegtorch.workflows._analysis.comparison.bias import Measurement, is_coupling
 from eegtorch.workflows._analysis.comparison.design import Cell, Design
 from eegtorch.workflows._analysis.comparison.study import Study
 from eegtorch.workflows._analysis.comparison.testing import PANEL, Sample, corrected, tested
@@ -39,8 +40,12 @@ def _higher(sample: Sample, effect: np.ndarray, design: Design) -> np.ndarray:
     return np.where(effect > 0, np.array(design.sides)[highest], "")
 
 
+def _ends(design: Design) -> list[str]:
+    return [""] if design.by_score else [f"_{c}" for c in ascii_lowercase[: len(design.sides)]]
+
+
 def _described(sample: Sample, design: Design) -> dict[str, Any]:
-    ends = [""] if design.by_score else [f"_{c}" for c in ascii_lowercase[: len(design.sides)]]
+    ends = _ends(design)
     columns: dict[str, Any] = {
         f"group{end}" if end else "score": side
         for end, side in zip(ends, design.sides, strict=True)
@@ -60,9 +65,24 @@ def uncorrected_column(study: Study) -> str:
     return "p_without_outliers" if study.drop_outliers else "p"
 
 
-def tests_table(sample: Sample, design: Design, study: Study) -> pd.DataFrame:
+def _of_bias(found: Measurement, design: Design, study: Study) -> dict[str, Any]:
+    """The floors and the debiased values, and the test that does not decide."""
+    columns: dict[str, Any] = {}
+    for end, floors, values in zip(
+        _ends(design), found.floors.sides, found.debiased.sides, strict=True
+    ):
+        columns[f"floor{end}"] = stats.quartiles(floors)[1]
+        columns[f"median{end}_debiased"] = stats.quartiles(values)[1]
+    kind, other = ("measured", found.measured) if found.debias else ("debiased", found.debiased)
+    test = tested(other, design, study)
+    columns |= {f"effect_{kind}": test.effect, f"p_{kind}": test.p}
+    return {key: np.where(is_coupling(found.index), x, np.nan) for key, x in columns.items()}
+
+
+def tests_table(found: Measurement, design: Design, study: Study) -> pd.DataFrame:
     """Corrections always count every subject: dropping outliers would make them too lenient."""
-    test, columns = tested(sample, design, study), _described(sample, design)
+    sample = found.tested
+    test, columns = tested(sample, design, study), _described(found.measured, design)
     columns |= {"test": design.test_name, "higher": _higher(sample, test.effect, design)}
     columns["effect"] = test.effect
     if len(design.sides) == 2:
@@ -71,7 +91,10 @@ def tests_table(sample: Sample, design: Design, study: Study) -> pd.DataFrame:
     if study.drop_outliers:
         columns |= _without_outliers(sample, design, study)
     decisive = uncorrected_column(study) if study.correction == "none" else f"p_{study.correction}"
-    return sample.index.assign(**columns, significant=columns[decisive] <= study.alpha)
+    columns["significant"] = columns[decisive] <= study.alpha
+    if study.has_coupling:
+        columns |= _of_bias(found, design, study)
+    return sample.index.assign(**columns)
 
 
 def _roc_row(a: np.ndarray, b: np.ndarray, design: Design, study: Study) -> dict[str, Any]:
@@ -86,12 +109,12 @@ def _roc_row(a: np.ndarray, b: np.ndarray, design: Design, study: Study) -> dict
     return row
 
 
-def markers_table(medians: Sample, design: Design, study: Study) -> pd.DataFrame:
+def markers_table(medians: Measurement, design: Design, study: Study) -> pd.DataFrame:
     """Tests and ROC of the medians, with the second side as the positive class."""
     table = tests_table(medians, design, study)
     if len(design.sides) != 2:
         return table
-    each = zip(*(values.T for values in medians.sides), strict=True)
+    each = zip(*(values.T for values in medians.tested.sides), strict=True)
     return table.join(pd.DataFrame([_roc_row(a, b, design, study) for a, b in each]))
 
 
@@ -122,9 +145,11 @@ def networks_table(tests: pd.DataFrame) -> pd.DataFrame:
         | {"higher": pairs["higher"].mode()[0], "pairs": len(pairs)}
         | {"channels": "; ".join(pd.unique(pairs[["channel", "channel_2"]].to_numpy().ravel()))}
         | {"p": pairs["p_network"].iloc[0], "significant": pairs["significant"].iloc[0]}
+        | {"also_differs": max(pairs["also_differs"], key=len), "survive": pairs["survives"].sum()}
         for _, pairs in tests[tests["network"] > 0].groupby("network")
     ]
     columns = ["network", *PANEL, "feature", "higher", "pairs", "channels", "p", "significant"]
+    columns += ["also_differs", "survive"]
     return pd.DataFrame(rows, columns=columns).sort_values("p", kind="stable", ignore_index=True)
 
 
@@ -155,12 +180,16 @@ def regions_table(tests: pd.DataFrame, study: Study) -> pd.DataFrame:
     )
 
 
-def subjects_table(medians: Sample, design: Design) -> pd.DataFrame:
-    tables = [
-        medians.index.assign(group=side, subject=subject, value=row)
-        for side, subjects, values in zip(design.sides, design.subjects, medians.sides, strict=True)
-        for subject, row in zip(subjects, values, strict=True)
-    ]
+def subjects_table(medians: Measurement, design: Design, study: Study) -> pd.DataFrame:
+    tables = []
+    for side, subjects, values in zip(design.sides, design.subjects, medians.sides, strict=True):
+        columns = {"value": values.measured}
+        if study.has_coupling:
+            excess = np.where(is_coupling(medians.index), values.excess.mean(0), np.nan)
+            columns |= {"floor": values.floor, "value_debiased": excess}
+        for k, subject in enumerate(subjects):
+            rows = {name: table[k] for name, table in columns.items()}
+            tables.append(medians.index.assign(group=side, subject=subject, **rows))
     table = pd.concat(tables, ignore_index=True).dropna(subset="value")
     if not design.by_score:
         return table

@@ -14,6 +14,16 @@ from eegtorch.workflows._analysis.comparison.study import Study
 PANEL = ["measure", "band", "condition"]
 
 
+def _panel_numbers(index: pd.DataFrame) -> np.ndarray:
+    return index.groupby(PANEL, sort=False).ngroup().to_numpy()
+
+
+def panels_of(index: pd.DataFrame) -> list[np.ndarray]:
+    """The features of each measure, band and condition."""
+    number = _panel_numbers(index)
+    return [np.flatnonzero(number == k) for k in range(number.max() + 1)]
+
+
 @dataclass(frozen=True, eq=False)
 class Sample:
     """``sides`` holds each side's (subjects, features); ``index`` names the features."""
@@ -21,29 +31,9 @@ class Sample:
     index: pd.DataFrame
     sides: tuple[np.ndarray, ...]
 
-    @property
-    def panel_numbers(self) -> np.ndarray:
-        return self.index.groupby(PANEL, sort=False).ngroup().to_numpy()
-
-    @property
-    def panels(self) -> list[np.ndarray]:
-        """The features of each measure, band and condition."""
-        number = self.panel_numbers
-        return [np.flatnonzero(number == k) for k in range(number.max() + 1)]
-
     def chosen(self, rows: np.ndarray) -> "Sample":
         index = self.index.iloc[rows].reset_index(drop=True)
         return Sample(index, tuple(values[:, rows] for values in self.sides))
-
-    def medians(self) -> "Sample":
-        """Each subject's median over the pairs or channels of each panel."""
-        panels = self.panels
-        index = self.index.loc[[rows[0] for rows in panels], [*PANEL, "feature"]]
-        sides = tuple(
-            np.stack([stats.quartiles(values[:, rows].T)[1] for rows in panels], 1)
-            for values in self.sides
-        )
-        return Sample(index.reset_index(drop=True), sides)
 
 
 def _models(sample: Sample, design: Design) -> list[Friedman | RankRegression]:
@@ -77,7 +67,7 @@ def _ends(sample: Sample) -> np.ndarray:
     if "channel" not in sample.index:
         return np.full((2, len(sample.index)), -1)
     nodes, names = pd.factorize(sample.index[["channel", "channel_2"]].to_numpy().T.ravel())
-    ends = nodes.reshape(2, -1) + len(names) * sample.panel_numbers
+    ends = nodes.reshape(2, -1) + len(names) * _panel_numbers(sample.index)
     return np.where(sample.index["channel_2"] != "", ends, -1)
 
 
@@ -87,7 +77,7 @@ def corrected(sample: Sample, p: np.ndarray, design: Design, study: Study) -> di
     network = np.zeros(len(p), int)
     # A table of medians has one row a panel, and is corrected as a whole.
     by_panel = study.family == "panel" and "channel" in sample.index
-    for rows in sample.panels if by_panel else [np.arange(len(p))]:
+    for rows in panels_of(sample.index) if by_panel else [np.arange(len(p))]:
         family = sample.chosen(rows)
         shuffles = _shuffles(family, design, study)
         p_fdr[rows], p_max[rows] = stats.fdr(p[rows]), stats.largest_p(shuffles)

@@ -15,7 +15,9 @@ from eegtorch.data import Corpus, Preprocessing, Reading, Windowing
 from eegtorch.functional import MEASURES
 from eegtorch.report import Findings, write_comparison_report
 from eegtorch.stats import PAIRED_TESTS
+from eegtorch.workflows._analysis.comparison.bias import Measurement
 from eegtorch.workflows._analysis.comparison.design import Design, find_contrast, make_design
+from eegtorch.workflows._analysis.comparison.explanations import explained, warn_of_explanations
 from eegtorch.workflows._analysis.comparison.features import variants_of
 from eegtorch.workflows._analysis.comparison.predictors import known_of_cells, with_predictors
 from eegtorch.workflows._analysis.comparison.samples import (
@@ -38,6 +40,7 @@ from eegtorch.workflows._analysis.measuring import named_bands
 from eegtorch.workflows._analysis.preparation import Analysis, write_tables
 from eegtorch.workflows._analysis.quality import QUALITY_TABLES
 from eegtorch.workflows._analysis.segments import Notes
+from eegtorch.workflows._analysis.traps import Cautions, with_cautions
 from eegtorch.workflows._shared.inputs import Group, as_group
 
 _TABLES = (
@@ -86,14 +89,17 @@ class Comparison:
         A row for each pair or channel in each measure, band and condition, with the medians,
         ``effect``, ``p``, ``p_fdr``, ``p_max`` and ``significant``. Between two groups, a positive
         effect means higher in b. With several segment lengths or added noise it holds every
-        repetition, and the other tables are of the first.
+        repetition, and the other tables are of the first. The medians are as measured. Coupling
+        also has each side's ``floor`` and debiased median, and ``p_measured``. Beside a finding of
+        coupling, ``also_differs`` names power or signal-to-noise, and ``survives`` says whether
+        ``p_adjusted``, which allows for both, is still small.
     markers : DataFrame
         The same tests of each subject's median over the pairs or channels, and its ROC. The
         columns that end in ``_cv`` score held-out subjects.
     regions : DataFrame
         The counts of significant tests by hemisphere.
     subjects : DataFrame
-        Each subject's ``value`` of each marker.
+        Each subject's ``value`` of each marker; for coupling also ``floor`` and ``value_debiased``.
     repeats : DataFrame or None
         The repetitions side by side, if there are several.
     best : dict
@@ -109,7 +115,7 @@ class Comparison:
     quality : DataFrame
         The flaws of each recording, before preprocessing.
     noise_floor : DataFrame
-        What unrelated channels give, by measure, band and length.
+        What unrelated channels give, by measure, band and length, for all and for each side.
 
     Notes
     -----
@@ -164,27 +170,44 @@ def _design_in_words(design: Design, study: Study) -> str:
     return f"{who}, by {_TEST_NAMES.get(design.test_name) or f'the {design.test} test'}"
 
 
+def _counts(tests: pd.DataFrame, markers: pd.DataFrame, study: Study) -> str:
+    def share(table: pd.DataFrame, noun: str) -> str:
+        return f"{table['significant'].sum():,} of {table['p'].count():,} {noun}"
+
+    level, of_head = (
+        f"are significant at {study.alpha:g} with",
+        share(markers, "whole-head markers"),
+    )
+    if study.correction != "network":
+        return f"{share(tests, 'tests')} and {of_head} {level} {_CORRECTIONS[study.correction]}."
+    is_pair = tests["channel_2"] != ""
+    others = "" if is_pair.all() else f"{share(tests[~is_pair], 'other tests')} and "
+    return (
+        f"{share(tests[is_pair], 'pairs')} {level} {_CORRECTIONS['network']}, and "
+        f"{others}{of_head} with {_CORRECTIONS['max']}."
+    )
+
+
 def _summary(tests: pd.DataFrame, markers: pd.DataFrame, design: Design, study: Study) -> str:
     verb = "is higher with" if design.by_score else "is higher in"
     if len(design.sides) > 2:
         verb = "is highest in"
-    clearest = markers[markers["significant"]].nsmallest(3, "p")
-    named = "; ".join(
-        f"{row.feature}{row.condition and f' ({row.condition})'} {verb} {row.higher}"
-        for row in clearest.itertuples()
-    )
-    return (
-        f"{_design_in_words(design, study)}: {tests['significant'].sum():,} of "
-        f"{tests['p'].count():,} tests and {markers['significant'].sum()} of "
-        f"{markers['p'].count()} whole-head markers are significant at {study.alpha:g} with "
-        f"{_CORRECTIONS[study.correction]}.{named and f' Clearest: {named}.'}"
-    )
+    clearest = []
+    for _, row in markers[markers["significant"]].nsmallest(3, "p").iterrows():
+        where = f" ({row['condition']})" if row["condition"] else ""
+        clearest.append(f"{row['feature']}{where} {verb} {row['higher']}")
+        if row.get("also_differs"):
+            fate = "survives" if row["survives"] else "does not survive"
+            clearest[-1] += f" (differing too: {row['also_differs']}; it {fate} allowing for that)"
+    summary = f"{_design_in_words(design, study)}: {_counts(tests, markers, study)}"
+    return f"{summary} Clearest: {'; '.join(clearest)}." if clearest else summary
 
 
 def _post_hoc(
-    sample: Sample, tests: pd.DataFrame, markers: pd.DataFrame, design: Design, study: Study
+    found: Measurement, tests: pd.DataFrame, markers: pd.DataFrame, design: Design, study: Study
 ) -> pd.DataFrame:
-    tables = [post_hoc_table(sample.medians(), markers, design, study)]
+    sample = found.tested
+    tables = [post_hoc_table(found.medians().tested, markers, design, study)]
     if len(rows := np.flatnonzero(tests["significant"] & (tests["channel"] != ""))):
         tables.append(post_hoc_table(sample.chosen(rows), tests.iloc[rows], design, study))
     table = pd.concat(tables, ignore_index=True)
@@ -192,7 +215,9 @@ def _post_hoc(
     return places.join(table.drop(columns=places.columns, errors="ignore"))
 
 
-def _tested(samples: list[Sample], design: Design, study: Study, notes: Notes) -> Comparison:
+def _tested(
+    samples: list[Measurement], design: Design, study: Study, notes: Notes, cautions: Cautions
+) -> Comparison:
     tests = [tests_table(sample, design, study) for sample in samples]
     for table, variant in zip(tests, variants_of(study), strict=True):
         for place, (name, value) in enumerate(
@@ -203,6 +228,11 @@ def _tested(samples: list[Sample], design: Design, study: Study, notes: Notes) -
     markers = markers_table(medians, design, study)
     if markers["p"].isna().all() or (len(design.sides) == 2 and "auc" not in markers):
         raise InputError(f"Nothing can be tested. {' '.join(notes)}")
+    if study.has_coupling:
+        markers = explained(markers, medians, design, study)
+        tests[0] = explained(tests[0], samples[0], design, study, markers)
+        warn_of_explanations(tests[0], markers, study, notes)
+    markers, tests[0] = with_cautions(markers, cautions), with_cautions(tests[0], cautions)
     several = len(design.sides) > 2
     regions = regions_table(tests[0], study)
     return Comparison(
@@ -212,9 +242,9 @@ def _tested(samples: list[Sample], design: Design, study: Study, notes: Notes) -
         tests=pd.concat(tests, ignore_index=True),
         markers=markers,
         regions=regions.iloc[:0] if several else regions,
-        subjects=subjects_table(medians, design),
+        subjects=subjects_table(medians, design, study),
         repeats=side_by_side(tests, design) if len(tests) > 1 else None,
-        best=_best_marker(markers, medians, design),
+        best=_best_marker(markers, medians.tested, design),
         notes=tuple(notes),
         post_hoc=_post_hoc(samples[0], tests[0], markers, design, study) if several else None,
         networks=networks_table(tests[0]) if study.correction == "network" else None,
@@ -223,14 +253,14 @@ def _tested(samples: list[Sample], design: Design, study: Study, notes: Notes) -
 
 def _findings(
     result: Comparison,
-    sample: Sample,
+    found: Measurement,
     design: Design,
     corpus: Corpus,
     study: Study,
     ch_names: list[str],
     points: np.ndarray,
 ) -> Findings:
-    medians = sample.medians()
+    sample, medians = found.tested, found.medians().tested
     curves = {
         k: stats.roc(medians.sides[0][:, k], medians.sides[1][:, k])
         for k in np.flatnonzero(pd.notna(result.markers.get("auc", []))).tolist()
@@ -248,6 +278,7 @@ def _findings(
         scores={c: design.predictors(c)[0][:, 0] for c in design.conditions if design.by_score},
         covariates=study.covariate_names if design.known else [],
         curves=curves,
+        debiased=study.debias,
         alpha=study.alpha,
         correction=study.correction,
     )
@@ -320,6 +351,9 @@ def compare(
         Measure just this many samples from each start, flaws and all.
     equal_lengths : bool, default True
         Measure segments of one length, and as many on each side.
+    debias : bool, default True
+        Test coupling, and the graph measures made from it, beyond what each subject's own signals
+        give once they are made unrelated. The published protocols test the values as measured.
     by : {"label", "condition"}, optional
         What to compare; by default the labels, unless there is only one.
     contrast : sequence of str, optional
@@ -351,7 +385,7 @@ def compare(
         Also test without the values over 1.5 interquartile ranges outside their group's
         quartiles. Corrected p-values always keep every subject.
     seed : int, default 0
-        Fixes the permutations, the added noise and the noise floor.
+        Fixes the permutations, the added noise and the noise floors.
     noise : bool, default False
         Repeat the analysis with bursts of 0.5 s added every 10 s.
     noise_bands : sequence of (float, float), default ((1, 3), (20, 60))
@@ -424,9 +458,9 @@ def compare(
     plan.warn_unused(bool(design.known), analysis.windowing is not None)
     samples = sampler.measure(design)
     result = replace(
-        _tested(samples, design, plan, notes),
+        _tested(samples, design, plan, notes, sampler.traps.warn(notes)),
         quality=sampler.account.table(),
-        noise_floor=sampler.floors.table(),
+        noise_floor=sampler.floors.table(() if design.by_score else design.sides),
     )
     if analysis.output:
         described = {

@@ -26,6 +26,7 @@ from eegtorch.workflows._analysis.measuring import (
     as_signal,
     at_places,
     batch_size,
+    beside_surrogates,
     mean_of_known,
     measured,
     of_shuffled_trials,
@@ -34,6 +35,7 @@ from eegtorch.workflows._analysis.measuring import (
 )
 from eegtorch.workflows._analysis.segments import Segments
 from eegtorch.workflows._analysis.trials import Trials, TrialSets
+from eegtorch.workflows._analysis.unrelated import units_of
 
 _TOP_OF_DELTA = 4.0
 P_VALUES = ("p", "p_fdr", "p_max")
@@ -127,12 +129,17 @@ def _significance(
     found: dict[str, list[np.ndarray]] = {name: [] for name in matrices}
     asked = how.bands, how.measures, how.options, (how.surrogates, how.surrogate_method, rng)
     for k, own in enumerate(x[None] if sets else x):
+        observed, signal = (
+            {name: matrix[k] for name, matrix in matrices.items()},
+            own.to(how.device),
+        )
         if sets:
-            nulls = of_shuffled_trials(own.to(how.device), sets, *asked)
+            nulls = of_shuffled_trials(signal, sets, *asked)
         else:
-            nulls = of_surrogates(own.to(how.device), segments.sfreq, *asked)
-        for name, matrix in matrices.items():
-            found[name].append(_p_matrices(name, matrix[k], nulls[name]))
+            nulls = of_surrogates(signal, segments.sfreq, *asked)
+            observed |= beside_surrogates(signal, segments.sfreq, *asked[:3])
+        for name in matrices:
+            found[name].append(_p_matrices(name, observed[name], nulls[name]))
     return {name: np.stack(parts) for name, parts in found.items()}
 
 
@@ -161,6 +168,28 @@ def _coupling_p(
     return dict(zip(P_VALUES, np.hstack(found), strict=True))
 
 
+def _group_p(
+    segments: Segments,
+    name: str,
+    values: np.ndarray,
+    how: Settings,
+    rng: torch.Generator,
+    sets: TrialSets | None,
+) -> dict[str, np.ndarray]:
+    """Each group is moved as a whole, which keeps the relations within it."""
+    x, units = as_signal(segments.data), units_of(how.options["groups"], len(segments.ch_names))
+    asked = how.bands, [name], how.options, (how.surrogates, "shift", rng), units
+    found = []
+    for signal, observed in zip(x[None] if sets else x, at_places(name, values), strict=True):
+        if sets:
+            null = of_shuffled_trials(signal.to(how.device), sets, *asked)[name]
+        else:
+            null = of_surrogates(signal.to(how.device), segments.sfreq, *asked)[name]
+        p, p_max = surrogate_p(observed, at_places(name, null))
+        found.append([p, fdr(p), p_max])
+    return dict(zip(P_VALUES, np.hstack(found), strict=True))
+
+
 def _value_tables(
     segments: Segments,
     about: dict[str, str],
@@ -177,6 +206,8 @@ def _value_tables(
         table["value"] = at_places(name, values).ravel()
         if how.surrogates and name in COUPLING_METHODS:
             table = table.assign(**_coupling_p(segments, name, values, how, rng))
+        elif how.surrogates and MEASURES[name].kind == "group":
+            table = table.assign(**_group_p(segments, name, values, how, rng, sets))
         has_groups = any(MEASURES[other].kind == "group" for other in how.others)
         tables.append(table if has_groups else table.drop(columns="channel_2"))
     return tables

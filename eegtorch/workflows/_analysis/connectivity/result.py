@@ -82,6 +82,9 @@ class ConnectivityResult:
         With phase-amplitude coupling, its value by the frequencies of phase and amplitude.
     peripheral : DataFrame or None
         The coherence of the EEG with peripheral channels, by frequency.
+    cautions : dict
+        For each ``(measure, band)`` that calls for it, what in the signals could mislead, such as
+        ``"evoked response"``. ``pairs`` and ``values`` then have a column ``caution``.
 
     Examples
     --------
@@ -114,6 +117,7 @@ class ConnectivityResult:
     spectra: dict[str, TrialSpectra] = field(default_factory=dict, repr=False)
     comodulogram: pd.DataFrame | None = field(default=None, repr=False)
     peripheral: pd.DataFrame | None = field(default=None, repr=False)
+    cautions: dict[tuple[str, str], str] = field(default_factory=dict, repr=False)
 
     @cached_property
     def pairs(self) -> pd.DataFrame:
@@ -152,6 +156,9 @@ class ConnectivityResult:
                     columns["real"] = values.real if is_complex else values * np.nan
                     columns["imag"] = values.imag if is_complex else values * np.nan
                 columns |= {key: p[cells] for key, p in self.significance.get(name, {}).items()}
+                if self.cautions:
+                    texts = [self.cautions.get((name, own), "") for own in bands]
+                    columns["caution"] = pd.Categorical(texts)[band]
                 yield about.iloc[cells[0]].reset_index(drop=True).assign(**columns)
 
     def to_mne(self, measure: str | None = None, *, average: bool = True) -> Any:

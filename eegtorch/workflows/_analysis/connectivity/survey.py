@@ -1,5 +1,6 @@
 """Measures the recordings one by one, and keeps what describes them all."""
 
+import math
 from collections import defaultdict
 from dataclasses import replace
 from itertools import compress
@@ -25,6 +26,7 @@ from eegtorch.workflows._analysis.connectivity.recording import (
 from eegtorch.workflows._analysis.measuring import (
     amplitudes_of,
     blamed_on,
+    by_chance,
     sparing_compiler,
     warn_of_estimates,
     with_groups,
@@ -32,9 +34,11 @@ from eegtorch.workflows._analysis.measuring import (
 from eegtorch.workflows._analysis.preparation import Analysis
 from eegtorch.workflows._analysis.quality import NoiseFloors
 from eegtorch.workflows._analysis.segments import Segments, by_cue, segments_of
+from eegtorch.workflows._analysis.traps import Traps
 from eegtorch.workflows._analysis.trials import TrialSets, check_enough
 
 _MOST_SPECTROGRAMS = 4
+_FLOOR_VALUES, _MOST_DRAWS = 80, 16
 
 
 class Survey:
@@ -44,7 +48,8 @@ class Survey:
         self.parts, self.spectrograms = list[Measured](), list[Spectrogram]()
         self.channels: list[list[str]] = []
         self.account = analysis.quality_account(how.bands)
-        self.floors = NoiseFloors(how.measures, how.bands, how.seed, how.device)
+        self.floors = NoiseFloors(how.measures, how.bands)
+        self.traps = Traps([*how.measures, *how.others], how.bands, self.steps.fmax)
         self.spectra = SpectraOfTrials(how, self.notes)
         self._tables = defaultdict[str, list[pd.DataFrame]](list)
         self._rng = torch.Generator().manual_seed(how.seed)
@@ -96,17 +101,30 @@ class Survey:
                     "condition": entry.condition or "",
                     "cue": cue,
                 }
+                self.traps.look(chosen, how.options, bool(sets))
                 self._add_cue(about, chosen, how, sets)
                 if sets:
                     self.spectra.add(about, chosen, sets, bad)
-                    self.floors.add(chosen, how.options, sets)
+                    self._add_floor(chosen, how, sets)
             if not how.trials:
-                self.floors.add(segments, how.options)
+                self._add_floor(segments, how, None)
             if len(self.spectrograms) < _MOST_SPECTROGRAMS:
                 fmax = max(band.fmax for band in how.bands)
                 self.spectrograms.append(
                     mean_spectrogram(segments.eeg, Path(entry.name).name, fmax)
                 )
+
+    def _add_floor(self, segments: Segments, how: Settings, sets: TrialSets | None) -> None:
+        """From one segment, or one set of trials. Few recordings or channels need more draws."""
+        channels = len(segments.ch_names)
+        if not how.measures or channels < 2:
+            return
+        if not sets:
+            segments = segments.chosen([len(segments.data) // 2])
+        count = min(math.ceil(_FLOOR_VALUES / (self.count * math.comb(channels, 2))), _MOST_DRAWS)
+        asked = segments, how.bands, how.measures, how.options, how.device
+        draws = [by_chance(*asked, (how.seed, draw), sets) for draw in range(count)]
+        self.floors.add(draws, segments, sets)
 
     def _add_cue(
         self, about: dict[str, str], segments: Segments, how: Settings, sets: TrialSets | None

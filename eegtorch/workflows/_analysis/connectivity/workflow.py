@@ -46,6 +46,7 @@ from eegtorch.workflows._analysis.measuring import (
 )
 from eegtorch.workflows._analysis.preparation import Analysis
 from eegtorch.workflows._analysis.segments import Notes, loaded
+from eegtorch.workflows._analysis.traps import with_cautions
 from eegtorch.workflows._analysis.trials import Trials, as_trials
 from eegtorch.workflows._shared.inputs import Group, as_group
 from eegtorch.workflows._shared.progress import progress_bar
@@ -112,7 +113,8 @@ def _collected(survey: Survey, sides: Sides) -> ConnectivityResult:
     graphs, channels = graph_tables(parts, how)
     phases = [led_by(part.about, part.phase) for part in parts if part.phase is not None]
     events, event_id = _events(parts)
-    values = [table for part in parts for table in part.values]
+    cautions = survey.traps.warn(survey.notes)
+    values = [with_cautions(table, cautions) for part in parts for table in part.values]
     return ConnectivityResult(
         ch_names=names,
         bands=how.bands,
@@ -133,6 +135,7 @@ def _collected(survey: Survey, sides: Sides) -> ConnectivityResult:
         spectra=survey.spectra.means(),
         comodulogram=survey.table("comodulogram"),
         peripheral=survey.table("peripheral"),
+        cautions=cautions,
     )
 
 
@@ -142,7 +145,11 @@ def _overview(result: ConnectivityResult, survey: Survey, sides: Sides, points: 
     power = [part.spread_over(names, part.power.mean(0), axes=1) for part in parts]
     shown = vars(replace(result, power=mean_of_known(np.stack(power))))
     return Overview(
-        **{key: value for key, value in shown.items() if key not in ("events", "event_id")},
+        **{
+            key: value
+            for key, value in shown.items()
+            if key not in ("events", "event_id", "cautions")
+        },
         positions=points,
         means={name: mean_matrices(parts, name, names) for name in measures},
         sides={
@@ -168,8 +175,9 @@ def _warn_unused(how: Settings, has_sensors: bool) -> None:
     if not how.measures:
         keys = ("phase", "threshold", "density", "graphs", "contrast", "surrogate_method")
         unused("no measure is of pairs", *keys)
-    if not (how.measures or set(how.others) & set(COUPLING_METHODS)):
-        unused("they test only measures of pairs, and phase-amplitude coupling", "surrogates")
+    tested = [name for name in how.others if name in COUPLING_METHODS or MEASURES[name].is_matrix]
+    if not (how.measures or tested):
+        unused("they test only pairs, groups and phase-amplitude coupling", "surrogates")
     if not how.surrogates:
         unused("surrogates=0", "surrogate_method", *([] if has_sensors else ["alpha"]))
     if how.trials:

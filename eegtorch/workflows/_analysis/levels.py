@@ -1,0 +1,44 @@
+"""Each channel's power in each band, and how far that lies above its noise."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from eegtorch.data import Windows
+from eegtorch.functional import Band
+
+_SECONDS, _LOWEST_HZ, _HIGHEST_HZ, _OF_THE_RATE = 2.0, 1.0, 45.0, 0.45
+# White noise cannot be louder than the spectrum's quietest part.
+_QUIETEST = 0.1
+
+
+class Levels(NamedTuple):
+    """(bands, channels) in dB; NaN for a flat channel."""
+
+    power: np.ndarray
+    snr: np.ndarray
+
+
+def band_levels(segments: Windows, bands: Sequence[Band], low_pass: float | None) -> Levels:
+    data, sfreq = segments.data, segments.sfreq
+    length = min(round(_SECONDS * sfreq), data.shape[-1])
+    taper = np.hanning(length + 2)[1:-1].astype(np.float32)
+    hz, density = scipy.fft.rfftfreq(length, 1 / sfreq), np.zeros((data.shape[1], length // 2 + 1))
+    for channel in range(data.shape[1]):
+        pieces = data[:, channel, : data.shape[-1] // length * length].reshape(-1, length)
+        microvolts = (1e6 * (pieces - pieces.mean(-1, keepdims=True))).astype(np.float32)
+        density[channel] = np.square(abs(scipy.fft.rfft(microvolts * taper))).mean(0)
+    density /= sfreq * (taper @ taper) / 2
+    density[np.ptp(data, axis=-1).max(0) == 0] = np.nan
+
+    def within(fmin: float, fmax: float) -> np.ndarray:
+        half = sfreq / length / 2
+        return density[:, (fmin - half <= hz) & (hz <= max(fmax, fmin) + half)]
+
+    top = max(_HIGHEST_HZ, *(band.fmax for band in bands))
+    passed = within(_LOWEST_HZ, min(top, _OF_THE_RATE * sfreq, low_pass or top))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        power = 10 * np.log10([within(band.fmin, band.fmax).mean(1) for band in bands])
+        return Levels(power, power - 10 * np.log10(np.quantile(passed, _QUIETEST, axis=1)))

@@ -1,0 +1,102 @@
+"""A recording's own signals without their coupling, which show what chance gives in it."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+import scipy
+import torch
+from torch import Tensor
+
+from eegtorch.workflows._analysis.segments import Segments
+
+_FADE_SHARE = 0.025
+_FLIP_HZ = 0.25  # A burst ties neighbouring frequencies together, so they are flipped together.
+
+
+def units_of(groups: Mapping[str, Sequence[int]], channels: int) -> np.ndarray:
+    """A number for each channel. Those of a group have the same, and so stay together."""
+    units = np.zeros(channels, int)
+    for number, members in enumerate(groups.values()):
+        units[list(members)] = number
+    return units
+
+
+def _rotated(x: np.ndarray, samples: int) -> np.ndarray:
+    """The jump from the end to the start would otherwise lie within the signal."""
+    ramp = (x[..., -1:] - x[..., :1]) * np.linspace(0, 1, x.shape[-1], dtype=x.dtype)
+    return np.roll(x - ramp, samples, -1)
+
+
+def decoupled(
+    segments: Segments, seed: Sequence[int], across_trials: bool, units: np.ndarray | None = None
+) -> Segments:
+    """Each channel, or each of the ``units``, from another time than all others.
+
+    They come from different segments where there are enough, and else are rotated in time too.
+    Running one backwards would not do: two coupled channels' spectra share their fine structure.
+    """
+    count, channels, length = segments.data.shape
+    units = np.arange(channels) if units is None else units
+    if across_trials:
+        rng = torch.Generator().manual_seed(int(np.random.default_rng(seed).integers(2**62)))
+        data = shuffled(torch.from_numpy(segments.data), rng, segments.overlap > 1, units)
+        return replace(segments, data=data.numpy())
+    draws, n_units = np.random.default_rng(seed), units.max() + 1
+    n_shifts = max(count // segments.overlap, 1)
+    n_turns = math.ceil(n_units / n_shifts)
+    turns, shifts = np.divmod(draws.permutation(n_shifts * n_turns)[:n_units], n_shifts)
+    # Uneven steps, so that two draws differ even for two channels.
+    starts = (np.arange(n_turns) + draws.uniform(-0.25, 0.25, n_turns)) * length / n_turns
+    result = np.empty_like(segments.data)
+    for channel, unit in enumerate(units):
+        moved = np.roll(segments.data[:, channel], shifts[unit] * (count // n_shifts), 0)
+        result[:, channel] = _rotated(moved, round(starts[turns[unit]])) if turns[unit] else moved
+    return replace(segments, data=result)
+
+
+def shuffled(
+    x: Tensor, rng: torch.Generator, overlapping: bool, units: np.ndarray | None = None
+) -> Tensor:
+    """Each channel's trials in an order of their own. What the cue evokes in all of them stays.
+
+    Trials that overlap are not independent, so their order is only rotated.
+    """
+    count, channels = x.shape[:2]
+    if overlapping:
+        first = torch.randint(count, (channels,), generator=rng)
+        orders = (torch.arange(count)[:, None] + first) % count
+    else:
+        orders = torch.rand(count, channels, generator=rng).argsort(0)
+    if units is not None:
+        orders = orders[:, torch.from_numpy(units)]
+    return x.gather(0, orders.to(x.device)[..., None].expand_as(x))
+
+
+def rotated_together(x: Tensor, units: np.ndarray, rng: torch.Generator) -> Tensor:
+    """``(copies, channels, times)``, with each unit's channels rotated by one random amount."""
+    length = x.shape[-1]
+    shifts = torch.randint(length, (len(x), int(units.max()) + 1, 1), generator=rng)
+    return x.gather(
+        -1, ((torch.arange(length) + shifts[:, torch.from_numpy(units)]) % length).to(x.device)
+    )
+
+
+def faded(x: Tensor) -> Tensor:
+    """With ends that fade to 0. Raw ends give a direction of their own, which no surrogate has."""
+    fade = torch.from_numpy(scipy.signal.windows.tukey(x.shape[-1], 2 * _FADE_SHARE)).to(x)
+    return (x - x.mean(-1, keepdim=True)) * fade
+
+
+def without_direction(x: Tensor, sfreq: float, rng: torch.Generator) -> Tensor:
+    """Each narrow range of frequencies runs backwards or not, at random, in all channels alike.
+
+    Of ``(..., channels, times)``, this keeps all that volume conduction gives, and no lead or lag.
+    """
+    length, spectrum = x.shape[-1], torch.fft.rfft(x)
+    bins = torch.arange(spectrum.shape[-1])
+    ranges = bins // max(1, round(_FLIP_HZ * length / sfreq))
+    flips = torch.rand(*x.shape[:-2], 1, int(ranges[-1]) + 1, generator=rng) < 0.5
+    flipped = torch.where(flips[..., ranges].to(x.device), spectrum.conj(), spectrum)
+    return torch.fft.irfft(flipped, length)
