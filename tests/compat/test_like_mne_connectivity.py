@@ -42,6 +42,9 @@ def assert_near(ours, theirs, method):
     if method == "cacoh":  # where its search has not settled, the peer's rounding sets the phase
         strays = abs(ours - theirs) > tolerance
         assert strays.mean() < 0.002
+        np.testing.assert_allclose(ours, theirs, rtol=0, atol=0.05 * np.nanmax(abs(theirs)))
+        if np.iscomplexobj(ours):  # the sizes of the scores still agree
+            np.testing.assert_allclose(abs(ours), abs(theirs), rtol=0, atol=tolerance)
         ours = np.where(strays, theirs, ours)
     # Rounding sets a few of LAPACK's signs: the peer flips them itself if the epochs are reordered.
     if method == "mic":
@@ -127,8 +130,12 @@ def test_annotations_reach_the_metadata_and_the_epochs_stay_as_they_were(motor_r
     ],
 )
 def test_groups_across_epochs(epochs, mode, arguments):
-    given = {"method": ["mic", "mim", "cacoh"], "indices": GROUPS}
-    assert_alike(EPOCHS, epochs, **given, **MODES[mode], **arguments)
+    given = {"method": ["mic", "mim", "cacoh"], "indices": GROUPS, **MODES[mode], **arguments}
+    if mode == "morlet" and "faverage" in arguments:
+        # Among so many values of MIC a sign flips, which cannot be undone in a band's mean.
+        assert_alike(EPOCHS, epochs, **given | {"method": "mic", "faverage": False})
+        given["method"] = ["mim", "cacoh"]
+    assert_alike(EPOCHS, epochs, **given)
 
 
 @every_mode

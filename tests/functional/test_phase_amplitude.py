@@ -39,6 +39,24 @@ def test_they_equal_tensorpac(eeg, dtype, tolerance):
             np.testing.assert_allclose(found[w, p, :, c], expected.ravel(), rtol=tolerance)
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-9), (torch.float32, 2e-3)])
+def test_the_comodulogram_equals_tensorpac(eeg, dtype, tolerance):
+    from tensorpac.methods import modulation_index
+
+    x = torch.tensor(eeg[:2, ::16]).to(dtype)
+    found = F.comodulogram(x, 160, SLOW, FAST)
+    # The fast band's ends fade over 0.15 s, and those samples are left out.
+    ramp = np.clip(np.minimum(np.arange(640), np.arange(640)[::-1]) / 24, 0, 1)
+    fade = torch.tensor(ramp - np.sin(2 * np.pi * ramp) / (2 * np.pi)).to(dtype)
+    slow = F.analytic(x, 160, SLOW)[..., 24:-24]
+    fast = F.analytic((x - x.mean(-1, keepdim=True)) * fade, 160, FAST, ends="periodic")
+    for w, p, c in np.ndindex(2, 3, 4):
+        phase, size = slow[w, p, c].angle().double(), fast[w, :, c, 24:-24].abs().double()
+        expected = modulation_index(phase.numpy()[None, None], size.numpy()[:, None])
+        np.testing.assert_allclose(found[w, p, :, c], expected.ravel(), rtol=tolerance)
+
+
 @every_method
 def test_a_comodulogram_peaks_where_the_coupling_was_planted(method):
     slow, fast = [(f - 2, f + 2) for f in range(4, 37, 8)], [(40, 80), (65, 115), (130, 180)]

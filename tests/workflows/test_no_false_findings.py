@@ -1,4 +1,5 @@
 import importlib.util
+from functools import partial
 from pathlib import Path
 
 import mne
@@ -6,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.signal
+import scipy.stats
 
 from eegtorch import data
 from eegtorch.data.simulators import autoregressive
@@ -41,33 +43,55 @@ def people(request, experiment):
     return recordings
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
+RUNS = 10
+CASES = {
+    "connectivity": [
         "unrelated people, 30 s",
         "unrelated people, overlapping windows",
+        "overlapping windows as trials",
+        "time_reversed_granger of zero-lag mixtures",
+        "mim between the hemispheres",
+    ],
+    "compare": [
         "three shuffled labels",
         "labels that follow a covariate",
         "groups of 45 s and 15 s",
         "parts of 45 s and 15 s",
         "parts of 12 s and 5 s, overlapping windows",
     ],
-)
+}
+
+
+def most_alarms(runs):
+    """A true rate of 5% gives more in under 1% of trials."""
+    return scipy.stats.binom.ppf(0.99, runs, 0.05)
+
+
+def test_a_rate_of_a_fifth_would_fail():
+    for names in CASES.values():
+        runs = RUNS * len(names)
+        assert scipy.stats.binom.sf(most_alarms(runs), runs, 0.2) > 0.8
+
+
+@pytest.mark.parametrize("workflow", CASES)
 @pytest.mark.slow
-def test_p_values_keep_their_rate(experiment, people, name):
-    runs = 6
-    found = experiment.rates(
-        (experiment.OF_CONNECTIVITY | experiment.OF_GROUPS)[name], people, runs
-    )
-    is_corrected = found.index.str.contains("fdr|max|network")
-    assert (found["rate"][is_corrected] <= 2 / runs).all(), found
-    assert (found["rate"] - 2.5 * found["error"] <= 0.05).all(), found
+def test_p_values_keep_their_rate(experiment, people, workflow):
+    cases, alarms = experiment.OF_CONNECTIVITY | experiment.OF_GROUPS, []
+    for seed, name in enumerate(CASES[workflow]):
+        found = experiment.rates(cases[name], people, RUNS, seed)
+        # Uncorrected tests are many, so each case's rate is known well enough by itself.
+        assert found["rate"]["p"] <= min(0.05 + 3 * found["error"]["p"], 0.15), (name, found)
+        alarms.append(RUNS * found["rate"][found.index.str.contains("fdr|max|network")])
+    total = pd.concat(alarms, axis=1).sum(axis=1)
+    assert (total.round() <= most_alarms(RUNS * len(alarms))).all(), total
 
 
 @pytest.mark.slow
 def test_the_null_data_can_show_a_fault(experiment):
     people = [noise(60, seed) for seed in range(15)]
-    found = experiment.rates(experiment.OF_GROUPS["equal_lengths=false"], people, 2)
+    found = experiment.rates(
+        partial(experiment.OF_GROUPS["equal_lengths=false"], debias=False), people, 2
+    )
     assert found["rate"]["markers p_fdr"] == 1
 
 
