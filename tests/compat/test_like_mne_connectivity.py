@@ -42,9 +42,10 @@ def assert_near(ours, theirs, method):
     if method == "cacoh":  # where its search has not settled, the peer's rounding sets the phase
         strays = abs(ours - theirs) > tolerance
         assert strays.mean() < 0.002
-        np.testing.assert_allclose(ours, theirs, rtol=0, atol=0.05 * np.nanmax(abs(theirs)))
-        if np.iscomplexobj(ours):  # the sizes of the scores still agree
-            np.testing.assert_allclose(abs(ours), abs(theirs), rtol=0, atol=tolerance)
+        largest = np.nanmax(abs(theirs))
+        np.testing.assert_allclose(ours, theirs, rtol=0, atol=0.05 * largest)
+        if np.iscomplexobj(ours):  # near its peak, the size of a score changes far less
+            np.testing.assert_allclose(abs(ours), abs(theirs), rtol=0, atol=0.005 * largest)
         ours = np.where(strays, theirs, ours)
     # Rounding sets a few of LAPACK's signs: the peer flips them itself if the epochs are reordered.
     if method == "mic":

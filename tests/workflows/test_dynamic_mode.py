@@ -183,3 +183,18 @@ def test_bad_settings_leave_nothing_behind(tmp_path, options, message):
 def test_static_settings_are_not_ignored(cli, tmp_path, setting):
     code, _, error = cli("connectivity", "dynamic=sliding", "input=x", setting, f"out={tmp_path}")
     assert (code, "The dynamic mode" in error) == (2, True)
+
+
+def test_every_recording_counts_in_the_noise_floor(tmp_path, no_report):
+    rng = np.random.default_rng(0)
+    broad, times = tiny.patient(rng), np.arange(3072) / 128
+    narrow = broad + 200 * np.sin(2 * np.pi * rng.uniform(9.9, 10.1, (8, 1)) * times)
+
+    def floor(name, *signals):
+        entries = [tiny.entry(x, f"s{k}", None) for k, x in enumerate(signals)]
+        dynamic_connectivity(entries, tmp_path / name, measure="abs_cpcc", bands=["alpha"])
+        return pd.read_csv(tmp_path / name / "noise_floor.csv")["mean"].item()
+
+    high, low = floor("narrow", narrow), floor("broad", broad)
+    assert high > low + 0.2
+    assert floor("both", narrow, broad) == pytest.approx((high + low) / 2, abs=1e-5)

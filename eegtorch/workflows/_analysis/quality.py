@@ -29,7 +29,7 @@ _WARNINGS = {
     "bridged": "These electrodes seem bridged, so their coupling is not the brain's",
 }
 _OTHER_LENGTH = 1.5
-_QUANTILES = np.linspace(0.005, 0.995, 100)  # They stand for all of a recording's values.
+FLOOR_QUANTILES = np.linspace(0.005, 0.995, 100)  # They stand for all of a recording's values.
 
 
 class _Floor(NamedTuple):
@@ -144,7 +144,7 @@ class NoiseFloors:
             sizes = measure.coupling(np.concatenate([draw[name][..., a, b] for draw in draws]))
             for k, band in enumerate(measure.band_names(self._bands)):
                 if len(known := sizes[:, k][~np.isnan(sizes[:, k])]):
-                    floor = _Floor(side, seconds, known.mean(), np.quantile(known, _QUANTILES))
+                    floor = _Floor(side, seconds, known.mean(), np.quantile(known, FLOOR_QUANTILES))
                     self._found[length, name, band].append(floor)
 
     def table(self, sides: Sequence[str] = ()) -> pd.DataFrame:

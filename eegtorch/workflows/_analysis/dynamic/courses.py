@@ -10,7 +10,7 @@ import torch
 from eegtorch.data import Entry, Preprocessing, clean_spans
 from eegtorch.functional import MEASURES
 from eegtorch.nn import DynamicConnectivity
-from eegtorch.workflows._analysis.quality import FLOOR_COLUMNS
+from eegtorch.workflows._analysis.quality import FLOOR_COLUMNS, FLOOR_QUANTILES
 from eegtorch.workflows._analysis.segments import Notes
 
 _BLOCK_SAMPLES = 2**15
@@ -49,17 +49,16 @@ def _in_blocks(
 
 
 class CourseFloor:
-    """The noise floor of the first good stretch, with each pair's second channel run backwards."""
+    """The noise floor, with each pair's second channel run backwards. A recording counts once."""
 
     def __init__(
         self, measure: str, layer: DynamicConnectivity, pairs: list[tuple[int, int]]
     ) -> None:
         self._measure, self._layer, self._pairs = measure, layer, np.array(pairs)
-        self._rows: list[tuple[str, str, float, float, float]] = []
+        self._seconds, self._means = list[np.ndarray](), list[np.ndarray]()
+        self._quantiles: list[np.ndarray] = []
 
     def add(self, data: np.ndarray, device: torch.device) -> None:
-        if self._rows:
-            return
         layer, (a, b) = self._layer, self._pairs.T
         x = data[:, : max(round(_FLOOR_SECONDS * layer.sfreq), *(last for _, last in layer.limits))]
         backwards, live = np.arange(len(x)) % 2 == 1, np.ptp(x, axis=1) > 0
@@ -68,13 +67,21 @@ class CourseFloor:
         if unrelated.any():
             value, width = _in_blocks(layer, np.where(backwards[:, None], x[:, ::-1], x), device)
             sizes = MEASURES[self._measure].coupling(value[:, unrelated])
-            self._rows = [
-                (self._measure, band.name, own.mean(), size.mean(), np.quantile(size, 0.95))
-                for band, size, own in zip(layer.bands, sizes, width[:, unrelated], strict=True)
-            ]
+            self._seconds.append(width[:, unrelated].mean((1, 2)))
+            self._means.append(sizes.mean((1, 2)))
+            self._quantiles.append(np.quantile(sizes, FLOOR_QUANTILES, axis=(1, 2)))
 
     def table(self) -> pd.DataFrame:
-        return pd.DataFrame(self._rows, columns=FLOOR_COLUMNS)
+        if not self._means:
+            return pd.DataFrame(columns=FLOOR_COLUMNS)
+        columns = (
+            self._measure,
+            [band.name for band in self._layer.bands],
+            np.mean(self._seconds, 0),
+            np.mean(self._means, 0),
+            np.quantile(self._quantiles, 0.95, axis=(0, 1)),
+        )
+        return pd.DataFrame(dict(zip(FLOOR_COLUMNS, columns, strict=True)))
 
 
 def courses_of(
@@ -94,8 +101,9 @@ def courses_of(
         what = "in part " if usable else ""
         notes.add(f"{entry.name} is {what}left out: a good stretch must last {shortest:.3g} s.")
     courses = []
+    if usable:
+        floor.add(usable[0][1].data, device)
     for onset, span in usable:
-        floor.add(span.data, device)
         value, width = _in_blocks(layer, span.data, device)
         times = onset + np.arange(value.shape[-1]) * layer.hop_samples / span.sfreq
         events = [(onset + start, duration, name) for start, duration, name in span.events]
