@@ -11,6 +11,7 @@ overwrite: false
 seed: 0
 trial_counts: null  # the numbers of trials at which accuracy is measured; null: as in trials
 trials: [6, 12, 24, 48]  # a second name for trial_counts
+target: null  # for a model that predicts a number, its column; null: as in training
 fill_missing: false
 skew: null  # for another amplifier: false, auto or its delays; null: the model's
 

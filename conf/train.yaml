@@ -15,8 +15,9 @@ seed: 0
 cache: ${out}/cache  # prepared windows; name one folder to share them between runs
 cache_limit_gb: null  # beyond it, the windows used longest ago are removed
 task: motor_imagery  # what data=simulated simulates
+target: null         # a column of numbers to predict, such as age; null: the labels' classes
 calibrate: null      # null: yes, unless each subject has one label
-positive: null       # the class that sensitivity refers to; null: the second
+positive: null       # the class that sensitivity refers to; null: not the controls, or the second
 notes: []            # printed at the top of the report
 controls: true       # also score models that see only eyes, mains, muscle, amplitude, covariates
 covariates: null     # manifest columns for that control, such as [age,sex]; null: the data set's
@@ -28,7 +29,9 @@ windows:
   step: null         # without cues; null: no overlap
 
 cv:
-  protocol: subjects  # subjects, loso, within_subject, random_windows
+  protocol: subjects  # subjects, loso, groups, within_subject, random_windows
+  group: null         # the column that groups holds out, such as site or session
+  align: false        # calibrate each of those as a whole, without its labels
   folds: 4
   repeats: 1          # above 1, the subjects are shuffled into folds that many times
   permutations: 0

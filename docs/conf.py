@@ -23,6 +23,7 @@ PACKAGES = [
     "functional",
     "nn",
     "compat",
+    "estimators",
     "models",
     "data",
     "data.simulators",

@@ -1,6 +1,7 @@
 from . import (
     compat as compat,
     data as data,
+    estimators as estimators,
     functional as functional,
     models as models,
     nn as nn,
@@ -14,6 +15,7 @@ from .models import load as load
 from .workflows import (
     compare as compare,
     connectivity as connectivity,
+    evaluate as evaluate,
     finetune as finetune,
     predict as predict,
     stream as stream,

@@ -1,16 +1,18 @@
 """CSV output that a spreadsheet opens as text, never as formulas."""
 
+import re
 from pathlib import Path
 from typing import IO, Any
 
 import pandas as pd
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_SIGNED_NUMBER = re.compile(r"[+-]([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 
 
 def _inert(value: Any) -> Any:
     is_formula = isinstance(value, str) and value.lstrip(" ").startswith(_FORMULA_STARTS)
-    return f"'{value}" if is_formula else value
+    return f"'{value}" if is_formula and not _SIGNED_NUMBER.fullmatch(value) else value
 
 
 def write_csv(table: pd.DataFrame, target: Path | IO[str], *, header: bool = True) -> None:

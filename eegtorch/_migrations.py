@@ -6,8 +6,8 @@ from typing import Any
 # For each later setting, the value that does what was done before it existed.
 _LATER: dict[str, dict[str, Any]] = {
     "preprocessing": {"skew": False},
-    "spec": {"input_scale": None},
-    "cv": {"repeats": 1},
+    "spec": {"input_scale": None, "continuous": False, "aligned_by": None, "training_data": None},
+    "cv": {"repeats": 1, "group": None, "align": False},
     "fit": {
         "solver": "adam",
         "quick": False,

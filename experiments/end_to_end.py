@@ -26,12 +26,12 @@ from eegtorch._channels import mirror_order
 from eegtorch._resources import keep_freed_memory
 from eegtorch.workflows import CrossValidation, Fitting
 from eegtorch.workflows._shared.presets import preset
-from eegtorch.workflows._training.evaluation import evaluate
 from eegtorch.workflows._training.feature_store import CalibratedStore, FeatureStore, Summaries
 from eegtorch.workflows._training.fit import Fitter
 from eegtorch.workflows._training.learner import Learner
 from eegtorch.workflows._training.logs import Logs
 from eegtorch.workflows._training.model_choice import network_spec
+from eegtorch.workflows._training.scoring.cross_validation import cross_validated_scores
 
 TASKS = ("imagined", "executed", "stress", "dementia")
 RHYTHMS = preset("experiment/motor_rhythms")
@@ -80,7 +80,9 @@ def score_ours(task: Task, model: dict[str, Any], seed: int) -> dict[str, float]
         store = kind_of_store(Summaries(corpus, windows, True, fitter.device, Path(scratch)))
         learner = Learner(store, network_spec(model, windows.pipeline, corpus), fitter)
         folds = data.make_folds(windows.table, "subjects", count, seed)
-        metrics = evaluate([learner], windows.table, folds, CrossValidation(), corpus.classes[1])[0]
+        metrics = cross_validated_scores(
+            [learner], windows.table, folds, CrossValidation(), corpus.classes[1]
+        )[0]
     return {store.name: metrics["balanced_accuracy"]}
 
 

@@ -15,13 +15,13 @@ import torch
 from eegtorch import data
 from eegtorch.workflows import CrossValidation, Fitting
 from eegtorch.workflows._training.cohort import CohortLearner, SubjectStore
-from eegtorch.workflows._training.controls import score_controls
-from eegtorch.workflows._training.evaluation import evaluate
 from eegtorch.workflows._training.feature_store import Summaries
 from eegtorch.workflows._training.fit import Fitter
-from eegtorch.workflows._training.held_out import ABOVE_CHANCE
 from eegtorch.workflows._training.logs import Logs
 from eegtorch.workflows._training.model_choice import network_spec
+from eegtorch.workflows._training.scoring.controls import score_controls
+from eegtorch.workflows._training.scoring.cross_validation import cross_validated_scores
+from eegtorch.workflows._training.scoring.held_out import ABOVE_CHANCE
 
 
 def main() -> None:
@@ -46,8 +46,10 @@ def main() -> None:
     for seed in range(options.shuffles):
         table = data.shuffled_labels(windows.table, "subject", seed)
         folds = cv.split(table, seed)
-        metrics, predictions = evaluate([learner], table, folds, cv, "b")
-        controls = score_controls(signs, None, table, folds, store, metrics, predictions)
+        metrics, predictions = cross_validated_scores([learner], table, folds, cv, "b")
+        controls = score_controls(
+            signs, None, table, folds, store, learner.target, metrics, predictions
+        )
         found.append(
             {
                 "balanced accuracy": metrics["balanced_accuracy"],

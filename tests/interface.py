@@ -10,7 +10,7 @@ from pathlib import Path
 import yaml
 
 PACKAGES = ["functional", "nn", "models", "data", "data.simulators", "stats", "report", "workflows"]
-PACKAGES += ["compat"]
+PACKAGES += ["compat", "estimators"]
 
 
 def public_names():

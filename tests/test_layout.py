@@ -22,6 +22,7 @@ MAY_IMPORT = {
     "stats": {"functional"},
     "report": {"functional"},
     "workflows": PARTS,
+    "estimators": {*PARTS, "workflows"},
     "commands": {*PARTS, "workflows", "hydra", "omegaconf"},
 }
 WATCHED = {*MAY_IMPORT, "hydra", "omegaconf"}

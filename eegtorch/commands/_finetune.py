@@ -17,9 +17,9 @@ from typing import Any
 from eegtorch.commands._shared import Config, Outcome
 
 
-def _score(curve: list[dict[str, Any]]) -> float | None:
+def _score(curve: list[dict[str, Any]], key: str) -> float | None:
     """The subjects' mean with their most trials, and with calibration where they have it."""
-    last = {point["subject"]: point["balanced_accuracy"] for point in curve}
+    last = {point["subject"]: point[key] for point in curve}
     return sum(last.values()) / len(last) if last else None
 
 
@@ -29,4 +29,6 @@ def run(config: Config) -> Outcome:
     groups = {key: config.group(key) for key in ("fit", "trainer")}
     metrics = config.call(finetune, config["saved_model"], config.data(), **groups)
     print(*metrics["notes"], f"Report: {Path(config['out'], 'report.html')}", sep="\n")
-    return Outcome(score=_score(metrics["curve"]))
+    return Outcome(
+        score=_score(metrics["curve"], metrics["headline"]), score_name=metrics["headline"]
+    )

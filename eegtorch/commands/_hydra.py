@@ -58,7 +58,7 @@ def _for_hydra(command: str, argument: str, sweep: bool) -> str:
     if key == "trials" and command in ("connectivity", "compare"):
         key = "across_trials@trials"
     # Messages name the training key, but a saved model brings its own preprocess group.
-    has_model = command in ("predict", "finetune", "export", "stream")
+    has_model = command in ("predict", "evaluate", "finetune", "export", "stream")
     if has_model and key in ("preprocess.fill_missing", "preprocess.skew"):
         key = key.removeprefix("preprocess.")
     # A file may be called [draft], too.
@@ -144,25 +144,27 @@ class _Task:
         self.pid = os.getpid()
 
     def __call__(self, config: DictConfig) -> float | None:
-        """The score, for a sweeper. A failed job gives 0, as Optuna's would stop at a NaN."""
-        score = None
+        """The score, for a sweeper. A failed job gives a bad one, as Optuna's stops at a NaN."""
+        outcome = Outcome()
 
         def job() -> int:
-            nonlocal score
-            code, score = _job(self.command, self.argv[2:], config)
-            return code
+            nonlocal outcome
+            outcome = _job(self.command, self.argv[2:], config)
+            return outcome.code
 
         with _replaced(sys, "argv", self.argv):
             code = guarded(job)
         self.codes.append(code)
         if HydraConfig.get().mode == RunMode.MULTIRUN and is_main_process():
-            record_job(Outcome(code, score))
+            record_job(outcome._replace(code=code))
         # A cluster job runs on a copy of this object, so only an error reaches the user.
         if code and os.getpid() != self.pid:
             raise InputError(f"A submitted job failed; see its log below {config.get('out')}.")
-        if not code and score is None and "direction" in HydraConfig.get().sweeper:
+        if not code and outcome.score is None and "direction" in HydraConfig.get().sweeper:
             raise InputError("This job has no score for the sweeper; train with cv.folds above 0.")
-        return 0.0 if code else score
+        if code:  # R2 can be below 0.
+            return -1.0 if config.get("target") else 0.0
+        return outcome.score
 
 
 def _keys(node: Any, prefix: str = "") -> Iterator[str]:

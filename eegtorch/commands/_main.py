@@ -19,6 +19,7 @@ from eegtorch.commands._guard import guarded
 COMMANDS = (
     "inspect",
     "train",
+    "evaluate",
     "predict",
     "finetune",
     "connectivity",

@@ -3,7 +3,8 @@
 usage: eegtorch predict model=DIR input=FILE_OR_FOLDER_OR_MANIFEST out=DIR [key=value ...]
 
 Writes predictions.csv (by window), recordings.csv, subjects.csv and summary.json. A recording that
-cannot be used is named and skipped, and the exit code is then 1.
+cannot be used is named and skipped, and the exit code is then 1. One that is unlike the training
+data is marked as unfamiliar.
 
 settings:
   calibrate=false       do not calibrate each subject on their own unlabelled windows

@@ -12,10 +12,31 @@ T = TypeVar("T")
 
 
 class Outcome(NamedTuple):
-    """``score`` is the balanced accuracy that a sweeper gets."""
+    """``score`` is what a sweeper gets, and ``score_name`` its key in metrics.json."""
 
     code: int = 0
     score: float | None = None
+    score_name: str = "balanced_accuracy"
+
+
+def score_lines(metrics: Mapping[str, Any]) -> list[str]:
+    """The headline scores of a run, for the terminal."""
+    lines, key = [], metrics["headline"]
+    for name in ("calibrated", "uncalibrated"):
+        if not metrics[name] or (scores := metrics[name][f"by_{metrics['unit']}"])[key] is None:
+            continue
+        edges = scores[f"{key}_interval"]
+        facts = [f"95% interval {edges[0]:.3f} to {edges[1]:.3f}"] if edges else []
+        if metrics["target"] is None:
+            title = "Balanced accuracy"
+            facts.append(f"chance {metrics['chance']:.3f}")
+        else:
+            title = f"R2 of {metrics['target']}"
+            facts.append(f"mean error {scores['mae']:.3g}, the mean's {scores['mae_of_mean']:.3g}")
+        lines.append(
+            f"{title} by {metrics['unit']}, {name}: {scores[key]:.3f} ({'; '.join(facts)})"
+        )
+    return lines
 
 
 @dataclass(frozen=True)

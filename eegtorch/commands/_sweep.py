@@ -2,6 +2,7 @@
 
 import json
 from contextlib import suppress
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ from eegtorch._settings import Run
 from eegtorch.commands._request import overrides_of_job
 from eegtorch.commands._shared import Outcome
 
-_JOBS, _SCORE = ".jobs", "balanced_accuracy"
+_JOBS, _SCORES = ".jobs", {"balanced_accuracy": "balanced accuracy", "r2": "R2"}
 _SECONDS_TO_WAIT = 60
 _AS_TYPED = {"saved_model": "model", "across_trials@trials": "trials"}
 
@@ -36,7 +37,7 @@ def _write_table(folder: Path) -> None:
 
     with locked(folder / _JOBS / "lock", _SECONDS_TO_WAIT), whole(folder / "sweep.csv") as part:
         table = pd.DataFrame(_rows(folder))
-        last = [name for name in (_SCORE, "exit_code", "out") if name in table]
+        last = [name for name in (*_SCORES, "exit_code", "out") if name in table]
         write_csv(table[[*table.columns.drop(last), *last]], part)
 
 
@@ -54,7 +55,7 @@ def record_job(outcome: Outcome) -> None:
                 json.dumps(value) if isinstance(value, list | dict) else value
             )
     if outcome.score is not None:
-        row[_SCORE] = outcome.score
+        row[outcome.score_name] = outcome.score
     path.parent.mkdir(parents=True, exist_ok=True)
     write_json(row | {"exit_code": outcome.code, "out": subfolder}, path)
     _write_table(folder)
@@ -68,14 +69,16 @@ class SweepSummary(Callback):
         if not (rows := _rows(folder)):
             return
         _write_table(folder)
-        if len(scored := [row for row in rows if _SCORE in row]) > 1:
-            best = max(scored, key=lambda row: row[_SCORE])
-            notes.append(
-                f"Job {best['job']} has the highest balanced accuracy, {best[_SCORE]:.3f}. The "
-                f"best of {len(scored)} scores is optimistic, as the subjects that gave it also "
-                "chose it; score those settings on other subjects before you report them."
-            )
-        if scored and "minimize" in str(config.hydra.sweeper.get("direction")):
+        for key, name in _SCORES.items():
+            if len(scored := [row for row in rows if key in row]) > 1:
+                best = max(scored, key=itemgetter(key))
+                notes.append(
+                    f"Job {best['job']} has the highest {name}, {best[key]:.3f}. The best of "
+                    f"{len(scored)} scores is optimistic, as the subjects that gave it also chose "
+                    "it; score those settings on other subjects before you report them."
+                )
+        has_scores = any(key in row for row in rows for key in _SCORES)
+        if has_scores and "minimize" in str(config.hydra.sweeper.get("direction")):
             notes.append(
                 "The sweeper sought the lowest score; set hydra.sweeper.direction=maximize."
             )

@@ -1,8 +1,18 @@
 from . import simulators as simulators
-from ._corpus import Corpus as Corpus, Entry as Entry, natural_key as natural_key
+from ._corpus import (
+    Corpus as Corpus,
+    Entry as Entry,
+    natural_key as natural_key,
+    renamed_classes as renamed_classes,
+)
 from ._cues import cues_by_event as cues_by_event, missing_cues as missing_cues
 from ._datasets.bids import bids as bids
-from ._datasets.covariates import covariate_values as covariate_values, score_values as score_values
+from ._datasets.covariates import (
+    cell_in as cell_in,
+    cells_of as cells_of,
+    covariate_values as covariate_values,
+    score_values as score_values,
+)
 from ._datasets.eegmat import eegmat as eegmat
 from ._datasets.eegmmidb import eegmmidb as eegmmidb
 from ._datasets.inputs import as_corpus as as_corpus
@@ -12,6 +22,20 @@ from ._datasets.registry import (
     SOURCES as SOURCES,
     open_corpus as open_corpus,
     register_dataset as register_dataset,
+)
+from ._datasets.target import look_like_a_scale as look_like_a_scale
+from ._datasets.trials import (
+    TRIAL_CUE as TRIAL_CUE,
+    are_trials as are_trials,
+    holds_fractions as holds_fractions,
+)
+from ._epochs import (
+    EPOCH_NUMBER as EPOCH_NUMBER,
+    epoch_bounds as epoch_bounds,
+    epoch_zeros as epoch_zeros,
+    epochs_at as epochs_at,
+    holds_trials as holds_trials,
+    is_epoched as is_epoched,
 )
 from ._io.channel_kinds import EEG as EEG
 from ._io.description import Description as Description, describe as describe
@@ -66,6 +90,7 @@ from ._windowing.loader import ScriptlessLoader as ScriptlessLoader
 from ._windowing.splits import (
     PROTOCOLS as PROTOCOLS,
     Fold as Fold,
+    are_sessions as are_sessions,
     make_folds as make_folds,
     shuffled_labels as shuffled_labels,
     validation_rows as validation_rows,
@@ -88,4 +113,5 @@ from ._windowing.windows import (
     clean_spans as clean_spans,
     prepare as prepare,
     quality_of as quality_of,
+    why_epochs_do_not_fit as why_epochs_do_not_fit,
 )

@@ -3,11 +3,14 @@
 import math
 import os
 import re
-from collections.abc import Mapping
+from bisect import bisect
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
+from eegtorch._checks import check_choice
 from eegtorch._errors import InputError
 from eegtorch.data._io.options import Reading
 from eegtorch.data._io.read import as_recording, read_shared
@@ -39,6 +42,8 @@ class Entry:
     columns : mapping
         What else is known, such as ``{"age": 71}``, for covariates and scores. No model is given
         it.
+    trial_labels : sequence of (float, str or None)
+        Each trial's start in seconds and its label, in order. They replace the other labels.
 
     Examples
     --------
@@ -60,6 +65,7 @@ class Entry:
     stop: float | None = None
     reading: Reading = field(default_factory=Reading)
     columns: Mapping[str, Any] = field(default_factory=dict)
+    trial_labels: Sequence[tuple[float, str | None]] = field(default=(), repr=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "reading", self.reading or Reading())
@@ -77,6 +83,18 @@ class Entry:
     def name(self) -> str:
         """The file's path, or the name of a recording in memory."""
         return self.source.name if isinstance(self.source, Recording) else str(self.source)
+
+    def _labels(self) -> set[str]:
+        labels = {label for _, label in self.trial_labels}
+        return {
+            name for name in labels or {self.label, *self.cue_labels.values()} if name is not None
+        }
+
+    def _label_at(self, seconds: float, cue: str) -> str | None:
+        """That of the window around this time, which follows this cue."""
+        if not self.trial_labels:
+            return self.cue_labels.get(cue, self.label)
+        return self.trial_labels[bisect(self.trial_labels, seconds, key=itemgetter(0)) - 1][1]
 
     def read(self) -> Recording:
         """Read the whole recording, whatever ``start`` and ``stop`` are.
@@ -117,6 +135,9 @@ class Corpus:
         The entries' ``columns`` that a control model sees in training.
     skew : mapping of str to float, optional
         The amplifier's known delays in seconds, as :class:`Preprocessing` takes them.
+    target : str, optional
+        The name of a number to predict. The labels are then its values, and it is the only one of
+        the ``classes``. :func:`as_corpus` sets it.
 
     Examples
     --------
@@ -135,12 +156,14 @@ class Corpus:
     channels: tuple[str, ...] | None = None
     covariates: tuple[str, ...] = ()
     skew: Mapping[str, float] | None = None
+    target: str | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "entries", tuple(self.entries))
-        if not self.classes:
-            labels = {entry.label for entry in self.entries if entry.label is not None}
-            labels.update(label for entry in self.entries for label in entry.cue_labels.values())
+        if self.target is not None:
+            object.__setattr__(self, "classes", (self.target,))
+        elif not self.classes:
+            labels = {label for entry in self.entries for label in entry._labels()}
             object.__setattr__(self, "classes", tuple(sorted(labels, key=natural_key)))
 
     def with_reading(self, reading: Reading | None) -> "Corpus":
@@ -172,13 +195,37 @@ class Corpus:
     @property
     def label_level(self) -> str:
         """What a label belongs to: a ``"window"``, a ``"recording"`` or a ``"subject"``."""
-        if self.cues:
-            return "window"
-        pairs = {(entry.subject, entry.label) for entry in self.entries}
-        return "subject" if len(pairs) == len(self.subjects) else "recording"
+        pairs = {(entry.subject, label) for entry in self.entries for label in entry._labels()}
+        if len(pairs) == len({subject for subject, _ in pairs}):
+            return "subject"
+        if self.target is not None and all(len(entry._labels()) < 2 for entry in self.entries):
+            return "recording"
+        has_trials = self.cues or any(entry.trial_labels for entry in self.entries)
+        return "window" if has_trials else "recording"
 
 
 def natural_key(text: str) -> tuple[list[int | str], str]:
     """Sorts S2 before S10."""
     parts = re.split(r"([0-9]+)", text)
     return [int(part) if k % 2 else part for k, part in enumerate(parts)], text
+
+
+def renamed_classes(corpus: Corpus, names: Mapping[str, str | None]) -> Corpus:
+    """What is given the name None is left out."""
+    if not names:
+        return corpus
+    for name in names:
+        check_choice("class in labels", name, corpus.classes)
+
+    def renamed(entry: Entry) -> Entry:
+        cues = {cue: names.get(label, label) for cue, label in entry.cue_labels.items()}
+        return replace(
+            entry,
+            label=entry.label and names.get(entry.label, entry.label),
+            cue_labels={cue: label for cue, label in cues.items() if label is not None},
+            trial_labels=[(at, name and names.get(name, name)) for at, name in entry.trial_labels],
+        )
+
+    if not (entries := tuple(entry for entry in map(renamed, corpus.entries) if entry._labels())):
+        raise InputError("labels leaves out every class; give some of them one of the model's.")
+    return replace(corpus, entries=entries, classes=(), mirror_classes=None)

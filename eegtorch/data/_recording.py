@@ -75,6 +75,8 @@ class Recording:
     peripheral : mapping of str to ndarray
         The ``(times,)`` channels that the reading option of this name asked for, in any unit. Only
         ``connectivity`` and ``compare`` use them.
+    metadata : mapping of str to ndarray
+        The ``(epochs,)`` columns of the ``metadata`` that epochs from MNE came with.
 
     Notes
     -----
@@ -100,6 +102,7 @@ class Recording:
     locations: Mapping[str, np.ndarray] = field(default_factory=dict, repr=False, kw_only=True)
     epoch_events: np.ndarray | None = field(default=None, repr=False, kw_only=True)
     peripheral: Mapping[str, np.ndarray] = field(default_factory=dict, repr=False, kw_only=True)
+    metadata: Mapping[str, np.ndarray] = field(default_factory=dict, repr=False, kw_only=True)
 
     @property
     def duration(self) -> float:

@@ -30,6 +30,7 @@ from ._optimising import (
     optimizer_factory as optimizer_factory,
     warm_cosine as warm_cosine,
 )
+from ._ridge import fit_ridge as fit_ridge
 from ._saving import load as load, save as save
 from ._sklearn import MeasureTransformer as MeasureTransformer, baseline as baseline
 from ._spec import NetworkSpec as NetworkSpec

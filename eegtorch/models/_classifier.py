@@ -15,7 +15,7 @@ from eegtorch._errors import InputError
 from eegtorch._settings import running, unused
 from eegtorch._targets import as_factory, open_parameters
 from eegtorch.models._cached import CachedHeads
-from eegtorch.models._optimising import Loss, make_optimizer, make_scheduler
+from eegtorch.models._optimising import Loss, is_labelled, make_optimizer, make_scheduler
 from eegtorch.nn import Mirror, subject_statistics
 
 _USUAL_LR, _ADAMW_DECAY = 1e-3, 0.01
@@ -204,8 +204,9 @@ class WindowClassifier(LightningModule):
             self.class_weights = balancing_weights(counts).to(self.device)
 
     def _losses(self, logits: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
-        """Each window's loss from (..., windows, classes), and its weight: 0 if the label is -1."""
-        known, classes = labels >= 0, labels.clamp(min=0)
+        """Each window's loss from (..., windows, classes), and its weight: 0 without a label."""
+        known = is_labelled(labels)
+        truth = labels.where(known, 0)
         weights = self.class_weights
         if logits.ndim < 2 or logits.shape[-2] != len(labels):
             raise InputError(
@@ -215,13 +216,20 @@ class WindowClassifier(LightningModule):
             raise InputError(
                 f"The network gives {logits.shape[-1]} logits for {len(weights)} classes."
             )
-        if self._loss is None:
-            index = classes[:, None].expand(*logits.shape[:-1], 1)
-            losses = -logits.float().log_softmax(-1).gather(-1, index)[..., 0]
-        else:
+        if labels.is_floating_point() and logits.shape[-1] != 1:
+            raise InputError(
+                f"The network gives {logits.shape[-1]} logits, but the labels are floats; give "
+                "class indices, or one output for a number."
+            )
+        if self._loss is not None:
             losses = self._loss(logits.float(), labels)
             weights = weights if self._loss.by_window else None
-        return losses, known.float() if weights is None else known * weights[classes]
+        elif labels.is_floating_point():
+            losses = (logits[..., 0].float() - truth).square() / 2
+        else:
+            index = truth[:, None].expand(*logits.shape[:-1], 1)
+            losses = -logits.float().log_softmax(-1).gather(-1, index)[..., 0]
+        return losses, known.float() if weights is None else known * weights[truth]
 
     def _held_out_logits(self, x: Any) -> Tensor:
         by_subject = self._of_data("by_subject") if self.by_subject is None else self.by_subject
@@ -256,14 +264,16 @@ class WindowClassifier(LightningModule):
         with torch.no_grad():
             self.train_loss.update(*self._losses(heads.network.combine(logits), labels))
         losses, weights = self._losses(logits, labels)
-        labelled = (labels >= 0).float().mean().clamp(min=1 / len(labels))
+        labelled = is_labelled(labels).float().mean().clamp(min=1 / len(labels))
         return (losses * weights).mean(-1).sum() / labelled + heads.prior()
 
     def _score(self, stage: str, x: Tensor, labels: Tensor) -> None:
         logits = self._held_out_logits(x)
         self.held_out_loss.update(*self._losses(logits, labels))
-        self.held_out_score.update(logits, labels)
-        scores = {"loss": self.held_out_loss, "balanced_accuracy": self.held_out_score}
+        scores: dict[str, Metric] = {"loss": self.held_out_loss}
+        if not labels.is_floating_point():
+            self.held_out_score.update(logits, labels)
+            scores["balanced_accuracy"] = self.held_out_score
         # The workflows hand these to the loggers with the training loss, in one row an epoch.
         to_loggers = False if isinstance(self.network, CachedHeads) else None
         for name, metric in scores.items():

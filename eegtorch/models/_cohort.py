@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from eegtorch.models._fronts import Calibration
 from eegtorch.models._heads import LinearHead
 from eegtorch.models._network import Branch, Network, Tensors, calibration_sample
 from eegtorch.models._spec import NetworkSpec
@@ -48,10 +49,13 @@ class CohortNetwork(Network):
         is_linear = all(isinstance(head, LinearHead) for _, head in self.linear_parts())
         return is_linear and label_level == "subject"
 
-    def subject_probabilities(
-        self, summaries_of: Callable[[np.ndarray], Tensors], conditions: Sequence[str | None]
+    def subject_logits_of(
+        self,
+        summaries_of: Callable[[np.ndarray], Tensors],
+        conditions: Sequence[str | None],
+        calibration: Calibration | None = None,
     ) -> Tensor:
-        return self.subject_logits(self.by_condition(summaries_of, conditions)).softmax(-1)
+        return self.subject_logits(self.by_condition(summaries_of, conditions), calibration)
 
     def by_condition(
         self, summaries_of: Callable[[np.ndarray], Tensors], conditions: Iterable[str | None]
@@ -71,19 +75,25 @@ class CohortNetwork(Network):
         used = [subject[name] for name in self.conditions if name in subject]
         return self.pool(stacked(used or list(subject.values())))
 
-    def vector(self, subject: ByCondition) -> tuple[Tensor, Tensor]:
+    def vector(
+        self, subject: ByCondition, calibration: Calibration | None = None
+    ) -> tuple[Tensor, Tensor]:
         """(slots, features), and which slots the subject has."""
         names = self.conditions if len(self.centre) > 1 else ()
         overall = self.overall(subject)
-        features = self.features(stacked([overall, *(subject.get(n, overall) for n in names)]))
+        summaries = stacked([overall, *(subject.get(name, overall) for name in names)])
+        features = self.features(summaries, calibration)
         flat = torch.cat([part.flatten(1) for part in features.values()], 1)
         compared = sum(name in subject for name in names) > 1
         present = [True, *(compared and name in subject for name in names)]
         return torch.cat([flat[:1], flat[1:] - flat[0]]), flat.new_tensor(present)[:, None]
 
-    def subject_logits(self, subject: ByCondition) -> Tensor:
-        vector, present = self.vector(subject)
-        return (self.weight * ((vector - self.centre) * present)).sum((1, 2)) + self.bias
+    def subject_logits(
+        self, subject: ByCondition, calibration: Calibration | None = None
+    ) -> Tensor:
+        vector, present = self.vector(subject, calibration)
+        logits = (self.weight * ((vector - self.centre) * present)).sum((1, 2)) + self.bias
+        return self.in_target_unit(logits)
 
 
 def stacked(parts: list[Tensors]) -> Tensors:

@@ -36,9 +36,10 @@ def _check_network(name: str, network: object, spec: NetworkSpec) -> None:
         part.training = mode
     if not isinstance(logits, Tensor) or logits.shape != (2, spec.n_classes):
         found = tuple(logits.shape) if isinstance(logits, Tensor) else type(logits)
+        kind = "number" if spec.continuous else "classes"
         raise InputError(
             f"The model {name} must give logits of the shape (windows, {spec.n_classes}), for the "
-            f"classes {', '.join(spec.classes)}, but for 2 windows it gave {found}."
+            f"{kind} {', '.join(spec.classes)}, but for 2 windows it gave {found}."
         )
     if not any(parameter.requires_grad for parameter in network.parameters()):
         raise InputError(f"The model {name} has no parameter to train.")

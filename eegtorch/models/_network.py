@@ -45,9 +45,12 @@ class Network(nn.Module):
 
     ``forward`` is ``classify(features(summarize(x)))``. Training caches the first two steps. A
     calibration holds each front's buffers, and the statistics of the heads' ``subject_layers``.
+    For a number, the heads give standard scores, and ``classify`` gives it in its own unit.
     """
 
     conditions: tuple[str, ...] = ()  # those that it keeps apart in a subject
+    target_mean: Tensor
+    target_scale: Tensor
 
     def __init__(
         self, spec: NetworkSpec, branches: Mapping[str, Branch], calibrated: bool = False
@@ -57,6 +60,12 @@ class Network(nn.Module):
         self.branches = nn.ModuleDict(branches)
         for front in self.fronts().values():
             front.by_subject = calibrated and spec.input_scale is None
+        if spec.continuous:
+            self.register_buffer("target_mean", torch.zeros(()))
+            self.register_buffer("target_scale", torch.ones(()))
+            total = sum(branch.weight for branch in branches.values())
+            for branch in branches.values():  # Each estimates the whole number, so they average.
+                branch.weight /= total
         parts = self.branches.named_modules()
         self.subject_layers = {key: part for key, part in parts if isinstance(part, SubjectLayer)}
 
@@ -70,8 +79,11 @@ class Network(nn.Module):
         """Whether it takes all of a subject's windows at once, given labels of this level."""
         return False
 
-    def subject_probabilities(
-        self, summaries_of: Callable[[np.ndarray], Tensors], conditions: Sequence[str | None]
+    def subject_logits_of(
+        self,
+        summaries_of: Callable[[np.ndarray], Tensors],
+        conditions: Sequence[str | None],
+        calibration: Calibration | None = None,
     ) -> Tensor:
         """(classes,), if it judges subjects. ``conditions`` has one for each window."""
         raise NotImplementedError
@@ -179,11 +191,18 @@ class Network(nn.Module):
             0
         )
 
+    def in_target_unit(self, logits: Tensor) -> Tensor:
+        return logits * self.target_scale + self.target_mean if self.spec.continuous else logits
+
+    def predicted(self, logits: Tensor) -> Tensor:
+        """The classes' probabilities, or the number as it is."""
+        return logits if self.spec.continuous else logits.softmax(-1)
+
     def classify(self, features: Tensors, calibration: Calibration | None = None) -> Tensor:
         if not (calibration and self.subject_layers):
-            return self.combine(self.head_logits(features))
+            return self.in_target_unit(self.combine(self.head_logits(features)))
         with subject_statistics(self._statistics(calibration)):
-            return self.combine(self.head_logits(features))
+            return self.in_target_unit(self.combine(self.head_logits(features)))
 
     def forward(self, x: Tensor, calibration: Calibration | None = None) -> Tensor:
         return self.classify(self.features(self.summarize(x), calibration), calibration)

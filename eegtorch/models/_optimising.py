@@ -130,6 +130,11 @@ def _loss_function(key: str, given: Any) -> Callable[..., Tensor]:
     return loss
 
 
+def is_labelled(labels: Tensor) -> Tensor:
+    """A window without a label has the class -1, or the number NaN."""
+    return ~labels.isnan() if labels.is_floating_point() else labels >= 0
+
+
 class Loss(nn.Module):
     """A user's loss. It is taken ``by_window`` if it can be, so that classes can be weighted."""
 
@@ -146,11 +151,12 @@ class Loss(nn.Module):
         self.function = loss
 
     def forward(self, logits: Tensor, labels: Tensor) -> Tensor:
-        """A value for each of (..., windows, classes). It is arbitrary where the label is -1."""
+        """A value for each of (..., windows, classes). It is arbitrary without a label."""
         if logits.ndim > 2:
             return torch.stack([self(part, labels) for part in logits])
+        known, outputs = is_labelled(labels), logits[:, 0] if labels.is_floating_point() else logits
         if self.by_window:
-            return self.function(logits, labels.clamp(min=0)).reshape(len(labels), -1).mean(-1)
-        if not (known := labels >= 0).any():
+            return self.function(outputs, labels.where(known, 0)).reshape(len(labels), -1).mean(-1)
+        if not known.any():
             return 0 * logits.sum(-1)
-        return self.function(logits[known], labels[known]).mean().expand(len(labels))
+        return self.function(outputs[known], labels[known]).mean().expand(len(labels))

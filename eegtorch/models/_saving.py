@@ -24,7 +24,7 @@ from eegtorch.models._own import as_trained_model
 from eegtorch.models._spec import NetworkSpec
 from eegtorch.models._trained import TrainedModel
 
-FORMAT_VERSION = 2  # A model without an input_scale is written as 1, which earlier releases read.
+FORMAT_VERSION = 2  # A model that needs nothing of it is written as 1, which earlier releases read.
 _LARGEST_OPTION, _LARGEST_WINDOW, _USUAL_MEMBERS = 2**18, 2**27, 64
 _SIGNS_OF_DAMAGE = (
     *(OSError, ValueError, LookupError, TypeError, AttributeError),
@@ -92,15 +92,22 @@ def save(
         raise InputError(f"This model could not be loaded again: its {error}.") from None
     state = {key: value.cpu().contiguous().clone() for key, value in model.state_dict().items()}
     weights = safetensors.save(state)
+    spec = model.spec
+    is_format_1 = spec.input_scale is None and not spec.continuous and not model.aligned_by
     description = {
-        "format_version": 1 if model.spec.input_scale is None else FORMAT_VERSION,
+        "format_version": 1 if is_format_1 else FORMAT_VERSION,
         "eegtorch_version": __version__,
-        **{key: value for key, value in asdict(model.spec).items() if value is not None},
+        **asdict(spec),
         **model.pipeline,
         "label_level": model.label_level,
         "calibrated": model.calibrated is not None,
+        "aligned_by": model.aligned_by,
         "weights_sha256": hashlib.sha256(weights).hexdigest(),
+        "training_data": model.training_data,
     }
+    for key, old_value in migrated("spec", {}).items():
+        if description[key] is old_value:
+            del description[key]
     folder.parent.mkdir(parents=True, exist_ok=True)
     with whole(folder) as staged:
         staged.mkdir()
@@ -165,7 +172,13 @@ def _read(folder: Path) -> TrainedModel:
         raise ValueError(f"n_times={spec.n_times} is too large")
     with torch.random.fork_rng(devices=[]), running({}, quiet=True):
         networks = build(spec), build(spec, calibrated=True) if description["calibrated"] else None
-    model = TrainedModel(*networks, pipeline, description["label_level"])
+    model = TrainedModel(
+        *networks,
+        pipeline,
+        description["label_level"],
+        aligned_by=description["aligned_by"] and str(description["aligned_by"]),
+        training_data=description["training_data"] and dict(description["training_data"]),
+    )
     try:
         model.load_state_dict(state)
     except RuntimeError as error:

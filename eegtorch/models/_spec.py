@@ -28,10 +28,12 @@ class NetworkSpec:
     n_times : int
         A window's length in samples.
     classes : sequence of str
-        Two or more class names, in the order of the logits.
+        Two or more class names, in the order of the logits; or the name of the number to predict.
     input_scale : float, optional
         Set by :func:`save` for a network that you trained yourself: the factor on its windows.
         Calibration then changes only its layers that normalise by subject.
+    continuous : bool
+        Whether the network predicts a number. It then has one output in the place of the logits.
 
     Examples
     --------
@@ -50,11 +52,14 @@ class NetworkSpec:
     classes: tuple[str, ...]
     # Stopped predictions know their model by the repr.
     input_scale: float | None = field(default=None, repr=False)
+    continuous: bool = field(default=False, repr=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "ch_names", tuple(self.ch_names))
         object.__setattr__(self, "classes", tuple(self.classes))
-        if len(self.classes) < 2:
+        if self.continuous and len(self.classes) != 1:
+            raise InputError(f"A network predicts one number, not {list(self.classes)}.")
+        if len(self.classes) < 2 and not self.continuous:
             raise InputError(
                 f"A classifier needs two or more classes, but the labels are {list(self.classes)}."
             )
@@ -66,7 +71,7 @@ class NetworkSpec:
 
     @property
     def n_classes(self) -> int:
-        """The number of classes."""
+        """The number of outputs: one for each class, or 1 for a number."""
         return len(self.classes)
 
 

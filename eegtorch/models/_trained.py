@@ -2,19 +2,25 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+import eegtorch
 from eegtorch._errors import InputError
 from eegtorch.models._fronts import Calibration
 from eegtorch.models._network import Network, Tensors
 from eegtorch.models._spec import NetworkSpec
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 # With fewer windows, a subject's own mean and spread are worse than the training set's.
 MIN_CALIBRATION_WINDOWS = 10
+# With fewer, a site's mean says as much of who is ill there as of its equipment.
+_FEWEST_OF_A_SITE = 5
 # On a CPU, a batch that stays in the cache is faster than a large one.
 _CPU_BATCH_SAMPLES, _DEVICE_BATCH_SAMPLES = 2**17, 2**23
 
@@ -48,9 +54,9 @@ def summarize_rows(
 class TrainedModel(nn.Module):
     """A model's networks, with all that is needed to apply them to a recording.
 
-    Maps raw ``(windows, channels, times)`` in volts to logits for ``classes``. It holds a network
-    for use without calibration and, if trained with it, one for use with it. You usually get one
-    from :func:`load`, after :func:`eegtorch.train`.
+    Maps raw ``(windows, channels, times)`` in volts to logits for ``classes``, or to the number
+    ``target``. It holds a network for use without calibration and, if trained with it, one for use
+    with it. You usually get one from :func:`load`, after :func:`eegtorch.train`.
 
     Parameters
     ----------
@@ -62,13 +68,21 @@ class TrainedModel(nn.Module):
         The preprocessing and the windows, as :meth:`eegtorch.data.Pipeline.to_dict` gives them.
     label_level : {"window", "recording", "subject"}
         What a label belongs to.
+    aligned_by : str, optional
+        The column, such as ``"site"``, whose recordings share a calibration; by default a
+        subject's do.
+    training_data : dict, optional
+        What :func:`eegtorch.train` notes of its data, by which recordings are later found to be
+        unfamiliar, or to have been trained on. It holds neither samples nor names.
 
     Attributes
     ----------
     spec : NetworkSpec
         The architecture, its options and its sizes.
     classes : list of str
-        The class of each logit.
+        The class of each logit; for a number, its name.
+    target : str or None
+        The name of the number that it predicts; None for a classifier.
     ch_names : list of str
         The channels, in the order of the input.
     sfreq : float
@@ -77,8 +91,8 @@ class TrainedModel(nn.Module):
     Notes
     -----
     Calling the model does not apply ``pipeline``, and checks only the shape. Windows with another
-    unit, channel order or filter give wrong logits without an error; :func:`eegtorch.predict`
-    prepares them from recordings.
+    unit, channel order or filter give wrong logits without an error; :meth:`predict` prepares
+    them.
 
     Examples
     --------
@@ -103,12 +117,17 @@ class TrainedModel(nn.Module):
         calibrated: Network | None,
         pipeline: dict[str, Any],
         label_level: str,
+        *,
+        aligned_by: str | None = None,
+        training_data: dict[str, Any] | None = None,
     ) -> None:
         super().__init__()
         self.uncalibrated, self.calibrated = uncalibrated, calibrated
         self.pipeline, self.label_level = pipeline, label_level
         self.spec = uncalibrated.spec
         self.classes = list(self.spec.classes)
+        self.target = self.classes[0] if self.spec.continuous else None
+        self.aligned_by, self.training_data = aligned_by, training_data
         self.ch_names = list(self.spec.ch_names)
         self.sfreq = self.spec.sfreq
 
@@ -131,13 +150,17 @@ class TrainedModel(nn.Module):
             raise InputError("This model was trained without calibration; use it without.")
         return self.calibrated
 
-    def why_not_calibrate(self, n_windows: int, n_recordings: int) -> str | None:
+    def why_not_calibrate(
+        self, n_windows: int, n_recordings: int, n_subjects: int = 1
+    ) -> str | None:
         """Why a subject with this much data is better served without calibration, if so.
 
         Parameters
         ----------
         n_windows, n_recordings : int
             How many windows the subject has, and how many recordings they come from.
+        n_subjects : int
+            For a model that is ``aligned_by`` site, how many people they come from.
 
         Returns
         -------
@@ -146,7 +169,8 @@ class TrainedModel(nn.Module):
         """
         if self.calibrated is None:
             return "the model was trained without calibration"
-        return calibration_obstacle(self.label_level, n_windows, n_recordings)
+        of_site = n_subjects if self.aligned_by else None
+        return calibration_obstacle(self.label_level, n_windows, n_recordings, of_site)
 
     @torch.no_grad()
     def calibrate(self, x: Tensor | Any) -> dict[str, Tensor]:
@@ -175,9 +199,12 @@ class TrainedModel(nn.Module):
 
     @torch.no_grad()
     def subject_probabilities(
-        self, x: Tensor | Any, conditions: Sequence[str | None] | None = None
+        self,
+        x: Tensor | Any,
+        conditions: Sequence[str | None] | None = None,
+        calibration: Calibration | None = None,
     ) -> Tensor:
-        """Judge one subject from all their windows, without calibration.
+        """Judge one subject from all their windows.
 
         A cohort model pools the windows first, up to 512 of each condition. For any other, this is
         the mean of the windows' probabilities.
@@ -188,13 +215,15 @@ class TrainedModel(nn.Module):
             ``(windows, channels, times)`` in volts.
         conditions : sequence of str or None, optional
             Each window's condition, if known. Only a cohort model uses them.
+        calibration : mapping of str to Tensor, optional
+            From :meth:`calibrate`, such as that of the subject's site.
 
         Returns
         -------
         Tensor
-            ``(classes,)`` probabilities.
+            ``(classes,)`` probabilities, or ``(1,)`` with the number.
         """
-        network = self.uncalibrated
+        network = self.network(calibration is not None)
         if conditions is None:
             conditions = [None] * len(x)
         if not 0 < len(x) == len(conditions):
@@ -202,17 +231,43 @@ class TrainedModel(nn.Module):
                 f"Give one or more windows and a condition for each, not {len(x)} windows and "
                 f"{len(conditions)} conditions."
             )
+        summaries_of = partial(summarize_rows, network, x)
         if self.judges_subjects:
-            return network.subject_probabilities(partial(summarize_rows, network, x), conditions)
-        parts = (summarize_rows(network, x, rows) for rows in batches(np.arange(len(x))))
-        return torch.cat([network.classify(network.features(s)) for s in parts]).softmax(-1).mean(0)
+            return network.predicted(
+                network.subject_logits_of(summaries_of, conditions, calibration)
+            )
+        parts = map(summaries_of, batches(np.arange(len(x))))
+        logits = [network.classify(network.features(s, calibration), calibration) for s in parts]
+        return network.predicted(torch.cat(logits)).mean(0)
 
-    def forward(self, x: Tensor, calibration: Calibration | None = None) -> Tensor:
+    def predict(self, source: Any, groups: Any = None, **options: Any) -> "pd.DataFrame":
+        """Preprocess arrays or recordings as in training, and predict each window.
+
+        Parameters
+        ----------
+        source : array, MNE Raw or Epochs, or other input
+            As for :func:`eegtorch.predict`. An array is ``(trials, channels, times)`` or
+            ``(channels, times)``, by default in volts and with the model's channels and rate.
+        groups : array_like, optional
+            Each trial's subject, by whom they are calibrated; by default they are one subject's.
+        **options
+            Those of :func:`eegtorch.predict`, such as ``calibrate`` and ``reading``.
+
+        Returns
+        -------
+        DataFrame
+            The table that :func:`eegtorch.predict` gives without ``out``.
+        """
+        # The workflows build on this module, so theirs is looked up only when it is called.
+        trials = source if groups is None else (source, None, groups)
+        return eegtorch.predict(self, trials, None, **options)
+
+    def forward(self, x: Tensor | np.ndarray, calibration: Calibration | None = None) -> Tensor:
         """Classify windows.
 
         Parameters
         ----------
-        x : Tensor
+        x : Tensor or ndarray
             Preprocessed ``(windows, channels, times)`` in volts.
         calibration : mapping of str to Tensor, optional
             From :meth:`calibrate`. With it, the calibrated network is used.
@@ -220,14 +275,22 @@ class TrainedModel(nn.Module):
         Returns
         -------
         Tensor
-            ``(windows, classes)`` logits.
+            ``(windows, classes)`` logits, or ``(windows, 1)`` with the number.
         """
+        if not isinstance(x, Tensor):
+            x = torch.tensor(np.ascontiguousarray(x), device=next(self.buffers()).device)
         return self.network(calibration is not None)(x, calibration)
 
 
-def calibration_obstacle(label_level: str, n_windows: int, n_recordings: int) -> str | None:
+def calibration_obstacle(
+    label_level: str, n_windows: int, n_recordings: int, n_subjects: int | None = None
+) -> str | None:
+    """``n_subjects`` are those of a site that is calibrated as a whole."""
     if label_level == "subject":
-        return "the label belongs to the subject, so calibrating by subject would erase it"
+        if n_subjects is None:
+            return "the label belongs to the subject, so calibrating by subject would erase it"
+        if n_subjects < _FEWEST_OF_A_SITE:
+            return f"aligning a site needs {_FEWEST_OF_A_SITE} subjects or more"
     if label_level == "recording" and n_recordings < 2:
         return "one recording holds one class, so calibrating on it alone would erase the signal"
     if n_windows < MIN_CALIBRATION_WINDOWS:

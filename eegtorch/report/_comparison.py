@@ -125,7 +125,8 @@ def _add_roc(page: Page, found: Findings) -> None:
         names = [f"{name}, {band}" for name, band in zip(names, tops.values(), strict=True)]
     caption = (
         f"In-sample ROC curves{' of the best band' * (varying == 'condition')}, with "
-        f"{found.groups[1]} as the positive class. Dots are the cut-offs nearest the ideal corner."
+        f"{found.markers['positive'].dropna().iloc[0]} as the positive class. Dots are the "
+        "cut-offs nearest the ideal corner."
     )
     with panels(page, caption, names, columns=columns) as axes:
         for ax, rows in zip(axes, by_measure.values(), strict=True):

@@ -8,6 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from eegtorch.report._page import COLOURS, Page
+from eegtorch.report._scores import SCORE_NAMES
 
 _KINDS = {"bands": "band", "regions": "scalp region", "stretches": "stretch of the window"}
 _GREY = "#9a9a9a"
@@ -29,7 +30,7 @@ def _bars(
 
 
 def add_controls(page: Page, metrics: Mapping[str, Any]) -> None:
-    controls = metrics["controls"]
+    controls, key = metrics["controls"], metrics["headline"]
     page.heading("Controls")
     shown = {"the model": metrics} | {k: own for k, own in controls.items() if own["possible"]}
     caption = (
@@ -39,15 +40,14 @@ def add_controls(page: Page, metrics: Mapping[str, Any]) -> None:
         "but a baseline, which connectivity has to beat."
     )
     with page.figure(caption, 7, 0.9 + 0.33 * len(shown)) as figure:
-        ax = figure.add_subplot(xlim=(0, 1), xlabel="balanced accuracy")
+        ax = figure.add_subplot(xlabel=SCORE_NAMES[key])
+        if metrics["target"] is None:
+            ax.set_xlim(0, 1)
         colours = [COLOURS[1] if own.get("alarm") else _GREY for own in shown.values()]
         _bars(
             ax,
-            {
-                f"{k}  {own['balanced_accuracy']:.2f}": own["balanced_accuracy"]
-                for k, own in shown.items()
-            },
-            [own["balanced_accuracy_interval"] for own in shown.values()],
+            {f"{k}  {own[key]:.2f}": own[key] for k, own in shown.items()},
+            [own[f"{key}_interval"] for own in shown.values()],
             [COLOURS[0], *colours[1:]],
         )
         ax.axvline(metrics["chance"], color="black", linestyle="--", linewidth=1, label="chance")
@@ -55,7 +55,7 @@ def add_controls(page: Page, metrics: Mapping[str, Any]) -> None:
     rows = [
         {
             "control": name,
-            "balanced accuracy": f"{own['balanced_accuracy']:.3f}" if own["possible"] else "",
+            SCORE_NAMES[key]: f"{own[key]:.3f}" if own["possible"] else "",
             "verdict": own["verdict"],
             "what it sees, or why it cannot": own.get("sees") or own["reason"],
         }
@@ -64,11 +64,11 @@ def add_controls(page: Page, metrics: Mapping[str, Any]) -> None:
     page.table(pd.DataFrame(rows))
 
 
-def add_ablations(page: Page, ablations: Mapping[str, Any]) -> None:
+def add_ablations(page: Page, ablations: Mapping[str, Any], key: str) -> None:
     page.heading("What the model uses")
     kinds = [kind for kind in _KINDS if kind in ablations]
     caption = (
-        f"How far the score falls, from {ablations['balanced_accuracy']:.3f} on "
+        f"How far the score falls, from {ablations[key]:.3f} on "
         f"{ablations['windows']} held-out windows, when one part is replaced by that of a random "
         "other window. Lines are 95% intervals. The model is not trained again. A part that "
         "others can stand in for shows little fall, and of a region only what the other channels "
@@ -81,7 +81,7 @@ def add_ablations(page: Page, ablations: Mapping[str, Any]) -> None:
             falls = {name: own["fall"] for name, own in parts.items()}
             _bars(ax, falls, [own["fall_interval"] for own in parts.values()], COLOURS[0])
             ax.axvline(0, color="black", linewidth=1)
-            ax.set(title=f"without a {_KINDS[kind]}", xlabel="fall in balanced accuracy")
+            ax.set(title=f"without a {_KINDS[kind]}", xlabel=f"fall in {SCORE_NAMES[key]}")
 
 
 def add_inner_folds(page: Page, chosen: Mapping[str, Any]) -> None:

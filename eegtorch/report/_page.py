@@ -44,7 +44,7 @@ def _cell(value: Any, digits: int) -> str:
     if isinstance(value, float):
         form = ".0f" if 10**digits - 1 < abs(value) < 1e9 else f".{digits}g"
         return "" if pd.isna(value) else format(value, form)
-    return "" if value is None else str(value)
+    return "" if value is None or value is pd.NA else str(value)
 
 
 def _spare_measuring(figure: Figure) -> None:

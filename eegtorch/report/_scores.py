@@ -8,6 +8,16 @@ from matplotlib.axes import Axes
 from eegtorch.report._matrices import axes_or_new
 from eegtorch.report._page import COLOURS
 
+SCORE_NAMES = {
+    "balanced_accuracy": "balanced accuracy",
+    "auc": "AUC",
+    "sensitivity": "sensitivity",
+    "specificity": "specificity",
+    "r2": "R²",
+    "mae": "mean absolute error",
+    "pearson_r": "Pearson's r",
+}
+
 
 def plot_confusion(counts: np.ndarray, classes: Sequence[str], *, ax: Axes | None = None) -> Axes:
     """Draw a confusion matrix, coloured by each row's shares.

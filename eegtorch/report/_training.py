@@ -9,27 +9,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from eegtorch.report._held_out import (
+    add_probabilities,
+    add_scatter,
+    add_scores,
+    add_subjects,
+    score_cells,
+)
 from eegtorch.report._learned import BandShape, Patterns, add_band_shapes, add_patterns
 from eegtorch.report._matrices import head_points, plot_connections, plot_matrix
 from eegtorch.report._origins import add_ablations, add_controls, add_inner_folds
 from eegtorch.report._page import Page
 from eegtorch.report._panels import add_settings
-from eegtorch.report._scores import (
-    plot_confusion,
-    plot_learning_curves,
-    plot_reliability,
-    plot_subject_scores,
-)
-
-_SCORES = {
-    "balanced_accuracy": "balanced accuracy",
-    "auc": "AUC",
-    "sensitivity": "sensitivity",
-    "specificity": "specificity",
-}
-
+from eegtorch.report._scores import plot_learning_curves
 
 _MOST_ABREAST = 4
+_STAGES = 2  # A ridge regression has one point for each, and so no curve.
 
 
 @dataclass(frozen=True)
@@ -39,6 +34,7 @@ class Explanation:
     ``drivers`` has an axis for absCPCC and imCPCC after the classes.
     """
 
+    classes: Sequence[str]  # for a number, its low and its high values
     ch_names: Sequence[str]
     band_names: Sequence[str]
     means: np.ndarray
@@ -48,84 +44,21 @@ class Explanation:
     patterns: Patterns | None
 
 
-def _interval(scores: Mapping[str, Any], name: str) -> str:
-    edges = scores[f"{name}_interval"]
-    return f"{edges[0]:.3f} to {edges[1]:.3f}" if edges else "none, with one subject"
-
-
-def _variants(metrics: Mapping[str, Any]) -> dict[str, Mapping[str, Any]]:
-    return {name: metrics[name] for name in ("calibrated", "uncalibrated") if metrics.get(name)}
-
-
 def _add_scores(page: Page, metrics: Mapping[str, Any]) -> None:
-    variants, unit = _variants(metrics), f"by_{metrics['unit']}"
-    cards = [
-        (
-            f"Balanced accuracy, {name}",
-            f"{variant[unit]['balanced_accuracy']:.3f}",
-            f"95% interval {_interval(variant[unit], 'balanced_accuracy')}",
-        )
-        for name, variant in variants.items()
-    ]
-    cards.append(("Chance", f"{metrics['chance']:.3f}", f"{len(metrics['classes'])} classes"))
-    if test := metrics.get("permutation_test"):
-        cards.append(
-            ("Permutation test", f"p = {test['p']:.3g}", f"{len(test['scores'])} shuffles")
-        )
-    controls = {k: own for k, own in metrics["controls"].items() if own["possible"]}
-    if controls:
-        name = max(controls, key=lambda k: controls[k]["balanced_accuracy"])
-        cards.append(("Strongest control", f"{controls[name]['balanced_accuracy']:.3f}", name))
-    page.headline(*cards)
     repeats, folds = metrics["repeats"], f"{len(metrics['folds'])} folds"
     if len(repeats) > 1:
         folds = (
             f"{len(metrics['folds']) // len(repeats)} folds, shuffled {len(repeats)} times; the "
             f"repeats scored {min(repeats):.3f} to {max(repeats):.3f}"
         )
-    positive = f" The positive class is {metrics['positive']}." if "auc" in metrics else ""
-    page.text(
-        f"Protocol: {metrics['protocol_description']}, {folds}. The score "
-        f"counts each {metrics['unit']} once; intervals are bootstrapped over subjects.{positive}"
-    )
-    rows = [
-        {"model": name, "scored by": level.removeprefix("by_"), "count": scores["count"]}
-        | {
-            label: f"{scores[key]:.3f} ({_interval(scores, key)})"
-            for key, label in _SCORES.items()
-            if key in scores
-        }
-        for name, variant in variants.items()
-        for level, scores in variant.items()
-        if (level == unit if metrics["inner_folds"] else level.startswith("by_"))
-    ]
-    page.table(pd.DataFrame(rows))
-    if len(metrics["classes"]) > 2:
-        pairs = [
-            (
-                " against ".join(own["classes"]),
-                f"{own['balanced_accuracy']:.3f} ({_interval(own, 'balanced_accuracy')})",
-            )
-            for own in metrics["class_pairs"]
+    protocol = f"Protocol: {metrics['protocol_description']}, {folds}."
+    add_scores(page, metrics, protocol, bool(metrics["inner_folds"]))
+    if metrics["protocol"] == "groups":
+        column = metrics["settings"]["cv"]["group"]
+        rows = [
+            {f"held-out {column}": fold["group"], **score_cells(fold)} for fold in metrics["folds"]
         ]
-        page.table(
-            pd.DataFrame(pairs, columns=["classes", "balanced accuracy"]),
-            "Two classes at a time; chance is 0.5.",
-        )
-
-
-def _add_probabilities(page: Page, metrics: Mapping[str, Any]) -> None:
-    page.heading("Can the probabilities be trusted?")
-    found = metrics["probabilities"]
-    caption = (
-        f"The model states {found['confidence']:.2f} on average and is right in "
-        f"{metrics['balanced_accuracy']:.2f}. The calibration error is "
-        f"{found['calibration_error']:.3f}, and the Brier score {found['brier']:.3f} beside "
-        f"{found['brier_of_guessing']:.3f} for guessing. A dot's area is its share of the "
-        f"{metrics['unit']}s. The probabilities assume that all classes are equally common."
-    )
-    with page.figure(caption, 4.4, 3.2) as figure:
-        plot_reliability(found["reliability"], metrics["chance"], figure.add_subplot())
+        page.table(pd.DataFrame(rows), f"The score on each {column}, of a model that never saw it.")
 
 
 def _add_curves(page: Page, curves: Mapping[str, Any], has_own_loss: bool) -> None:
@@ -140,23 +73,6 @@ def _add_curves(page: Page, curves: Mapping[str, Any], has_own_loss: bool) -> No
             plot_learning_curves(histories, ax=ax)
             if has_own_loss:
                 ax.set_ylabel("loss")
-
-
-def _add_subjects(page: Page, metrics: Mapping[str, Any], subjects: pd.DataFrame | None) -> None:
-    variants = _variants(metrics)
-    page.heading("Subjects")
-    if subjects is not None:
-        page.table(subjects, "Each subject's mean held-out prediction.")
-    else:
-        with page.figure("Balanced accuracy of each subject's test windows.", 10, 3) as figure:
-            scores = {name: variant["subjects"] for name, variant in variants.items()}
-            plot_subject_scores(scores, metrics["chance"], ax=figure.add_subplot())
-    page.heading("Confusion matrix")
-    caption = f"Held-out predictions, counted by {metrics['unit']}."
-    with page.figure(caption, 4.4 * len(variants), 3.4) as figure:
-        for k, (name, variant) in enumerate(variants.items()):
-            ax = figure.add_subplot(1, len(variants), k + 1, title=name)
-            plot_confusion(variant[f"by_{metrics['unit']}"]["confusion"], metrics["classes"], ax=ax)
 
 
 @contextmanager
@@ -217,9 +133,10 @@ def _add_drivers(page: Page, classes: Sequence[str], shown: Explanation) -> None
 def write_training_report(
     path: Path,
     metrics: Mapping[str, Any],
-    subjects: pd.DataFrame | None,
+    units: pd.DataFrame | None,
     explanation: Explanation,
 ) -> None:
+    """``units`` has the mean held-out prediction of each thing that the score counts."""
     data = metrics["data"]
     page = Page(
         f"Training report: {data['name']}",
@@ -228,18 +145,23 @@ def write_training_report(
     )
     for note in metrics["notes"]:
         page.warning(note)
-    if metrics["folds"]:
+    is_number = metrics["target"] is not None
+    if units is not None:
         _add_scores(page, metrics)
+        if is_number:
+            add_scatter(page, metrics, units)
         if metrics["controls"]:
             add_controls(page, metrics)
         if metrics["ablations"]:
-            add_ablations(page, metrics["ablations"])
-        _add_subjects(page, metrics, subjects)
-        _add_probabilities(page, metrics)
+            add_ablations(page, metrics["ablations"], metrics["headline"])
+        add_subjects(page, metrics, units if metrics["unit"] == "subject" else None)
+        if not is_number:
+            add_probabilities(page, metrics)
+    histories = [history for fits in metrics["learning_curves"].values() for history in fits]
     if metrics["inner_folds"]:
         add_inner_folds(page, metrics["inner_folds"])
-    else:
-        has_own_loss = bool(metrics["settings"]["fit"].get("loss"))
+    elif not is_number or max(map(len, histories), default=0) > _STAGES:
+        has_own_loss = is_number or bool(metrics["settings"]["fit"].get("loss"))
         _add_curves(page, metrics["learning_curves"], has_own_loss)
     if len(explanation.bands):
         page.heading("Bands")
@@ -247,9 +169,9 @@ def write_training_report(
     if explanation.shapes:
         add_band_shapes(page, explanation.shapes)
     if explanation.patterns:
-        add_patterns(page, metrics["classes"], explanation.ch_names, explanation.patterns)
-    _add_drivers(page, metrics["classes"], explanation)
-    _add_connectivity(page, metrics["classes"], explanation)
+        add_patterns(page, explanation.classes, explanation.ch_names, explanation.patterns)
+    _add_drivers(page, explanation.classes, explanation)
+    _add_connectivity(page, explanation.classes, explanation)
     add_settings(page, metrics["settings"])
     if data["credit"]:
         page.text(f"Data: {data['credit']}")

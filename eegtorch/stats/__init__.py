@@ -24,6 +24,12 @@ from eegtorch.stats._ranks import (
     sign_test,
     signed_rank_test,
 )
+from eegtorch.stats._regression import (
+    regression_scores,
+    resampled_sums,
+    scores_of_sums,
+    subject_sums,
+)
 from eegtorch.stats._roc import cross_validated_roc, roc
 from eegtorch.stats._scores import (
     balanced_accuracy,
@@ -53,6 +59,7 @@ __all__ = [
     "rank_sum_test",
     "rao_spacing_test",
     "rayleigh_test",
+    "regression_scores",
     "roc",
     "shapiro_wilk",
     "sign_test",

@@ -37,7 +37,7 @@ def subject_confusions(
     return counts
 
 
-def _draws(n_subjects: int) -> np.ndarray:
+def subject_draws(n_subjects: int) -> np.ndarray:
     """How often each resample holds each subject. They are the same for every score."""
     shares = np.full(n_subjects, 1 / n_subjects)
     return np.random.default_rng(0).multinomial(n_subjects, shares, _RESAMPLES)
@@ -46,7 +46,7 @@ def _draws(n_subjects: int) -> np.ndarray:
 def resampled_scores(counts: np.ndarray) -> np.ndarray:
     """Balanced accuracy in resamples of the subjects; NaN in those that lack a class."""
     hits, totals = counts.diagonal(axis1=1, axis2=2), counts.sum(2)
-    draws, occurring = _draws(len(counts)), totals.any(0)
+    draws, occurring = subject_draws(len(counts)), totals.any(0)
     with np.errstate(invalid="ignore"):
         return ((draws @ hits[:, occurring]) / (draws @ totals[:, occurring])).mean(1)
 
@@ -146,7 +146,7 @@ def classification_scores(
         statistics = _binary_scores(truth, probabilities[:, positive], owner, positive, counts)
         for name, statistic in statistics.items():
             scores[name] = statistic(np.ones(len(names)))
-            resampled = [statistic(drawn) for drawn in _draws(len(names))]
+            resampled = [statistic(drawn) for drawn in subject_draws(len(names))]
             scores[f"{name}_interval"] = interval(resampled, len(names))
     return scores | {"count": len(truth), "confusion": counts.sum(0).tolist()}
 

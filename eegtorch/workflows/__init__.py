@@ -12,6 +12,7 @@ __all__ = [
     "connectivity",
     "doctor",
     "dynamic_connectivity",
+    "evaluate",
     "export",
     "finetune",
     "inspect",

@@ -10,6 +10,8 @@ from ._inspect import inspect as inspect
 from ._prediction.predict import predict as predict
 from ._simulate import simulate as simulate
 from ._streaming.stream import stream as stream
+from ._training.evaluate import evaluate as evaluate
+from ._training.final import fit_model as fit_model
 from ._training.finetune import finetune as finetune
 from ._training.settings import CrossValidation as CrossValidation, Fitting as Fitting
 from ._training.train import train as train

@@ -15,13 +15,13 @@ from eegtorch._files import write_json
 from eegtorch._settings import tracked, unused
 from eegtorch._wording import LOG
 from eegtorch.data import Reading
-from eegtorch.models import MIN_CALIBRATION_WINDOWS, TrainedModel, load
+from eegtorch.models import MIN_CALIBRATION_WINDOWS, Network, TrainedModel, load
 from eegtorch.workflows._shared.inputs import Group, fingerprints
 from eegtorch.workflows._shared.model_input import ModelInput
 from eegtorch.workflows._shared.output import Output
 
 _PRODUCTS = ("model.pt2", "calibrated.pt2", "calibrate.pt2", "export.json")
-_PROBABILITY_TOLERANCE = 1e-3
+_TOLERANCE = 1e-3
 
 
 def _describe(model: TrainedModel, baked_in: bool, calibration_windows: int | None) -> Any:
@@ -30,19 +30,24 @@ def _describe(model: TrainedModel, baked_in: bool, calibration_windows: int | No
         "eegtorch_version": __version__,
         "torch_version": str(torch.__version__),
         "input": "float32 (windows, channels, times) in volts, preprocessed as described here",
-        "output": "logits (windows, classes)",
+        "output": f"{model.target} (windows, 1)" if model.target else "logits (windows, classes)",
+        "target": model.target,
         **{key: spec[key] for key in ("architecture", "ch_names", "sfreq", "n_times", "classes")},
         **model.pipeline,
         "label_level": model.label_level,
+        "calibrated_by": model.aligned_by or "subject",
         "calibration_built_in": baked_in,
         "calibration_windows": calibration_windows,
     }
 
 
-def _check(name: str, exported: Tensor, expected: Tensor) -> None:
-    error = (exported.softmax(-1) - expected.softmax(-1)).abs().max()
-    if not error <= _PROBABILITY_TOLERANCE:
-        raise RuntimeError(f"{name} differs from the model by {error:.2g} in probability.")
+def _check(name: str, network: Network, exported: Tensor, expected: Tensor) -> None:
+    error = (network.predicted(exported) - network.predicted(expected)).abs().max()
+    unit = "in probability"
+    if network.spec.continuous:
+        error, unit = error / network.target_scale, "standard deviations"
+    if not error <= _TOLERANCE:
+        raise RuntimeError(f"{name} differs from the model by {error:.2g} {unit}.")
 
 
 @tracked
@@ -62,7 +67,8 @@ def export(
     """Write a model as ``torch.export`` programs that need nothing but PyTorch.
 
     ``model.pt2`` maps float32 ``(windows, channels, times)`` in volts to ``(windows, classes)``
-    logits. Each program is read back and compared with the model.
+    logits, or to a number as ``(windows, 1)``. Each program is read back and compared with the
+    model.
 
     Parameters
     ----------
@@ -136,7 +142,7 @@ def export(
         LOG.info("Exporting model.pt2")
         x = models.example_windows(trained, 3)
         program = saved("model.pt2", models.export(trained, calibration=fixed))
-        _check("model.pt2", program(x), trained(x, fixed))
+        _check("model.pt2", trained.uncalibrated, program(x), trained(x, fixed))
         if calibrating:
             LOG.info("Exporting calibrate.pt2 and calibrated.pt2")
             sample = models.example_windows(trained, calibration_windows).flip(-1)
@@ -144,7 +150,7 @@ def export(
             second = saved("calibrated.pt2", models.export_calibrated(trained))
             network = trained.network(True)
             expected = network(x, network.calibrate(network.summarize(sample))[0])
-            _check("calibrated.pt2", second(x, first(sample)), expected)
+            _check("calibrated.pt2", network, second(x, first(sample)), expected)
         references = () if calibrate_on is None else model_input.entries(calibrate_on)
         output.record(staging, fingerprints(references, model), model_input.resolved)
     return [path for name in _PRODUCTS if (path := output.folder / name).exists()]

@@ -13,7 +13,8 @@ from scipy import signal
 import eegtorch
 from eegtorch import InputError, data
 from eegtorch.data import Corpus, Entry, Event, Pipeline, Preprocessing, Recording, Windowing
-from eegtorch.workflows._training import controls, train as training
+from eegtorch.workflows._training import train as training
+from eegtorch.workflows._training.scoring import controls
 
 NAMES = ["eyes", "mains", "muscle", "amplitude", "covariates"]
 MODEL = {"name": "cohort", "parts": {"spectrum": {"fmax": 30}}}

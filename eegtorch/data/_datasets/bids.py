@@ -43,7 +43,7 @@ def _participants(root: Path, label: str | None) -> dict[str, dict[str, str]]:
 def bids(
     root: str | Path,
     *,
-    label: str = "group",
+    label: str | None = "group",
     task: str | None = None,
     cues: Mapping[str, str] | None = None,
 ) -> Corpus:
@@ -55,9 +55,9 @@ def bids(
     ----------
     root : str or Path
         The data set's folder.
-    label : str
+    label : str or None
         A column of participants.tsv, ``"task"`` or ``"session"``. Recordings without one are left
-        out, with a warning.
+        out, with a warning. None reads no label.
     task : str, optional
         Use only this task's recordings.
     cues : mapping of str to str, optional
@@ -91,14 +91,14 @@ def bids(
         )
         files = {file: about for file, about in files.items() if about.get("task") == str(task)}
     cue_labels = as_mapping("data.cues", cues) if cues else {}
-    column = None if cue_labels or label in _ENTITIES else column_key(label)
+    column = None if cue_labels or label is None or label in _ENTITIES else column_key(label)
     people, entries = _participants(root, column), []
     for file, about in files.items():
         columns = people.get(about["sub"], {}) | {k: about.get(v, "") for k, v in _ENTITIES.items()}
-        own = columns.get(column or label, "")
-        if cue_labels or own.lower() not in _UNKNOWN:
+        own = columns.get(column or label or "", "")
+        if cue_labels or label is None or own.lower() not in _UNKNOWN:
             who, condition = f"sub-{about['sub']}", about.get("task")
-            named = None if cue_labels else own
+            named = None if cue_labels or label is None else own
             entries.append(Entry(file, who, named, cue_labels, condition, columns=columns))
         else:
             LOG.warning("%s has no %s and is left out.", file, label)

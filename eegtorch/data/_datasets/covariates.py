@@ -2,12 +2,13 @@
 
 import unicodedata
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from eegtorch._checks import check_choice
 from eegtorch._errors import InputError
-from eegtorch.data._corpus import Corpus
+from eegtorch.data._corpus import Corpus, Entry
 from eegtorch.data._io.table import column_key
 from eegtorch.data._io.table_numbers import is_blank, number
 
@@ -15,7 +16,7 @@ from eegtorch.data._io.table_numbers import is_blank, number
 _MOST_CODES = 8
 
 
-def _number(cell: str) -> float | None:
+def as_number(cell: str) -> float | None:
     try:
         return number(cell, "", "," if "," in cell else ".")
     except InputError:
@@ -23,7 +24,7 @@ def _number(cell: str) -> float | None:
 
 
 def _columns(name: str, cells: list[str]) -> np.ndarray:
-    known = {cell: _number(cell) for cell in cells if not is_blank(cell)}
+    known = {cell: as_number(cell) for cell in cells if not is_blank(cell)}
     if not known:
         raise InputError(f"The covariate {name} is empty in every row; fill it in or leave it out.")
     words = [cell for cell, value in known.items() if value is None]
@@ -40,29 +41,42 @@ def _columns(name: str, cells: list[str]) -> np.ndarray:
     return np.where([[cell in known] for cell in cells], np.array(columns, float).T, np.nan)
 
 
-def _cells(corpus: Corpus, name: str, kind: str) -> list[str]:
-    rows = [
-        {"condition": entry.condition} | {column_key(k): v for k, v in entry.columns.items()}
-        for entry in corpus.entries
-    ]
+def text_of(cell: Any) -> str:
+    """Empty for None, NaN and pandas' missing values."""
+    text = "" if cell is None else unicodedata.normalize("NFKC", str(cell)).strip()
+    return "" if not isinstance(cell, str) and text in ("nan", "<NA>", "NaT") else text
+
+
+def entry_columns(entry: Entry) -> dict[str, Any]:
+    row = {"condition": entry.condition}
+    if entry.label is not None:
+        row["label"] = entry.label
+    return row | {column_key(key): cell for key, cell in entry.columns.items()}
+
+
+def cell_in(entry: Entry, name: str) -> str:
+    """Empty if it has no such column."""
+    return text_of(entry_columns(entry).get(column_key(name)))
+
+
+def cells_of(corpus: Corpus, name: str, kind: str) -> list[str]:
+    """Each entry's cell in a column. ``kind`` says in an error what it was wanted for."""
+    rows = [entry_columns(entry) for entry in corpus.entries]
     present = list(dict.fromkeys(key for row in rows for key in row))
     check_choice(kind, key := column_key(str(name)), present)
-    return [
-        "" if row.get(key) is None else unicodedata.normalize("NFKC", str(row[key])).strip()
-        for row in rows
-    ]
+    return [text_of(row.get(key)) for row in rows]
 
 
 def covariate_values(corpus: Corpus, names: Sequence[str]) -> np.ndarray:
     """(entries, columns): numbers as they are, a column for each category, NaN where unknown."""
     kind = "column among the covariates"
-    return np.hstack([_columns(name, _cells(corpus, name, kind)) for name in names])
+    return np.hstack([_columns(name, cells_of(corpus, name, kind)) for name in names])
 
 
 def score_values(corpus: Corpus, name: str) -> np.ndarray:
     """(entries,): a column of numbers, NaN where unknown."""
-    cells = _cells(corpus, name, "column for the score")
-    numbers = [np.nan if is_blank(cell) else _number(cell) for cell in cells]
+    cells = cells_of(corpus, name, "column for the score")
+    numbers = [np.nan if is_blank(cell) else as_number(cell) for cell in cells]
     if None in numbers:
         raise InputError(
             f"The score {name} must hold numbers, not {cells[numbers.index(None)]!r}; make that a "

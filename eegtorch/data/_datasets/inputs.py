@@ -10,8 +10,12 @@ from typing import Any
 
 from eegtorch._checks import as_list
 from eegtorch._errors import InputError
+from eegtorch._trials import is_mne_epochs
 from eegtorch.data._corpus import Corpus, Entry, natural_key
 from eegtorch.data._datasets.manifest import COLUMNS, manifest_in, read_manifest, subject_of
+from eegtorch.data._datasets.target import with_target
+from eegtorch.data._datasets.trials import are_trials, by_subject, trial_corpus
+from eegtorch.data._epochs import is_epoched
 from eegtorch.data._io.formats import SUFFIXES, TEXT, is_folder, recordings_in
 from eegtorch.data._io.options import Reading
 from eegtorch.data._io.read import read
@@ -59,7 +63,12 @@ def _at_path(path: Path, reading: Reading, labelled: bool | None) -> Corpus:
 
 
 def _of_item(
-    item: Any, name: str, subject: str | None, reading: Reading, labelled: bool | None
+    item: Any,
+    name: str,
+    subject: str | None,
+    reading: Reading,
+    labelled: bool | None,
+    metadata: bool,
 ) -> Corpus:
     """``name`` and ``subject`` are for an object; without a subject, its name has to tell."""
     if isinstance(item, str | PathLike):
@@ -69,16 +78,20 @@ def _of_item(
     recording = read(item, **vars(reading))
     if recording.name in _NAMELESS:
         recording = replace(recording, name=name)
+    subject = subject or subject_of(Path(recording.name)) or name.split()[-1]
     return Corpus(
-        (Entry(recording, subject or subject_of(Path(recording.name)) or name.split()[-1]),)
+        tuple(by_subject(recording, subject)) if metadata else (Entry(recording, subject),)
     )
 
 
-def _under_label(label: str, members: Any, reading: Reading, paired: bool) -> Iterator[Entry]:
+def _under_label(
+    label: str, members: Any, reading: Reading, paired: bool, metadata: bool
+) -> Iterator[Entry]:
     named = isinstance(members, Mapping)
     for key, own in members.items() if named else enumerate(as_list(members), 1):
         for item in as_list(own):
-            entries = _of_item(item, f"{label} {key}", f"{label} {key}", reading, False).entries
+            name = f"{label} {key}"
+            entries = _of_item(item, name, name, reading, False, metadata).entries
             keyed = named or (paired and len(entries) == 1)
             for entry in entries:
                 yield replace(entry, label=label, subject=str(key) if keyed else entry.subject)
@@ -90,8 +103,9 @@ def _with_labels(corpus: Corpus, cues: Sequence[str]) -> Corpus:
     def labelled(entry: Entry) -> Entry:
         if entry.label is not None or entry.cue_labels:
             return entry
-        events = [] if cues else [event.name for event in entry.read().events]
-        names = cues or [name for name in events if name != EPOCH_EDGE and EPOCH_EDGE in events]
+        names = cues
+        if not cues and is_epoched(recording := entry.read()):
+            names = [event.name for event in recording.events if event.name != EPOCH_EDGE]
         if not names:
             raise InputError(
                 f"{entry.name} has no label. Give a manifest with path, subject and label, a "
@@ -111,16 +125,20 @@ def as_corpus(
     labelled: bool | None = None,
     cues: Sequence[str] = (),
     paired: bool = False,
+    metadata: bool = False,
+    target: str | None = None,
 ) -> Corpus:
     """Make a corpus of any input. This is how the workflows take theirs.
 
     Parameters
     ----------
-    source : path, Corpus, Entry, Recording, MNE Raw or Epochs, list or mapping
+    source : path, Corpus, Entry, Recording, MNE Raw or Epochs, list, mapping or tuple
         A path is a file, a folder or a manifest. A list may hold any of these, and a mapping leads
         from labels to them. Under a label may also stand a mapping from subjects to recordings.
         Otherwise a file's name tells its subject, as ``S001R03``, ``Subject01_2`` and ``sub-01``
-        do, and an object under a label or without such a name is a subject of its own.
+        do, and an object under a label or without such a name is a subject of its own. In
+        ``(X, y, groups)``, X is ``(trials, channels, times)`` or Epochs, and the others have each
+        trial's label and subject, or are None.
     reading : Reading, optional
         What the recordings leave unsaid. An entry's or a manifest's own options come first.
     labelled : bool, optional
@@ -131,6 +149,12 @@ def as_corpus(
         The event names that are then the classes.
     paired : bool
         Whether the items at the same place in each label's list are one subject's.
+    metadata : bool
+        Divide Epochs in memory by the columns ``subject`` and ``session`` of their metadata, as
+        the workflows with a model do.
+    target : str, optional
+        A column of numbers to take as the labels: of a manifest, of participants.tsv or of the
+        epochs' metadata. It is also the name for a ``y`` of numbers.
 
     Returns
     -------
@@ -151,18 +175,27 @@ def as_corpus(
     (['ann', 'bob'], ('rest', 'task'), 'recording')
     """
     reading = reading or Reading()
-    if isinstance(source, Mapping):
+    if target is not None and labelled:
+        labelled = None
+    if are_trials(source):
+        corpus = trial_corpus(source, reading, labelled, target)
+        entries = list(corpus.entries)
+        if labelled and source[1] is None and not is_mne_epochs(source[0]):
+            raise InputError("y is None; give each trial's label.")
+    elif isinstance(source, Mapping):
         sizes = {key: len(own) for key, own in source.items() if isinstance(own, list | tuple)}
         if paired and len(set(sizes.values())) > 1:
             raise InputError(
                 f"Lists are paired in order, but their lengths differ: {sizes}; give each label "
                 "{subject: recording} instead."
             )
-        entries = [e for k, x in source.items() for e in _under_label(str(k), x, reading, paired)]
+        entries = []
+        for label, members in source.items():
+            entries += _under_label(str(label), members, reading, paired, metadata)
         corpus = Corpus(tuple(entries), classes=tuple(map(str, source)))
     else:
         items = enumerate(as_list(source), 1)
-        parts = [_of_item(x, f"recording {k}", None, reading, labelled) for k, x in items]
+        parts = [_of_item(x, f"recording {k}", None, reading, labelled, metadata) for k, x in items]
         entries = [entry for part in parts for entry in part.entries]
         simulated = any(part.simulated for part in parts)
         skew = parts[0].skew if parts and all(p.skew == parts[0].skew for p in parts) else None
@@ -170,4 +203,6 @@ def as_corpus(
         corpus = parts[0] if len(parts) == 1 else merged
     if not entries:
         raise InputError("There is no recording to work on; pass at least one.")
+    if target is not None and corpus.target != target:
+        return with_target(corpus, target)
     return _with_labels(corpus, cues) if labelled else corpus

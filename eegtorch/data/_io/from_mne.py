@@ -67,6 +67,8 @@ def from_epochs(epochs: Any, *, typed: bool = True) -> Signals:
         for k, code in enumerate(epochs.events[:, 2])
     ]
     described = _described(epochs.info, typed)
+    if hasattr(epochs.metadata, "columns"):
+        described["metadata"] = {str(k): cells.to_numpy() for k, cells in epochs.metadata.items()}
     # The epochs' own events stand for the trigger channel's.
     described["kinds"] = ["stim" if kind == TRIGGER else kind for kind in described["kinds"]]
     return Signals(

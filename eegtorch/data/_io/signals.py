@@ -53,6 +53,7 @@ class Signals:
     is_laplacian: bool = False
     events: list[Event] = field(default_factory=list)
     epoch_events: np.ndarray | None = None
+    metadata: Mapping[str, np.ndarray] = field(default_factory=dict)
     streams: Sequence[str] = ()  # that the events come from
     bads: Sequence[str] = ()
     locations: Mapping[str, np.ndarray] = field(default_factory=dict)
@@ -287,6 +288,7 @@ class Source:
             name=self.name,
             eog=samples[len(eeg) :] if eog else None,
             epoch_events=signals.epoch_events,
+            metadata=signals.metadata,
             peripheral=self._peripheral(span),
             bads=tuple(new for old, new in names.items() if old in signals.bads),
             locations={

@@ -28,7 +28,7 @@ from eegtorch.data._windowing.eviction import Lease, trim
 from eegtorch.data._windowing.window_file import WindowFile, write_windows
 from eegtorch.data._windowing.windows import Pipeline, prepare
 
-_FORMAT = 2  # raise it when the same file and settings come to give other windows or signs
+_FORMAT = 3  # raise it when the same file and settings come to give other windows or signs
 _SHARE_BETWEEN_TRIMS = 0.05
 _SETTLED_NS = 2 * 10**9  # a file changed later than this may change again within one clock tick
 

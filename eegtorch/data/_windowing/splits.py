@@ -8,10 +8,13 @@ import pandas as pd
 from eegtorch._checks import check_choice
 from eegtorch._errors import InputError
 from eegtorch.data._corpus import natural_key
+from eegtorch.data._datasets.trials import SESSION_COLUMNS
+from eegtorch.data._io.table import column_key
 
 PROTOCOLS = {
     "subjects": "cross-validation over held-out subjects",
     "loso": "leave-one-subject-out",
+    "groups": "each site, session or data set held out in turn",
     "within_subject": "within-subject, one run held out at a time",
     "random_windows": "random 75/25 splits of windows",
 }
@@ -23,11 +26,16 @@ class Fold(NamedTuple):
     test: np.ndarray
 
 
+def is_continuous(table: pd.DataFrame) -> bool:
+    """Whether the labels are the values of a number, and not classes."""
+    return pd.api.types.is_float_dtype(table["label"])
+
+
 def _subjects_by_class(table: pd.DataFrame) -> list[list[str]]:
     """Subjects in natural order: one list, or one for each class if subjects have one label."""
     labels = table.groupby("subject")["label"].unique()
     subjects = sorted(labels.index, key=natural_key)
-    if labels.map(len).max() > 1:
+    if is_continuous(table) or labels.map(len).max() > 1:
         return [subjects]
     classes = sorted(table["label"].unique())
     return [[subject for subject in subjects if labels[subject][0] == name] for name in classes]
@@ -64,24 +72,51 @@ def _run_folds(table: pd.DataFrame) -> list[Fold]:
     return folds
 
 
+def _group_folds(table: pd.DataFrame, column: str) -> list[Fold]:
+    """Unless the groups are sessions, a test subject's other recordings are not trained on."""
+    names = sorted(table["group"].unique(), key=natural_key)
+    if len(names) < 2:
+        raise InputError(
+            f"cv.group={column} has only the value {names[0]!r}; it takes two or more."
+        )
+    folds = []
+    for name in names:
+        held_out = table["group"] == name
+        is_other_subject = ~table["subject"].isin(table["subject"][held_out])
+        folds.append(_fold(held_out, are_sessions(column) or is_other_subject))
+        if not len(folds[-1].train):
+            raise InputError(
+                f"Every subject has a recording with {column} {name!r}, so holding that out leaves "
+                "no one to train on. To test on the same people, call the column session."
+            )
+    return folds
+
+
+def are_sessions(column: str | None) -> bool:
+    return column is not None and column_key(column) in SESSION_COLUMNS
+
+
 def _random_folds(table: pd.DataFrame, count: int, seed: int) -> list[Fold]:
-    by_class = table.groupby("label")
+    by_class = table if is_continuous(table) else table.groupby("label")
     draws = (by_class.sample(frac=_RANDOM_TEST_SHARE, random_state=seed + k) for k in range(count))
     return [_fold(table.index.to_series().isin(draw.index)) for draw in draws]
 
 
 def make_folds(
-    table: pd.DataFrame, protocol: str, count: int, seed: int, repeats: int = 1
+    table: pd.DataFrame, protocol: str, count: int, seed: int, repeats: int = 1, group: str = ""
 ) -> list[Fold]:
     """The folds of a protocol. Subjects are dealt out in turn, class by class if they have one.
 
     With ``repeats`` above 1 they are shuffled first, and each repeat's folds follow the last's.
+    ``group`` is the user's name for the table's column ``group``.
     """
     check_choice("cv.protocol", protocol, PROTOCOLS)
     if count == 0:
         return []
     if protocol == "within_subject":
         folds = _run_folds(table)
+    elif protocol == "groups":
+        folds = _group_folds(table, group)
     elif protocol == "random_windows":
         folds = _random_folds(table, count, seed)
     elif repeats > 1:
@@ -89,8 +124,14 @@ def make_folds(
         folds = [fold for _ in range(repeats) for fold in _subject_folds(table, count, rng)]
     else:
         folds = _subject_folds(table, None if protocol == "loso" else count)
-    for fold in folds:
+    for fold in () if is_continuous(table) else folds:
         unseen = set(table["label"].iloc[fold.test]) - set(table["label"].iloc[fold.train])
+        if unseen and protocol == "groups":
+            raise InputError(
+                f"Only {group} {table['group'].iloc[fold.test[0]]!r} has the class "
+                f"{min(unseen)!r}, so {group} and label go together, and no score can tell them "
+                f"apart. Add that class from another {group}."
+            )
         if unseen:
             held_out = ", ".join(table["subject"].iloc[fold.test].unique())
             raise InputError(
@@ -117,7 +158,7 @@ def validation_rows(table: pd.DataFrame, rows: np.ndarray, share: float, seed: i
     part = table.iloc[rows]
     held_out = part["subject"].isin(held_out_subjects(part, share, seed, 3)).to_numpy()
     keeps_classes = part["label"][~held_out].nunique() == part["label"].nunique()
-    return rows[held_out] if keeps_classes else rows[:0]
+    return rows[held_out] if keeps_classes or is_continuous(table) else rows[:0]
 
 
 def shuffled_labels(table: pd.DataFrame, level: str, seed: int) -> pd.DataFrame:

@@ -20,8 +20,9 @@ from eegtorch.data._corpus import Corpus, natural_key
 from eegtorch.data._windowing.artefact_signs import Signs
 from eegtorch.data._windowing.cache import WindowCache
 from eegtorch.data._windowing.copies import MOST_VALUES, Copies
+from eegtorch.data._windowing.splits import is_continuous
 from eegtorch.data._windowing.window_file import StoredWindows, WindowFile
-from eegtorch.data._windowing.windows import Pipeline
+from eegtorch.data._windowing.windows import Pipeline, why_epochs_do_not_fit
 
 _UNLABELLED = "no labelled cue"
 
@@ -72,7 +73,9 @@ class WindowSet(Dataset[tuple[Tensor, Tensor]]):
 
     @cached_property
     def labels(self) -> np.ndarray:
-        """Each window's index in ``classes``, as int64 ``(windows,)``."""
+        """``(windows,)``: each one's index in ``classes`` as int64, or its target as float32."""
+        if is_continuous(self.table):
+            return self.table["label"].to_numpy(np.float32)
         names = self.classes or sorted(set(self.table["label"]), key=natural_key)
         return self.table["label"].map(list(names).index).to_numpy(np.int64)
 
@@ -111,6 +114,9 @@ def _copies(corpus: Corpus, files: Sequence[WindowFile]) -> str:
 
 
 def _nothing_left(corpus: Corpus, pipeline: Pipeline, dropped: Counter[str]) -> InputError:
+    first = corpus.entries[0]
+    if misfit := why_epochs_do_not_fit(first.read(), pipeline.windowing):
+        return InputError(f"No window fits into {first.name}: {misfit}. Shorten the windows.")
     if _UNLABELLED in dropped:
         present = listed(sorted({event.name for event in corpus.entries[0].read().events}))
         cause = (
@@ -183,7 +189,8 @@ def load_with_signs(
     for index, entry in enumerate(corpus.entries):
         file, own = store.windows(entry, pipeline, with_signs)
         files.append(file)
-        labels = [entry.cue_labels.get(cue, entry.label) for cue in file.cues]
+        middles = np.add(file.onsets, pipeline.windowing.duration / 2)
+        labels = list(map(entry._label_at, middles, file.cues))
         kept = [k for k, label in enumerate(labels) if label is not None]
         dropped += Counter({**file.dropped, _UNLABELLED: len(labels) - len(kept)})
         places += [first + k for k in kept]
@@ -202,9 +209,12 @@ def load_with_signs(
     if copies := _copies(corpus, files):
         LOG.warning("%s", copies)
     used = {cue for file in files for cue in file.cues}
-    if unused := [cue for cue in pipeline.windowing.cues if cue not in used]:
+    unused = [cue for cue in pipeline.windowing.cues if cue not in used]
+    if unused and not any(entry.trial_labels for entry in corpus.entries):
         LOG.warning("No window follows the cue %s. %s", ", ".join(unused), SEE_INSPECT)
     table = pd.DataFrame(rows, columns=["entry", "file", "subject", "onset", "label"])
+    if corpus.target is not None:
+        table["label"] = table["label"].astype(float)
     stored = StoredWindows(files, places)
     shared = sorted(set(signs[0]).intersection(*signs))
     joined = {key: np.concatenate([own[key] for own in signs]) for key in shared}

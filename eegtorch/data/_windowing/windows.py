@@ -14,6 +14,7 @@ from eegtorch._migrations import migrated
 from eegtorch._wording import LOG, by_reason, collected
 from eegtorch.data._corpus import Corpus, Entry
 from eegtorch.data._cues import cues_by_event, missing_cues
+from eegtorch.data._epochs import epoch_bounds, epoch_zeros, is_epoched
 from eegtorch.data._limits import MAX_SECONDS, MAX_VALUES, MAX_WINDOWS
 from eegtorch.data._preprocessing.flaws import ACROSS_GAP, Flaw, find_flaws, good_stretches
 from eegtorch.data._preprocessing.offline import Preprocessor, finish_windows
@@ -301,6 +302,22 @@ def _cued(
     return np.array(starts, np.int64), [cue_of[event.name] for event in events]
 
 
+def _at_epochs(
+    recording: Recording, cut: Windowing, sfreq: float, first: int, last: int
+) -> np.ndarray | None:
+    """Epochs are trials, whatever their events are called. None if they do not suit the window."""
+    if not (cut.cues and is_epoched(recording)):
+        return None
+    bounds, starts = epoch_bounds(recording), epoch_zeros(recording) + cut.offset
+    begins, ends = np.round(np.array([starts, starts + cut.duration]) * recording.sfreq)
+    if (begins < bounds[:-1]).any() or (ends > bounds[1:]).any():
+        return None
+    has_room_for_two = np.diff(bounds).min() >= 2 * cut.duration * recording.sfreq
+    if recording.epoch_events is None and has_room_for_two:  # Nothing says where its cue is.
+        return None
+    return np.round(starts[(begins >= first) & (begins < last)] * sfreq).astype(np.int64)
+
+
 def _regular(
     flaws: Sequence[Flaw], first: int, last: int, ratio: float, length: int, step: int
 ) -> np.ndarray:
@@ -362,7 +379,12 @@ def plan_windows(
     flaws = find_flaws(recording, channels, first, last, cut.cues)
     starts, cues = _cued(recording, cut, sfreq, first, last)
     if not cues:
-        starts = _regular(flaws, first, last, ratio, length, step)
+        at_epochs = _at_epochs(recording, cut, sfreq, first, last)
+        starts = (
+            _regular(flaws, first, last, ratio, length, step) if at_epochs is None else at_epochs
+        )
+    if ratio != 1 and is_epoched(recording):  # Rounding must not put a window before its epoch.
+        starts = starts + np.isin(starts + 1, np.round(epoch_bounds(recording) * ratio))
     return Plan(starts, np.array(cues or [""] * len(starts)), length, ratio, first, last, flaws)
 
 
@@ -397,8 +419,29 @@ def cut_windows(plan: Plan, steps: Preprocessor) -> Windows:
 
 def check_cues(entry: Entry, recording: Recording, cut: Windowing, optional: bool) -> None:
     cues = list(entry.cue_labels or cut.cues) if cut.cues else ()
+    takes_any_epoch = (optional or entry.trial_labels) and is_epoched(recording)
+    if takes_any_epoch and not cues_by_event({event.name for event in recording.events}, cues):
+        return
     if lack := missing_cues(recording, cues, optional=optional):
         LOG.warning("%s", lack)
+
+
+def why_epochs_do_not_fit(recording: Recording, cut: Windowing) -> str:
+    """Nothing if they do, or if there are none."""
+    if not is_epoched(recording):
+        return ""
+    bounds, zeros = epoch_bounds(recording) / recording.sfreq, epoch_zeros(recording)
+    longest, sample = np.diff(bounds).max(), 1 / recording.sfreq
+    if cut.duration > longest + sample / 2:
+        return f"its epochs last {longest:.4g} s, less than windows.duration={cut.duration:g}"
+    begin, end = (bounds[:-1] - zeros).min(), (bounds[1:] - zeros).max()
+    stop = cut.offset + cut.duration
+    if cut.cues and (cut.offset < begin - sample / 2 or stop > end + sample / 2):
+        return (
+            f"its epochs run from {begin:.4g} to {end:.4g} s around their events, but "
+            f"windows.offset and windows.duration ask for {cut.offset:g} to {stop:g} s"
+        )
+    return ""
 
 
 def prepare_whole(entry: Entry, recording: Recording, pipeline: Pipeline) -> Windows:

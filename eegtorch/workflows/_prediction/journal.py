@@ -40,17 +40,20 @@ class Task(NamedTuple):
 
 
 class Job(NamedTuple):
-    """Recordings that one process handles together: one, or all of a subject's."""
+    """Recordings that one process handles together: one, or all of a subject's or site's."""
 
     key: str
     tasks: list[Task]
     size: int
 
 
-def plan_jobs(entries: Sequence[Entry], by_subject: bool, by_condition: bool = False) -> list[Job]:
+def plan_jobs(
+    entries: Sequence[Entry], units: Sequence[str] | None = None, by_condition: bool = False
+) -> list[Job]:
+    """Entries with the same one of the ``units`` share a job."""
     groups: dict[str | int, list[int]] = {}
-    for position, entry in enumerate(entries):
-        groups.setdefault(entry.subject if by_subject else position, []).append(position)
+    for position in range(len(entries)):
+        groups.setdefault(position if units is None else units[position], []).append(position)
     jobs = []
     for positions in groups.values():
         members = [entries[position] for position in positions]
@@ -77,13 +80,14 @@ def share_of(jobs: Sequence[Job], rank: int, processes: int) -> list[Job]:
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """``note`` says why the recording was not calibrated."""
+    """``note`` says why the recording was not calibrated. ``unfamiliar`` is NaN if unknown."""
 
     onsets: np.ndarray
-    probabilities: np.ndarray
+    probabilities: np.ndarray  # or the number
     dropped: int
     calibrated: bool
     note: str
+    unfamiliar: float = np.nan
 
 
 class Journal:

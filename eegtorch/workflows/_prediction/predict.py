@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import logging
 import math
 import time
 from collections.abc import Mapping, Sequence
@@ -16,15 +17,23 @@ from eegtorch._checks import check_count, check_switch
 from eegtorch._csv import write_csv
 from eegtorch._errors import InputError
 from eegtorch._files import digest_of, remove, write_json
+from eegtorch._locks import scratch_folder
 from eegtorch._processes import is_main_process
-from eegtorch._settings import tracked
+from eegtorch._settings import tracked, unused
 from eegtorch._wording import LOG, listed
-from eegtorch.data import Entry, Reading
+from eegtorch.data import Entry, Reading, are_trials, cell_in
 from eegtorch.kernels import without_compiler
 from eegtorch.models import TrainedModel, load
-from eegtorch.workflows._prediction.journal import Job, Journal, plan_jobs
-from eegtorch.workflows._prediction.runners import runner_for
-from eegtorch.workflows._prediction.tables import by_subject, write_features, write_predictions
+from eegtorch.workflows._prediction.journal import Job, Journal, Task, plan_jobs
+from eegtorch.workflows._prediction.runners import Runner, runner_for
+from eegtorch.workflows._prediction.tables import (
+    Results,
+    by_subject,
+    collect,
+    window_table,
+    write_features,
+    write_predictions,
+)
 from eegtorch.workflows._prediction.worker import Assignment, Predictor
 from eegtorch.workflows._shared.inputs import Group, as_group, fingerprints
 from eegtorch.workflows._shared.model_input import ModelInput
@@ -75,22 +84,55 @@ def _warn_of_conditions(model: TrainedModel, entries: Sequence[Entry]) -> None:
             )
 
 
+def _jobs(model: TrainedModel, entries: Sequence[Entry], calibrating: bool) -> list[Job]:
+    units = None
+    if calibrating and model.aligned_by:
+        units = [cell_in(entry, model.aligned_by) for entry in entries]
+        if not any(units):
+            LOG.info("No column names the %s, so all are aligned as one.", model.aligned_by)
+    elif calibrating or model.judges_subjects:
+        units = [entry.subject for entry in entries]
+    return plan_jobs(entries, units, model.judges_subjects)
+
+
+def _in_order(jobs: Sequence[Job]) -> list[Task]:
+    return sorted((task for job in jobs for task in job.tasks), key=lambda task: task.position)
+
+
+def _warn_of_subjects(subjects: pd.DataFrame, predictor: Predictor, calibrate: bool) -> list[str]:
+    """Returns the notes on how familiar they are."""
+    model, familiarity = predictor.model, predictor.familiarity
+    if calibrate and model.calibrated is not None:
+        _warn_of_fallbacks(subjects)
+    unfamiliar = subjects["subject"][subjects["unfamiliar"].fillna(False)].tolist()
+    notes = familiarity.notes(unfamiliar, len(subjects))
+    has_too_few = familiarity.obstacle and "usual" in (model.training_data or {})
+    for note in notes:
+        LOG.log(logging.INFO if has_too_few else logging.WARNING, "%s", note)
+    return notes
+
+
+def _in_memory(
+    predictor: Predictor, runner: Runner, assignment: Assignment, is_one_input: bool
+) -> pd.DataFrame:
+    spec, results = predictor.model.spec, Results()
+    assignment.journal.open(resume=False)
+    runner.run(predictor, assignment)
+    recordings = collect(_in_order(assignment.jobs), assignment.journal, spec, results.extend)
+    _warn_of_subjects(by_subject(recordings, spec), predictor, assignment.calibrate)
+    return window_table(results, spec, is_one_input)
+
+
 def _write_tables(
-    folder: Path, model: TrainedModel, jobs: Sequence[Job], assignment: Assignment
+    folder: Path, predictor: Predictor, jobs: Sequence[Job], assignment: Assignment
 ) -> dict[str, Any]:
     """Returns the counts for the summary."""
-    journal, duration = assignment.journal, model.spec.n_times / model.sfreq
-    tasks = sorted((task for job in jobs for task in job.tasks), key=lambda task: task.position)
-    path = folder / "predictions.csv"
-    recordings = write_predictions(path, tasks, journal, duration, model.classes)
+    journal, spec, tasks = assignment.journal, predictor.model.spec, _in_order(jobs)
+    recordings = write_predictions(folder / "predictions.csv", tasks, journal, spec)
     done = (recordings["error"] == "").to_numpy()
-    if not done.any():
-        remove(journal.folder)
-        lead = f"None of the {len(tasks)} recordings can be used. The first: " * (len(tasks) > 1)
-        raise InputError(lead + recordings["error"].iloc[0])
-    subjects, n_windows = by_subject(recordings, model.classes), int(recordings["windows"].sum())
-    if assignment.calibrate and model.calibrated is not None:
-        _warn_of_fallbacks(subjects)
+    subjects, n_windows = by_subject(recordings, spec), int(recordings["windows"].sum())
+    notes = _warn_of_subjects(subjects, predictor, assignment.calibrate)
+    n_unfamiliar = None if predictor.familiarity.obstacle else int(subjects["unfamiliar"].sum())
     for name, table in (("recordings", recordings), ("subjects", subjects)):
         with (folder / f"{name}.csv").open(
             "w", encoding="utf-8", errors="backslashreplace", newline=""
@@ -105,6 +147,8 @@ def _write_tables(
         "windows": n_windows,
         "subjects": int((subjects["windows"] > 0).sum()),
         "calibrated_subjects": int(subjects["calibrated"].eq(True).sum()),
+        "unfamiliar_subjects": n_unfamiliar,
+        "notes": notes,
         "skipped": recordings.loc[~done, ["file", "error"]].to_dict("records"),
         "resumed_recordings": len(tasks) - len(fresh),
         "eeg_seconds": float(fresh["seconds"].sum()),
@@ -115,7 +159,7 @@ def _write_tables(
 def predict(
     model: str | Path | TrainedModel,
     source: Any,
-    out: str | Path,
+    out: str | Path | None = None,
     *,
     calibrate: bool = True,
     calibrate_on: Any = None,
@@ -129,8 +173,8 @@ def predict(
     workers: int | None = None,
     overwrite: bool = False,
     resume: bool = False,
-) -> Path:
-    """Apply a trained model to recordings, and write each window's class probabilities.
+) -> Any:
+    """Apply a trained model to recordings, for each window's class probabilities or number.
 
     The recordings are preprocessed as in training. One that cannot be used is logged and listed
     under ``skipped`` in ``summary.json``; it is an error only if none can.
@@ -139,11 +183,12 @@ def predict(
     ----------
     model : str, Path or TrainedModel
         A saved model's folder, or the model.
-    source : path, Corpus, Recording, MNE Raw or Epochs, list or mapping
-        Whatever :func:`eegtorch.data.as_corpus` takes. Labels are never read.
-    out : str or Path
+    source : path, Corpus, Recording, MNE Raw or Epochs, array, list, mapping or tuple
+        Whatever :func:`eegtorch.data.as_corpus` takes. Labels are never read. An array has the
+        model's channels and rate, unless ``reading`` says otherwise.
+    out : str or Path, optional
         The folder for ``predictions.csv``, its means in ``recordings.csv`` and ``subjects.csv``,
-        ``summary.json`` and ``run.json``.
+        ``summary.json`` and ``run.json``. Without it, the table is returned and nothing is kept.
     calibrate : bool
         Calibrate each subject on their own unlabelled windows, if the model can be. That takes 10
         windows, and two recordings if the model's label belongs to a whole one.
@@ -175,14 +220,19 @@ def predict(
 
     Returns
     -------
-    Path
+    Path or DataFrame
         That of ``predictions.csv``, which has a row for each window: ``file``, ``subject``,
         ``onset`` and ``duration`` in seconds, ``prediction``, and ``p_<class>`` for each class.
+        Without ``out`` the table itself, which adds ``calibrated`` and ``unfamiliar`` and, for
+        epochs in memory, each window's ``trial``.
 
     Notes
     -----
     Calibration assumes that a subject's windows cover the classes in about the proportions of
     training. If they hold only one, use ``calibrate_on`` or ``calibrate=False``.
+
+    ``unfamiliar``, which is also in ``recordings.csv`` and ``subjects.csv``, marks EEG that is
+    unlike the training data. It is empty if the model cannot tell.
 
     Examples
     --------
@@ -208,27 +258,40 @@ def predict(
         trained, reading=reading, step=step, fill_missing=fill_missing, skew=skew
     )
     resume = resume or was_requeued()
-    output = Output(out, _PRODUCTS, overwrite, resume)
-    out, runner, began = output.folder, runner_for(trainer or {}), time.monotonic()
-
-    def run(assignment: Assignment | None) -> None:
-        runner.run(Predictor(trained, model_input, batch_size, workers), assignment)
-
-    if not is_main_process():
-        run(None)
-        return out / "predictions.csv"
+    output = None if out is None else Output(out, _PRODUCTS, overwrite, resume)
+    runner, began = runner_for(trainer or {}), time.monotonic()
+    if output is None:
+        unused("nothing is written without out", "features", "overwrite", "resume")
+        if runner.processes > 1:
+            raise InputError("Several processes need a folder to write to; give out=.")
+        workers = workers or 0  # Starting one takes longer than most of what is held in memory.
+    predictor = Predictor(trained, model_input, batch_size, workers)
+    if output is not None and not is_main_process():
+        runner.run(predictor, None)
+        return output.folder / "predictions.csv"
 
     entries = model_input.entries(source)
     with without_compiler():  # It takes a few hundred windows at most.
         fixed = model_input.fixed_calibration(trained, calibrate_on, calibrate)
     calibrating = calibrate and fixed is None and trained.calibrated is not None
-    jobs = plan_jobs(entries, calibrating or trained.judges_subjects, trained.judges_subjects)
+    jobs = _jobs(trained, entries, calibrating)
     _warn_of_conditions(trained, entries)
+    windows = model_input.pipeline.windowing
+    overlap = windows.duration / (windows.step or windows.duration)
+    is_small = sum(job.size for job in jobs) * overlap <= _SMALL_JOB_BYTES
+    if output is None:
+        with scratch_folder() as folder:
+            journal = Journal(folder, {}, 0)
+            assignment = Assignment(jobs, journal, fixed, calibrate, len(entries) > 1, is_small)
+            is_one_input = are_trials(source) or not isinstance(source, list | tuple | Mapping)
+            return _in_memory(predictor, runner, assignment, is_one_input)
+
+    out = output.folder
     references = () if calibrate_on is None else model_input.entries(calibrate_on)
     settings = {
         "model": digest_of([_checksum(trained.state_dict()), trained.spec, trained.pipeline]),
         "calibrate": calibrate,
-        "calibrate_on": [job.key for job in plan_jobs(references, False)],
+        "calibrate_on": [job.key for job in plan_jobs(references)],
         "step": step,
         "fill_missing": fill_missing,
         "read": model_input.reading,
@@ -239,13 +302,10 @@ def predict(
     shapes = {name: front.shape for name, front in trained.uncalibrated.fronts().items()}
     journal = Journal(out, settings, sum(map(math.prod, shapes.values())) if features else 0)
     fingerprint = digest_of([settings, [(t.position, t.key) for job in jobs for t in job.tasks]])
-    windows = model_input.pipeline.windowing
-    overlap = windows.duration / (windows.step or windows.duration)
-    is_small = sum(job.size for job in jobs) * overlap <= _SMALL_JOB_BYTES
     assignment = Assignment([], journal, fixed, calibrate, len(entries) > 1, is_small)
     if resume and not journal.has_work() and _is_complete(out, fingerprint):
         LOG.info("The run in %s is already complete.", out)
-        run(assignment)  # Processes that a cluster has started are waiting to hear that.
+        runner.run(predictor, assignment)  # A cluster's other processes are waiting to hear that.
         return out / "predictions.csv"
 
     output.guard(resumable=journal.has_work())
@@ -254,9 +314,9 @@ def predict(
         assignment.jobs = journal.unfinished(jobs)
         if finished := len(entries) - sum(len(job.tasks) for job in assignment.jobs):
             LOG.info("Resuming: %d of %d recordings are done.", finished, len(entries))
-        run(assignment)
+        runner.run(predictor, assignment)
         with output.staged() as staging:
-            summary = _write_tables(staging, trained, jobs, assignment)
+            summary = _write_tables(staging, predictor, jobs, assignment)
             summary |= {
                 "elapsed_seconds": time.monotonic() - began,
                 "processes": runner.processes,

@@ -29,6 +29,7 @@ from eegtorch.workflows._prediction.journal import Job, Journal, Result, Task, s
 from eegtorch.workflows._prediction.spool import Spool
 from eegtorch.workflows._shared.model_input import ModelInput
 from eegtorch.workflows._shared.progress import progress_bar
+from eegtorch.workflows._shared.training_data import Familiarity
 
 _MOST_WORKERS = 8
 _RECORDINGS_AHEAD = 8
@@ -72,6 +73,7 @@ class Predictor:
     ) -> None:
         self.model, self.source = model, source
         self._batch_size, self._workers = batch_size, workers
+        self.familiarity = Familiarity(model, source.pipeline.preprocessing)
 
     def loader(self, given: Assignment, place: Place) -> DataLoader[Any]:
         """The recordings of this process, each of which is to be handed to ``step``."""
@@ -124,7 +126,7 @@ class Predictor:
             self._arrived.append((task, file))
         if task is job.tasks[-1] and self._arrived:
             if self.model.judges_subjects:
-                self._judge_subject()
+                self._judge_subjects()
             else:
                 self._predict_job(job)
             self._arrived.clear()
@@ -154,28 +156,47 @@ class Predictor:
             self._journal.keep_calibration(job.key, calibration)
         return calibration, None
 
-    def _judge_subject(self) -> None:
-        """Every window gets the subject's probabilities."""
-        windows, network = (
-            StoredWindows([file for _, file in self._arrived]),
-            self.model.uncalibrated,
-        )
-        conditions = [task.entry.condition for task, file in self._arrived for _ in file.onsets]
-        judged = self.model.subject_probabilities(windows, conditions).float().cpu().numpy()
-        note = self.model.why_not_calibrate(len(windows), len(self._arrived)) or ""
-        for task, file in self._arrived:
-            own = StoredWindows([file])
-            if self._journal.n_features:
-                rows = batches(np.arange(len(own)), self._size)
-                parts = (network.features(self._summaries(network, own, part)) for part in rows)
-                self._classify(network.classify, task, parts)
-            self._finish(task, file, np.tile(judged, (len(own), 1)), note)
+    def _obstacle(self, windows: StoredWindows) -> str:
+        """Why the recordings that have arrived are not calibrated on, if so."""
+        subjects = len({task.entry.subject for task, _ in self._arrived})
+        return self.model.why_not_calibrate(len(windows), len(self._arrived), subjects) or ""
+
+    def _judge_subjects(self) -> None:
+        """Every window gets its subject's probabilities. A job is one subject, or a site."""
+        everyone, calibration = StoredWindows([file for _, file in self._arrived]), None
+        note = self._obstacle(everyone)
+        if self._assignment.calibration:
+            calibration, note = self._placed(self._assignment.calibration), ""
+        elif self.model.calibrated and not self._assignment.calibrate:
+            note = "calibrate=false"
+        elif not note:
+            calibration = self.model.calibrate(everyone)
+        network = self.model.network(calibration is not None)
+        for subject in dict.fromkeys(task.entry.subject for task, _ in self._arrived):
+            members = [
+                (task, file) for task, file in self._arrived if task.entry.subject == subject
+            ]
+            windows = StoredWindows([file for _, file in members])
+            conditions = [task.entry.condition for task, file in members for _ in file.onsets]
+            judged = self.model.subject_probabilities(windows, conditions, calibration)
+            for task, file in members:
+                own = StoredWindows([file])
+                if self._journal.n_features:
+                    rows = batches(np.arange(len(own)), self._size)
+                    summaries = (self._summaries(network, own, part) for part in rows)
+                    parts = (network.features(part, calibration) for part in summaries)
+                    self._classify(network.classify, task, parts)
+                self._finish(task, file, np.tile(judged.float().cpu().numpy(), (len(own), 1)), note)
+
+    def _placed(self, calibration: Tensors) -> Tensors:
+        return {k: v.to(self._place.device, self._place.dtype) for k, v in calibration.items()}
 
     def _finish(self, task: Task, file: WindowFile, probabilities: np.ndarray, note: str) -> None:
-        dropped = sum(file.dropped.values())
-        self._journal.finish(
-            task, Result(np.array(file.onsets), probabilities, dropped, not note, note)
-        )
+        onsets, dropped = np.array(file.onsets), sum(file.dropped.values())
+        take = StoredWindows([file]).__getitem__
+        unfamiliar = self.familiarity.is_unfamiliar(take, np.arange(len(onsets)))
+        mark = np.nan if unfamiliar is None else float(unfamiliar)
+        self._journal.finish(task, Result(onsets, probabilities, dropped, not note, note, mark))
         file.path.unlink()
         self._stop_if_orphaned()
 
@@ -183,14 +204,13 @@ class Predictor:
         calibration = self._assignment.calibration or self._journal.calibration(job.key)
         windows, features, note = StoredWindows([file for _, file in self._arrived]), None, ""
         if calibration is None:
-            note = self.model.why_not_calibrate(len(windows), len(self._arrived)) or ""
+            note = self._obstacle(windows)
             if not self._assignment.calibrate:
                 note = "calibrate=false"
             if not note:
                 calibration, features = self._calibrate(job, windows)
         if calibration is not None:
-            place = self._place
-            calibration = {k: v.to(place.device, place.dtype) for k, v in calibration.items()}
+            calibration = self._placed(calibration)
         network, first = self.model.network(calibration is not None), 0
         for task, file in self._arrived:
             rows = first + np.arange(len(file.onsets))
@@ -216,4 +236,4 @@ class Predictor:
                 if file:
                     rows = torch.cat([part.flatten(1).float() for part in features.values()], 1)
                     file.write(rows.cpu().numpy().astype("<f4").tobytes())
-        return torch.cat(logits).float().softmax(-1).cpu().numpy()
+        return self.model.uncalibrated.predicted(torch.cat(logits).float()).cpu().numpy()

@@ -40,11 +40,24 @@ def names_a_data_set(source: Any) -> bool:
     return isinstance(name, str) and (name in data.SOURCES or not Path(name).expanduser().exists())
 
 
+def _open_data_set(settings: Mapping[str, Any], reading: Reading, has_target: bool) -> Corpus:
+    """With a target, a table need not have labels."""
+    if has_target and settings["name"] == "manifest":
+        settings = {"labelled": None, **settings}
+    try:
+        return data.open_corpus(settings, reading)
+    except InputError:
+        has_usual_label = settings["name"] == "bids" and settings.get("label", "group") == "group"
+        if not (has_target and has_usual_label):
+            raise
+    return data.open_corpus({**settings, "label": None}, reading)
+
+
 def corpus_of(source: Any, reading: Group[Reading], **how: Any) -> Corpus:
     """``how`` is for ``as_corpus``."""
     options = as_group("read", Reading, reading)
     if names_a_data_set(source):
-        source = data.open_corpus(source, options)
+        source = _open_data_set(source, options, how.get("target") is not None)
     corpus = as_corpus(source, reading=options, **how)
     files = [entry.source for entry in corpus.entries if isinstance(entry.source, Path)]
     if not files and isinstance(source, Corpus | Recording):
@@ -58,10 +71,26 @@ def corpus_of(source: Any, reading: Group[Reading], **how: Any) -> Corpus:
     return corpus
 
 
+def is_array(source: Any) -> bool:
+    """A bare array or tensor of samples."""
+    return len(getattr(source, "shape", ())) > 1 and not hasattr(source, "columns")
+
+
+def with_model_layout(
+    reading: Group[Reading], source: Any, sfreq: float, ch_names: Sequence[str]
+) -> Reading:
+    """An array has the model's rate and channels, unless the ``reading`` says otherwise."""
+    options = as_group("read", Reading, reading)
+    samples = source[0] if data.are_trials(source) else source
+    if not (is_array(samples) or (samples is not source and isinstance(samples, list))):
+        return options
+    return options.over(Reading(sfreq=sfreq, ch_names=tuple(ch_names)))
+
+
 def check_windows(cues: Sequence[str], corpus: Corpus) -> None:
     if not cues:
         unused("no window starts at a cue", "windows.offset")
-    elif all(entry.cue_labels for entry in corpus.entries):
+    elif all(entry.cue_labels or entry.trial_labels for entry in corpus.entries):
         unused("the windows start at the cues", "windows.step")
 
 
@@ -79,6 +108,8 @@ def _of_file(path: Path, by_content: bool) -> dict[str, Any]:
 
 def _named_files(source: Any) -> Iterable[Path]:
     """A manifest, or the files of a saved model."""
+    if data.are_trials(source):
+        return
     for item in as_list(source.get("root") if names_a_data_set(source) else source):
         if isinstance(item, str | Path):
             path = Path(item).expanduser()

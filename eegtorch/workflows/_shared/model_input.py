@@ -12,7 +12,13 @@ from eegtorch._settings import unused
 from eegtorch._wording import LOG, by_reason
 from eegtorch.data import MAX_SECONDS, Entry, Pipeline, Reading, StoredWindows, WindowCache, Windows
 from eegtorch.models import Tensors, TrainedModel
-from eegtorch.workflows._shared.inputs import Group, as_group, corpus_of
+from eegtorch.workflows._shared.inputs import (
+    Group,
+    as_group,
+    corpus_of,
+    is_array,
+    with_model_layout,
+)
 
 
 class ModelInput:
@@ -49,12 +55,20 @@ class ModelInput:
         return {"preprocess": self.pipeline.preprocessing, "windows": self.pipeline.windowing}
 
     def entries(self, source: Any) -> tuple[Entry, ...]:
-        return corpus_of(source, self.reading, labelled=False).entries
+        steps = self.pipeline.preprocessing
+        reading = with_model_layout(self.reading, source, steps.sfreq or 0, steps.channels or ())
+        if is_array(source) and source.ndim == 3 and not reading.axes:
+            source = (source, None)
+        return corpus_of(source, reading, labelled=False, metadata=True).entries
 
     def pieces(self, entry: Entry) -> Iterator[Windows]:
         return data.prepare_in_parts(entry, self.pipeline)
 
     def why_empty(self, entry: Entry, dropped: Mapping[str, int]) -> str:
+        if misfit := data.why_epochs_do_not_fit(
+            data.Excerpts(entry).header, self.pipeline.windowing
+        ):
+            return f"The model's window does not fit into {entry.name}: {misfit}."
         if reasons := by_reason(dropped):
             return f"{entry.name} has no usable window; dropped: {reasons}."
         seconds = self.pipeline.windowing.duration
@@ -88,8 +102,9 @@ class ModelInput:
             for k, entry in enumerate(entries)
         ]
         windows, recordings = StoredWindows(files), sum(bool(file.onsets) for file in files)
-        if obstacle := model.why_not_calibrate(len(windows), recordings):
+        subjects = len({entry.subject for entry in entries})
+        if obstacle := model.why_not_calibrate(len(windows), recordings, subjects):
             raise InputError(f"calibrate_on= cannot be used: {obstacle}; give more recordings.")
-        if (subjects := len({entry.subject for entry in entries})) > 1:
+        if subjects > 1 and not model.aligned_by:
             LOG.warning("calibrate_on= seems to hold %d subjects; they are taken as one.", subjects)
         return model.calibrate(windows)

@@ -22,7 +22,6 @@ from eegtorch.workflows._streaming.scorers import Record, Scorer
 
 _REDRAW_SECONDS = 0.1
 _BAR_WIDTH = 40
-_STREAM_TYPES = {"prediction": "Probabilities", "connectivity": "Connectivity"}
 
 
 def _json_line(record: Record) -> str:
@@ -37,14 +36,17 @@ def _json_line(record: Record) -> str:
 def _bars(record: Record, columns: list[str]) -> Table:
     facts = [f"{record['onset'] + record['duration']:.1f} s"]
     if "prediction" in record:
-        facts += [record["prediction"], "calibrated" if record["calibrated"] else "not calibrated"]
+        if "prediction" not in columns:
+            facts.append(record["prediction"])
+        facts.append("calibrated" if record["calibrated"] else "not calibrated")
     else:
         facts.append(record["measure"])
     table = Table(box=None, show_header=False, title=Text("  ".join(facts)), title_justify="left")
     for name in columns:
         label = name.removeprefix("p_") if "prediction" in record else name
         bar = ProgressBar(1, float(np.nan_to_num(record[name])), width=_BAR_WIDTH)
-        table.add_row(Text(label), bar, f"{record[name]:.2f}")
+        has_range = name != "prediction"
+        table.add_row(Text(label), bar if has_range else "", f"{record[name]:.2f}")
     return table
 
 
@@ -65,7 +67,7 @@ class Outputs(ExitStack):
         self._outlet: Any = None
         if outlet:
             lsl = import_lsl("Publishing an LSL outlet")
-            kind, size = _STREAM_TYPES[scorer.event], len(self._columns)
+            kind, size = scorer.stream_type, len(self._columns)
             info = lsl.StreamInfo(outlet, kind, size, 0.0, "float32", f"eegtorch-{outlet}")
             info.set_channel_names(self._columns)
             LOG.warning(

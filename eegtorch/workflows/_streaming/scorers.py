@@ -1,4 +1,4 @@
-"""What a stream computes from each window: class probabilities, or a connectivity measure."""
+"""What a stream computes from each window: a model's prediction, or a connectivity measure."""
 
 import math
 from collections import deque
@@ -14,7 +14,7 @@ from eegtorch._channels import channel_groups, find_pairs
 from eegtorch._errors import InputError
 from eegtorch.functional import MEASURES, Bands, BandSignals, resolve_bands
 from eegtorch.models import MIN_CALIBRATION_WINDOWS, Tensors, TrainedModel
-from eegtorch.workflows._shared.probabilities import probability_columns
+from eegtorch.workflows._shared.predictions import output_columns
 
 Record = dict[str, Any]
 # An update applies from this many seconds of signal on, so that it is the same windows that get
@@ -66,6 +66,7 @@ class Scorer:
     """``columns`` names the numbers in a record, which are also the outlet's channels."""
 
     event: str
+    stream_type: str
     columns: list[str]
 
     def score(self, onset: float, window: Tensor) -> Record:
@@ -85,16 +86,18 @@ class ModelScorer(Scorer):
         self, model: TrainedModel, fixed: Tensors | None, running: RunningCalibration | None
     ) -> None:
         self._model, self._fixed, self._running = model, fixed, running
-        self.columns = probability_columns(model.classes)
+        self.columns = output_columns(model.spec)
+        self.stream_type = "Probabilities" if model.target is None else "Prediction"
 
     def score(self, onset: float, window: Tensor) -> Record:
         calibration = self._running.at(onset) if self._running else self._fixed
-        probabilities = self._model(window[None], calibration)[0].softmax(-1).cpu().numpy()
-        return {
-            "prediction": self._model.classes[probabilities.argmax()],
-            **dict(zip(self.columns, probabilities.tolist(), strict=True)),
-            "calibrated": calibration is not None,
-        }
+        logits = self._model(window[None], calibration)[0]
+        outputs = self._model.uncalibrated.predicted(logits).cpu().numpy()
+        record: Record = {}
+        if self._model.target is None:
+            record["prediction"] = self._model.classes[outputs.argmax()]
+        record.update(zip(self.columns, outputs.tolist(), strict=True))
+        return record | {"calibrated": calibration is not None}
 
     def learn(self, onset: float, window: Tensor) -> None:
         if self._running:
@@ -108,7 +111,7 @@ class ModelScorer(Scorer):
 class ConnectivityScorer(Scorer):
     """For each band the mean over the head, or over the named pairs and then each of them."""
 
-    event = "connectivity"
+    event, stream_type = "connectivity", "Connectivity"
 
     def __init__(
         self, measure: str, bands: Bands, pairs: Any, ch_names: Sequence[str], sfreq: float

@@ -159,11 +159,12 @@ def stamp_of(
         "workers": None,
         "checkpoint_seconds": None,
     }
+    columns = [name for name in ("subject", "onset", "label", "group") if name in table]
     return {
         **settings,
         "fit": fitting,
         "trainer": {key: described(trainer[key]) for key in _DECISIVE if key in trainer},
-        "data": sha256(table[["subject", "onset", "label"]].to_csv().encode()).hexdigest(),
+        "data": sha256(table[columns].to_csv().encode()).hexdigest(),
         "recordings": digest_of([spans, [file.get("sha256") for file in files]]),
     }
 

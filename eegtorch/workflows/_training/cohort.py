@@ -9,6 +9,7 @@ from typing import Any, Self, cast
 import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor
 
 from eegtorch._checks import as_list, check_choice
 from eegtorch._provenance import described
@@ -25,14 +26,14 @@ from eegtorch.models import (
     stacked,
     summarize_rows,
 )
-from eegtorch.stats import class_balance
 from eegtorch.workflows._shared.team import ALONE, Team
-from eegtorch.workflows._training.feature_store import FeatureStore, Judge, Summaries, class_numbers
+from eegtorch.workflows._training.feature_store import FeatureStore, Judge, Summaries
 from eegtorch.workflows._training.feature_table import moved_to
 from eegtorch.workflows._training.fit import Fitter, History
-from eegtorch.workflows._training.inner_folds import fit_by_inner_folds
+from eegtorch.workflows._training.inner_folds import fit_by_inner_folds, subject_weights
 from eegtorch.workflows._training.learner import Learner
 from eegtorch.workflows._training.loop import step_keys
+from eegtorch.workflows._training.target import target_of
 
 # A condition that fewer have may be one group's alone, and so give the label away.
 _SHARED_BY = 0.8
@@ -40,6 +41,7 @@ _LEAST_PENALTY = 1e-6
 # The mix that another has to beat. A free choice among few subjects costs more than it finds.
 _USUAL_PARTS = ("spectrum", "tangent")
 _DIFFERENCES_PRIOR = 0.05
+_FEWEST_FOR_A_NUMBER = 5
 
 
 def _on(device: str | torch.device, subject: ByCondition) -> ByCondition:
@@ -47,10 +49,15 @@ def _on(device: str | torch.device, subject: ByCondition) -> ByCondition:
 
 
 class SubjectStore(FeatureStore):
-    """Each subject's pooled summaries. All their windows get the subject's probabilities."""
+    """Each subject's pooled summaries. All their windows get the subject's outputs.
 
-    def __init__(self, summaries: Summaries) -> None:
+    If it is ``calibrated``, each site is, on its windows among the given rows.
+    """
+
+    def __init__(self, summaries: Summaries, calibrated: bool = False) -> None:
         super().__init__(summaries)
+        self.name, self.calibrated = "calibrated" if calibrated else "uncalibrated", calibrated
+        self._calibrations: dict[bytes, Tensors] = {}
         conditions = np.array([entry.condition for entry in summaries.corpus.entries], object)
         self._conditions = conditions[summaries.windows.table["entry"]]
         self._pooled: dict[bytes, ByCondition] = {}
@@ -75,23 +82,45 @@ class SubjectStore(FeatureStore):
         pass
 
     @torch.no_grad()
-    def probabilities(self, network: Network, rows: np.ndarray) -> np.ndarray:
+    def _calibration(self, network: Network, own: np.ndarray) -> Tensors | None:
+        if not self.calibrated:
+            return None
+        if (key := own.tobytes()) not in self._calibrations:
+            summaries_of = partial(summarize_rows, network, self.summaries.windows_at(own))
+            self._calibrations[key] = network.calibrate_on(np.arange(len(own)), summaries_of)[1]
+        return self._calibrations[key]
+
+    def subjects(
+        self, network: Network, rows: np.ndarray
+    ) -> list[tuple[np.ndarray, Tensors | None]]:
+        """Each one's rows and calibration."""
+        return [
+            (own, self._calibration(network, unit))
+            for unit in self.units(rows)
+            for own in self.summaries.by_subject(unit)
+        ]
+
+    @torch.no_grad()
+    def logits(self, network: Network, rows: np.ndarray) -> Tensor:
         cohort = cast(CohortNetwork, network.to(self.summaries.device))
-        result = np.empty((len(rows), network.spec.n_classes))
-        for own in self.summaries.by_subject(rows):
-            logits = cohort.subject_logits(self.pooled(cohort, own))
-            result[np.searchsorted(rows, own)] = logits.double().softmax(-1).cpu()
+        result = cohort.bias.new_empty(len(rows), network.spec.n_classes)
+        for own, calibration in self.subjects(cohort, rows):
+            places = torch.tensor(np.searchsorted(rows, own), device=result.device)
+            result[places] = cohort.subject_logits(self.pooled(cohort, own), calibration)
         return result
 
+    def outputs(self, network: Network, rows: np.ndarray) -> np.ndarray:
+        return target_of(network.spec).outputs(network, self.logits(network, rows))
+
     def judge(self, network: Network, own: np.ndarray) -> Judge:
-        cohort = cast(CohortNetwork, network.to(self.summaries.device))
+        calibration = self._calibration(network.to(self.summaries.device), own)
 
         def judged(rows: np.ndarray, summaries: Tensors) -> np.ndarray:
             def taken(places: np.ndarray) -> Tensors:
                 return {name: values[places] for name, values in summaries.items()}
 
-            probabilities = cohort.subject_probabilities(taken, list(self._conditions[rows]))
-            return probabilities.expand(len(rows), -1).cpu().numpy()
+            logits = network.subject_logits_of(taken, list(self._conditions[rows]), calibration)
+            return target_of(network.spec).outputs(network, logits.expand(len(rows), -1))
 
         return judged
 
@@ -121,14 +150,15 @@ def fit_subjects(
     network: CohortNetwork, store: SubjectStore, table: pd.DataFrame, rows: np.ndarray, seed: int
 ) -> dict[str, Any]:
     """Fit in place, and say what was chosen. An earlier fit counts by its number of subjects."""
-    groups = store.summaries.by_subject(rows)
+    groups, calibrations = zip(*store.subjects(network, rows), strict=True)
     subjects = [store.pooled(network, own) for own in groups]
-    labels = class_numbers(table["label"].iloc[[own[0] for own in groups]], network.spec.classes)
+    first_rows = [own[0] for own in groups]
+    labels = target_of(network.spec).coded(table["label"].iloc[first_rows], network)
     if not network.n_subjects:
         network.keep_calibration(network.calibrate(stacked([*map(network.overall, subjects)]))[0])
-    found = zip(*map(network.vector, subjects), strict=True)
+    found = zip(*map(network.vector, subjects, calibrations), strict=True)
     x, present = (torch.stack(part).double().cpu().numpy() for part in found)
-    weights = class_balance(labels)[:, None, None] * present
+    weights = subject_weights(labels)[:, None, None] * present
     centre = (weights * x).sum(0) / weights.sum(0).clip(1e-12)
     parts = np.split((x - centre) * present, np.cumsum(network.sizes)[:-1], -1)
     slots = [slice(1), slice(1, None)][: len(centre)]
@@ -158,9 +188,19 @@ def fit_windows(network: CohortNetwork, store: SubjectStore, rows: np.ndarray) -
     A window's features are noisier than a subject's and lie elsewhere, so each part gets a factor.
     """
     sample = calibration_sample(np.arange(len(rows)))
-    targets = np.log(store.probabilities(network, rows)[sample].clip(1e-300))
-    targets -= targets.mean(1, keepdims=True)
-    features = network.features(summarize_rows(network, store.summaries.windows_at(rows), sample))
+    logits = store.logits(network, rows).double()
+    if network.spec.continuous:
+        logits = (logits - network.target_mean) / network.target_scale
+    else:
+        logits = logits - logits.mean(1, keepdim=True)
+    places, parts = [], []
+    for unit in store.units(rows) if store.calibrated else [rows]:
+        if len(chosen := sample[np.isin(rows[sample], unit)]):
+            summaries = summarize_rows(network, store.summaries.windows_at(rows), chosen)
+            parts.append(network.features(summaries, store._calibration(network, unit)))
+            places.append(chosen)
+    targets = logits.cpu().numpy()[np.concatenate(places)]
+    features = {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
     weights = network.weight[:, 0].split(network.sizes, 1)
     scores = torch.stack(
         [f.flatten(1) @ w.T for f, w in zip(features.values(), weights, strict=True)], -1
@@ -183,7 +223,7 @@ class CohortLearner(Learner):
 
     @classmethod
     def on(cls, summaries: Summaries, spec: NetworkSpec, fitter: Fitter, calibrated: bool) -> Self:
-        return cls(SubjectStore(summaries), spec, fitter)
+        return cls(SubjectStore(summaries, calibrated), spec, fitter)
 
     @staticmethod
     def suits(network: Network, label_level: str) -> bool:
@@ -225,6 +265,8 @@ class CohortLearner(Learner):
         self, name: str, table: pd.DataFrame, rows: np.ndarray, number: int
     ) -> tuple[Network, History]:
         network = cast(CohortNetwork, self.fresh_network().to(self.store.summaries.device))
+        rows = self.store.usable(rows)
+        self.target.fit_scale(network, table.iloc[rows], "subject")
         self.chosen.update(fit_subjects(network, self.store, table, rows, self.fitter.seed))
         if self.fitter.within_a_fit.rank == 0:
             run = f"{name}-{self.store.name}"
@@ -244,11 +286,15 @@ class CohortLearner(Learner):
     ) -> Network:
         """Centred on the new subjects, whose weights are averaged into the old ones."""
         network = cast(CohortNetwork, copy.deepcopy(start).to(self.store.summaries.device))
-        if absent := sorted(set(network.spec.classes) - set(table["label"])):
-            LOG.warning(
-                "No new subject is of the group %s, so the model stays as it is.", absent[0]
-            )
-        else:
+        obstacle = None
+        if self.spec.continuous:
+            if table["subject"].nunique() < _FEWEST_FOR_A_NUMBER:
+                obstacle = f"There are fewer than {_FEWEST_FOR_A_NUMBER} new subjects"
+        elif absent := sorted(set(network.spec.classes) - set(table["label"])):
+            obstacle = f"No new subject is of the group {absent[0]}"
+        if obstacle:
+            LOG.warning("%s, so the model stays as it is.", obstacle)
+        elif len(rows):
             fit_subjects(network, self.store, table, rows, self.fitter.seed)
             fit_windows(network, self.store, rows)
         return network.cpu()

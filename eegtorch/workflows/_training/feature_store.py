@@ -20,8 +20,9 @@ from eegtorch.models import (
 )
 from eegtorch.workflows._shared.team import ALONE, Team
 from eegtorch.workflows._training.feature_table import FeatureTable, moved_to, sendable
+from eegtorch.workflows._training.target import target_of
 
-# From rows of one subject, and the summaries of windows in their place, to probabilities.
+# From rows of one subject, and the summaries of windows in their place, to outputs.
 Judge = Callable[[np.ndarray, Tensors], np.ndarray]
 _LEAST_AT_ONCE = 128
 
@@ -36,20 +37,24 @@ class _WindowsAt:
         return self.windows.take(self.rows[places])
 
 
-def class_numbers(labels: pd.Series, classes: tuple[str, ...]) -> np.ndarray:
-    return labels.map({name: k for k, name in enumerate(classes)}).to_numpy(np.int64, copy=True)
-
-
 class Summaries:
     """The measures of each window, which no fold or calibration changes.
 
-    Row k is window k and, if the windows are ``mirrored``, row n + k is its mirror.
+    Row k is window k and, if the windows are ``mirrored``, row n + k is its mirror. With
+    ``by_site``, each ``group`` of the windows' table is calibrated as a whole.
     """
 
     def __init__(
-        self, corpus: Corpus, windows: WindowSet, mirror: bool, device: torch.device, scratch: Path
+        self,
+        corpus: Corpus,
+        windows: WindowSet,
+        mirror: bool,
+        device: torch.device,
+        scratch: Path,
+        by_site: bool = False,
     ) -> None:
         self.corpus, self.windows, self.device = corpus, windows, device
+        self.calibration_column = "group" if by_site else "subject"
         names = windows.pipeline.preprocessing.channels or ()
         self._order = mirror_order(names) if mirror and corpus.mirror_classes is not None else None
         self.mirrored = self._order is not None
@@ -62,18 +67,32 @@ class Summaries:
     def windows_at(self, rows: np.ndarray) -> _WindowsAt:
         return _WindowsAt(self.windows, rows)
 
-    def by_subject(self, rows: np.ndarray) -> list[np.ndarray]:
-        """Each subject's rows. A mirrored subject is another."""
+    def _divided(self, rows: np.ndarray, column: str) -> list[np.ndarray]:
         mirrors, windows = np.divmod(rows, len(self.windows))
-        groups = pd.Series(rows).groupby(
-            [mirrors, self.windows.table["subject"].to_numpy()[windows]]
-        )
+        groups = pd.Series(rows).groupby([mirrors, self.windows.table[column].to_numpy()[windows]])
         return [part.to_numpy() for _, part in groups]
 
-    def labels(self, table: pd.DataFrame, classes: tuple[str, ...]) -> np.ndarray:
-        """Class numbers for every row."""
-        mirrors = [table["label"].map(self.corpus.mirror_classes)] if self.mirrored else []
-        return class_numbers(pd.concat([table["label"], *mirrors]), classes)
+    def by_subject(self, rows: np.ndarray) -> list[np.ndarray]:
+        """Each subject's rows. A mirrored subject is another."""
+        return self._divided(rows, "subject")
+
+    def by_calibration(self, rows: np.ndarray) -> list[np.ndarray]:
+        """Each subject's or site's rows, if they can give a calibration."""
+        units, table = [], self.windows.table
+        entries, subjects = table["entry"].to_numpy(), table["subject"].to_numpy()
+        for unit in self._divided(rows, self.calibration_column):
+            places = unit % len(table)
+            of_site = None if self.calibration_column == "subject" else len({*subjects[places]})
+            level, n_recordings = self.corpus.label_level, len({*entries[places]})
+            if not calibration_obstacle(level, len(unit), n_recordings, of_site):
+                units.append(unit)
+        return units
+
+    def labels(self, table: pd.DataFrame) -> pd.Series:
+        """For every row."""
+        if not self.mirrored:
+            return table["label"]
+        return pd.concat([table["label"], table["label"].map(self.corpus.mirror_classes)])
 
     def batches(self, network: Network, rows: np.ndarray) -> list[np.ndarray]:
         return list(batches(rows, max(windows_at_once(network.spec, self.device), _LEAST_AT_ONCE)))
@@ -105,8 +124,14 @@ class FeatureStore:
         self.summaries, self.label_level = summaries, summaries.corpus.label_level
         self.table = FeatureTable(summaries.table.size, summaries.device, summaries.table.scratch)
 
+    def units(self, rows: np.ndarray) -> list[np.ndarray]:
+        """The sets of rows that are predicted together, under one calibration if any."""
+        if self.calibrated:
+            return self.summaries.by_calibration(rows)
+        return self.summaries.by_subject(rows)
+
     def usable(self, rows: np.ndarray) -> np.ndarray:
-        return rows
+        return np.sort(np.concatenate([rows[:0], *self.units(rows)])) if self.calibrated else rows
 
     def prepare(self, network: Network, team: Team) -> None:
         """Compute what all folds share, in batches that do not depend on who fits which."""
@@ -146,7 +171,8 @@ class FeatureStore:
         rows = self.summaries.with_mirrors(train)
         network.keep_statistics(self._head_statistics(network.eval(), rows))
 
-    def probabilities(self, network: Network, rows: np.ndarray) -> np.ndarray:
+    def outputs(self, network: Network, rows: np.ndarray) -> np.ndarray:
+        """In the columns of the network's target."""
         return self._classified(network, rows, None)
 
     @torch.no_grad()
@@ -156,24 +182,24 @@ class FeatureStore:
         network.to(self.summaries.device).eval()
         parts = map(self.table.get, self.summaries.batches(network, rows))
         logits = [network.classify(features, calibration) for features in parts]
-        return torch.cat(logits).double().softmax(-1).cpu().numpy()
+        return target_of(network.spec).outputs(network, torch.cat(logits))
 
     def _calibration(self, network: Network, own: np.ndarray) -> Tensors | None:
         return None
 
     def judge(self, network: Network, own: np.ndarray) -> Judge:
-        """For the subject with the rows ``own``, whose true windows give any calibration."""
+        """For the unit with the rows ``own``, whose true windows give any calibration."""
         calibration = self._calibration(network.to(self.summaries.device).eval(), own)
 
         def judged(rows: np.ndarray, summaries: Tensors) -> np.ndarray:
             features = network.features(summaries, calibration)
-            return network.classify(features, calibration).softmax(-1).cpu().numpy()
+            return target_of(network.spec).outputs(network, network.classify(features, calibration))
 
         return judged
 
 
 class CalibratedStore(FeatureStore):
-    """Each subject, and each mirrored one, is calibrated on their own among the given rows."""
+    """Each subject or site, and each mirrored one, is calibrated on its part of the given rows."""
 
     name, calibrated = "calibrated", True
 
@@ -183,24 +209,10 @@ class CalibratedStore(FeatureStore):
         self._origins = np.zeros(self.table.size, np.int64)
         self._calibrations: dict[int, Tensors] = {}  # under each subject's first row
 
-    def _by_subject(self, rows: np.ndarray) -> list[np.ndarray]:
-        """Each subject's rows, if they can give a calibration."""
-        entries = self.summaries.windows.table["entry"].to_numpy()
-        return [
-            own
-            for own in self.summaries.by_subject(rows)
-            if not calibration_obstacle(
-                self.label_level, len(own), len({*entries[own % len(entries)]})
-            )
-        ]
-
     def _calibration(self, network: Network, own: np.ndarray) -> Tensors | None:
         if not network.subject_layers and (self._origins[own] == _origin(own)).all():
             return moved_to(self.summaries.device, self._calibrations[own[0]])
         return network.calibrate_on(own, partial(self.summaries.of, network))[1]
-
-    def usable(self, rows: np.ndarray) -> np.ndarray:
-        return np.sort(np.concatenate([rows[:0], *self._by_subject(rows)]))
 
     def prepare(self, network: Network, team: Team) -> None:
         super().prepare(network, team)
@@ -211,15 +223,15 @@ class CalibratedStore(FeatureStore):
         return train[:0]
 
     def groups(self, network: Network) -> np.ndarray | None:
-        subjects = self.summaries.windows.table["subject"].factorize()[0]
+        subjects = self.summaries.windows.table[self.summaries.calibration_column].factorize()[0]
         both = np.concatenate([subjects, subjects + subjects.max() + 1])
         return both if network.subject_layers else None
 
     @torch.no_grad()
-    def probabilities(self, network: Network, rows: np.ndarray) -> np.ndarray:
+    def outputs(self, network: Network, rows: np.ndarray) -> np.ndarray:
         """``rows`` are in rising order."""
-        result = np.empty((len(rows), network.spec.n_classes))
-        for own in self._by_subject(rows):
+        result = np.empty((len(rows), len(target_of(network.spec).columns)))
+        for own in self.units(rows):
             statistics = self._head_statistics(network.eval(), own)
             result[np.searchsorted(rows, own)] = self._classified(network, own, statistics)
         return result
@@ -235,7 +247,7 @@ class CalibratedStore(FeatureStore):
         def features(calibration: Tensors, batch: np.ndarray) -> Tensors:
             return network.features(summaries_of(batch), calibration)
 
-        subjects = self._by_subject(rows)
+        subjects = self.units(rows)
         stale = [own for own in subjects if (self._origins[own] != _origin(own)).any()]
         for own, (sample, calibration, found) in team.each(calibrated, stale):
             self.table.put(sample, found)

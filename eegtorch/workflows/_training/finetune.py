@@ -3,7 +3,6 @@
 import re
 from collections.abc import Mapping, Sequence
 from contextlib import closing
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,34 +15,33 @@ from eegtorch._errors import InputError
 from eegtorch._files import write_json
 from eegtorch._settings import either, is_given, tracked, unused
 from eegtorch._wording import LOG
-from eegtorch.data import Corpus, Pipeline, Reading
+from eegtorch.data import Reading
 from eegtorch.models import Network, TrainedModel, load, save
 from eegtorch.report import write_transfer_report
-from eegtorch.stats import balanced_accuracy, confusion
-from eegtorch.workflows._shared.inputs import Group, as_group, corpus_of, fingerprints
+from eegtorch.workflows._shared.inputs import Group, as_group, fingerprints
 from eegtorch.workflows._shared.output import Output
 from eegtorch.workflows._shared.presets import preset
 from eegtorch.workflows._shared.trainer import hardware_of, make_trainer
-from eegtorch.workflows._training.feature_store import Summaries, class_numbers
+from eegtorch.workflows._shared.training_data import describe_training
 from eegtorch.workflows._training.fit import Fitter, is_joint
 from eegtorch.workflows._training.labelled import data_notes, describe_data, load_labelled
 from eegtorch.workflows._training.learner import Learner
 from eegtorch.workflows._training.logs import Logs
 from eegtorch.workflows._training.loop import check_loss, settled_loop, warn_of_watchers
-from eegtorch.workflows._training.model_choice import learner_for
+from eegtorch.workflows._training.new_data import corpus_for, learners_of, level_for, pipeline_for
 from eegtorch.workflows._training.settings import Fitting
 
 _PRODUCTS = ("metrics.json", "model", "report.html", "trials.csv")
 _TEST_SHARE = 1 / 3
 _NOTE = (
-    "Each subject's last third of every class is the test set; the trials come from before it. "
+    "Each subject's last third{} is the test set; the trials come from before it. "
     "The calibrated scores used the test windows without their labels."
 )
 
 
-def _split(own: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+def _split(own: pd.DataFrame, continuous: bool) -> tuple[np.ndarray, np.ndarray]:
     """Earlier and later windows. The earlier ones are ordered with the classes taking turns."""
-    by_class = own.groupby("label")["label"]
+    by_class = own.groupby("subject" if continuous else "label")["label"]
     turn = by_class.cumcount()
     late = (turn >= by_class.transform("size") * (1 - _TEST_SHARE)).to_numpy()
     return turn[~late].sort_values(kind="stable").index.to_numpy(), own.index[late].to_numpy()
@@ -52,10 +50,9 @@ def _split(own: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
 def _curve(
     learner: Learner, start: Network, table: pd.DataFrame, trials: Sequence[int]
 ) -> list[dict[str, Any]]:
-    store = learner.store
-    truth, points = class_numbers(table["label"], start.spec.classes), []
+    store, key, points = learner.store, learner.target.key, []
     for subject, own in table.groupby("subject", sort=False):
-        pool, test = _split(own)
+        pool, test = _split(own, start.spec.continuous)
         sides = np.sort(pool), test
         if not len(test) or any(len(store.usable(rows)) < len(rows) for rows in sides):
             continue
@@ -64,27 +61,12 @@ def _curve(
         for count in sorted({0, *(min(count, len(pool)) for count in trials)}):
             name = re.sub(r"[^\w-]+", "_", f"tuning-{subject}-{store.name}-{count}")
             network = learner.tuned(name, start, table, pool[:count], pool[count:])
-            predicted = store.probabilities(network, test).argmax(1)
-            score = balanced_accuracy(confusion(truth[test], predicted, len(start.spec.classes)))
-            learner.fitter.logs.add(name, [{"test_balanced_accuracy": score}])
+            score = learner.score(table.iloc[test], store.outputs(network, test))
+            learner.fitter.logs.add(name, [{f"test_{key}": score}])
             LOG.info("%s, %s, %d trials: %.3f", subject, store.name, count, score)
             point = {"subject": subject, "model": store.name, "trials": count}
-            points.append(point | {"balanced_accuracy": score, "test_windows": len(test)})
+            points.append(point | {key: score, "test_windows": len(test)})
     return points
-
-
-def _pipeline_for(model: TrainedModel, corpus: Corpus, changes: Mapping[str, Any]) -> Pipeline:
-    if unknown := [name for name in corpus.classes if name not in model.classes]:
-        raise InputError(
-            f"The model has no class {unknown[0]!r}; label the data with its classes: "
-            f"{', '.join(model.classes)}."
-        )
-    pipeline = Pipeline.from_dict(model.pipeline)
-    own = pipeline.preprocessing.skew
-    if isinstance(own, Mapping) and own != corpus.skew and "skew" not in changes:
-        LOG.warning("The model removes its own amplifier's skew; for another, set skew=false.")
-    windowing = replace(pipeline.windowing, cues=corpus.cues or pipeline.windowing.cues)
-    return Pipeline(replace(pipeline.preprocessing, **changes), windowing)
 
 
 def _warn_unused(learner: Learner, start: Network, table: pd.DataFrame) -> None:
@@ -108,6 +90,7 @@ def finetune(
     *,
     trials: Sequence[int] = (6, 12, 24, 48),
     trial_counts: Sequence[int] | None = None,
+    target: str | None = None,
     fit: Group[Fitting] = None,
     trainer: Mapping[str, Any] | None = None,
     reading: Group[Reading] = None,
@@ -134,6 +117,8 @@ def finetune(
     trial_counts, trials : sequence of int
         The numbers of labelled windows, of all classes together, to score with; each 2 or more.
         The untuned model is scored too, as 0. The two are names for one setting.
+    target : str, optional
+        For a model that predicts a number, the column with it; by default as in training.
     fit : Fitting or mapping, optional
         By default ``Fitting(epochs=20, lr=0.002, batch_size=16, mirror=False)``, which a mapping
         changes. Nothing is held out for validation, and nothing is solved.
@@ -153,7 +138,8 @@ def finetune(
     dict
         The content of ``metrics.json``: ``chance``, ``data``, ``notes`` and ``curve``. That has a
         dict for each ``subject``, ``model`` (calibrated or not) and number of ``trials``, with its
-        ``balanced_accuracy`` and ``test_windows``; it is empty if each subject has one label.
+        ``balanced_accuracy`` or ``r2`` and its ``test_windows``; it is empty if each subject has
+        one label.
 
     Notes
     -----
@@ -181,16 +167,13 @@ def finetune(
     fit = as_group("fit", Fitting, fit, preset("finetune")["fit"])
     fit, options = settled_loop(fit, trainer, can_validate=False)
     source = model.eval() if isinstance(model, TrainedModel) else load(model)
-    check_loss(fit, source.spec.n_classes)
+    check_loss(fit, options, source.spec)
     for key in ("devices", "num_nodes"):
         if options.get(key, 1) != 1:
             unused("fine-tuning uses one device", f"trainer.{key}")
         options[key] = 1
-    cues = [cue for cue in source.pipeline["windowing"].get("cues", ()) if cue in source.classes]
-    given, corpus = corpus, corpus_of(corpus, reading, labelled=True, cues=cues)
-    changes: dict[str, Any] = {"fill_missing": True} if fill_missing else {}
-    changes |= {} if skew is None else {"skew": skew}
-    pipeline = _pipeline_for(source, corpus, changes)
+    given, corpus = corpus, corpus_for(source, corpus, reading, target)
+    pipeline = pipeline_for(source, corpus, fill_missing, skew)
     output = Output(out, _PRODUCTS, overwrite).guard()
     runner = make_trainer(options, logger=False, callbacks=None)
     logs = Logs(options.get("logger"), output.folder / "logs", is_joint(options))
@@ -200,25 +183,31 @@ def finetune(
         table, points, networks = windows.table, [], list[Network]()
         if len(table) < 2:
             raise InputError("Fine-tuning needs at least two labelled windows.")
-        summaries = Summaries(corpus, windows, fitter.settings.mirror, fitter.device, output.folder)
-        level = corpus.label_level if source.judges_subjects else source.label_level
-        for start in filter(None, (source.uncalibrated, source.calibrated)):
-            kind = learner_for(start, level)
-            learner = kind.on(summaries, start.spec, fitter, start is source.calibrated)
+        for learner, start in learners_of(source, corpus, windows, fitter, output.folder):
             if start is source.uncalibrated:
                 _warn_unused(learner, start, table)
             if corpus.label_level != "subject":
                 points += _curve(learner, start, table, trials)
             rows = learner.store.usable(table.index.to_numpy())
-            learner.store.fill(start, summaries.with_mirrors(rows))
+            learner.store.fill(start, learner.store.summaries.with_mirrors(rows))
             name = "tuning-calibrated" if learner.store.calibrated else "tuning"
             networks.append(learner.tuned(name, start, table, rows))
         calibrated_network = networks[1] if source.calibrated else None
-        tuned = TrainedModel(networks[0], calibrated_network, pipeline.to_dict(), level)
+        tuned = TrainedModel(
+            networks[0],
+            calibrated_network,
+            pipeline.to_dict(),
+            level_for(source, corpus),
+            aligned_by=source.aligned_by,
+            training_data=describe_training(windows, source),
+        )
         save(tuned, staging / "model")
-        note = _NOTE if points else "No subject has enough labelled windows to measure a score."
+        note = _NOTE.format("" if source.target else " of every class")
+        if not points:
+            note = "No subject has enough labelled windows to measure a score."
         metrics = {
-            "chance": 1 / len(corpus.classes),
+            "headline": learner.target.key,
+            "chance": 0.0 if source.target else 1 / len(corpus.classes),
             "curve": points,
             "data": describe_data(corpus, windows),
             "notes": [*data_notes(corpus, windows), note],

@@ -22,7 +22,7 @@ from eegtorch._provenance import described
 from eegtorch._settings import running
 from eegtorch._wording import LOG
 from eegtorch.data import FeatureDataModule
-from eegtorch.models import CachedHeads, Network, WindowClassifier, balancing_weights, warm_cosine
+from eegtorch.models import CachedHeads, Network, WindowClassifier, warm_cosine
 from eegtorch.workflows._shared.progress import progress_bar
 from eegtorch.workflows._shared.team import ALONE, Team
 from eegtorch.workflows._shared.trainer import make_trainer, quiet_lightning
@@ -32,7 +32,8 @@ from eegtorch.workflows._training.feature_store import FeatureStore
 from eegtorch.workflows._training.logs import Logs
 from eegtorch.workflows._training.loop import callbacks_for, optimizer_of, stops_by_itself
 from eegtorch.workflows._training.settings import Fitting, Schedule
-from eegtorch.workflows._training.solving import History, solve_heads
+from eegtorch.workflows._training.solving import History, solve_heads, solve_ridges
+from eegtorch.workflows._training.target import one_row_each, target_of
 
 _FINISH_PACE = 0.5
 _STEPS_BETWEEN_LOGS = 50
@@ -44,8 +45,9 @@ class _Stage:
     name: str
     epochs: int
     heads: CachedHeads
-    class_weights: Tensor
+    class_weights: Tensor | None  # None for a number
     data: FeatureDataModule
+    subjects: np.ndarray  # of the windows
 
 
 @dataclass(frozen=True)
@@ -138,14 +140,18 @@ class Fitter:
 
     def _solve(self, stage: _Stage) -> History:
         data = stage.data
-        logits, history = solve_heads(
-            stage.heads.network,
-            dict(data.features),
+        network, features = stage.heads.network.to(self.device), dict(data.features)
+        labels, rows = (
             data.labels.cpu().numpy(),
-            stage.class_weights,
             {"train": data.train, "validation": data.validation},
-            self.device,
         )
+        if stage.class_weights is None:
+            logits, history = solve_ridges(
+                network, features, labels, rows, self.device, stage.subjects, stage.heads.n_examples
+            )
+        else:
+            weights = stage.class_weights
+            logits, history = solve_heads(network, features, labels, weights, rows, self.device)
         data.features = {**data.features, **logits}
         if self.team.size > 1:
             self.stop_if_orphaned()
@@ -153,7 +159,7 @@ class Fitter:
 
     def _module(self, stage: _Stage) -> WindowClassifier:
         settings = self.settings
-        loss = settings.loss
+        loss, weights = settings.loss, stage.class_weights
         with running({}, quiet=True):  # The user has heard of what is unused.
             return WindowClassifier(
                 stage.heads,
@@ -162,7 +168,7 @@ class Fitter:
                 optimizer=optimizer_of(settings),
                 scheduler=warm_cosine if settings.scheduler is None else settings.scheduler,
                 loss=copy.deepcopy(loss) if isinstance(loss, torch.nn.Module) else loss,
-                class_weights=stage.class_weights.tolist(),
+                class_weights=None if weights is None else weights.tolist(),
             )
 
     def _options(self, stage: _Stage, callbacks: list[Callback]) -> dict[str, Any]:
@@ -230,11 +236,12 @@ class Fitter:
 
         ``unlabelled`` rows only add to their subject's statistics, in a network that takes any.
         """
-        schedule, labels = self.schedule, store.summaries.labels(table, network.spec.classes)
+        schedule, target = self.schedule, target_of(network.spec)
+        labels = target.coded(store.summaries.labels(table), network)
         groups, extra = store.groups(network), train[:0]
         if groups is not None and unlabelled is not None:
             extra = store.summaries.with_mirrors(unlabelled)
-            labels[extra] = -1
+            labels[extra] = target.unlabelled
         plans = [(name, np.setdiff1d(train, validation), validation, schedule.epochs, 1.0)]
         if len(validation) and schedule.finish_epochs:
             finish = f"{name}-finish", train, validation[:0], schedule.finish_epochs, _FINISH_PACE
@@ -242,9 +249,12 @@ class Fitter:
         history: History = []
         for k, (stage_name, rows, held_out, epochs, pace) in enumerate(plans):
             rows = store.summaries.with_mirrors(rows)
+            n_examples = len(rows)
+            if network.spec.continuous:  # Windows that share a value are one example of it.
+                n_examples = len(one_row_each(table.iloc[rows], store.label_level))
             heads = CachedHeads(
                 network,
-                len(rows),
+                n_examples,
                 solved=self.solved(network),
                 by_subject=groups is not None,
                 fine_tune=self.fine_tune,
@@ -260,8 +270,8 @@ class Fitter:
                 workers=self.settings.workers,
                 groups=groups,
             )
-            weights = balancing_weights(np.bincount(labels[rows], minlength=network.spec.n_classes))
-            stage = _Stage(name, stage_name, epochs, heads, weights, data)
+            weights, subjects = target.class_weights(labels[rows]), table["subject"].to_numpy()
+            stage = _Stage(name, stage_name, epochs, heads, weights, data, subjects)
             history += self._run(stage, len(validation) > 0)
         return history
 

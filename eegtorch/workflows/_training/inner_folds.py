@@ -1,7 +1,8 @@
-"""A linear classifier on blocks of features, whose mix and penalty inner folds choose.
+"""A linear model on blocks of features, whose mix and penalty inner folds choose.
 
-Each candidate is a ridge regression on class codes. With few subjects the best candidate is
-mostly luck, so all are averaged, each by the likelihood that it gives the held-out labels.
+Each candidate is a ridge regression on class codes, or on a number if the labels are floats. With
+few subjects the best candidate is mostly luck, so all are averaged, each by the likelihood that it
+gives the held-out labels.
 """
 
 import itertools
@@ -16,6 +17,7 @@ from eegtorch.stats import class_balance
 PENALTIES = np.array([0.03, 0.3, 3.0, 30.0])  # beside a subject's mean squared norm of 1
 _FOLDS = 5
 _TEMPERATURES = np.geomspace(0.03, 6, 24)  # for scores with a spread of 1
+_SLOPES = np.linspace(0, 1, 41)  # the same for a number with a spread of 1
 
 
 class Fit(NamedTuple):
@@ -27,12 +29,31 @@ class Fit(NamedTuple):
     penalty: float
 
 
+def _is_number(labels: np.ndarray) -> bool:
+    return labels.dtype.kind == "f"
+
+
+def subject_weights(labels: np.ndarray) -> np.ndarray:
+    """They sum to 1, and to the same in each class."""
+    return np.full(len(labels), 1 / len(labels)) if _is_number(labels) else class_balance(labels)
+
+
+def _codes(labels: np.ndarray, n_classes: int) -> np.ndarray:
+    """(subjects, classes), centred."""
+    if _is_number(labels):
+        return (labels - labels.mean())[:, None]
+    return np.eye(n_classes)[labels] - 1 / n_classes
+
+
 def _gains(x: np.ndarray, labels: np.ndarray, screen: bool) -> np.ndarray:
     """Squared factors that give centred ``x`` a unit norm. ``screen`` favours telling features."""
-    variance = class_balance(labels) @ np.square(x)
+    variance = subject_weights(labels) @ np.square(x)
     gains = np.ones_like(variance)
     if screen:
-        between = np.var([x[labels == k].mean(0) for k in np.unique(labels)], 0)
+        if _is_number(labels):
+            between = np.square((labels - labels.mean()) @ x)
+        else:
+            between = np.var([x[labels == k].mean(0) for k in np.unique(labels)], 0)
         gains = np.divide(between, variance, out=gains * 0, where=variance > 0)
     total = gains @ variance
     return gains / total if total > 0 else gains * 0
@@ -40,9 +61,9 @@ def _gains(x: np.ndarray, labels: np.ndarray, screen: bool) -> np.ndarray:
 
 def _duals(kernel: np.ndarray, labels: np.ndarray, n_classes: int) -> np.ndarray:
     """(penalties, subjects, classes)."""
-    root = np.sqrt(class_balance(labels))[:, None]
+    root = np.sqrt(subject_weights(labels))[:, None]
     values, vectors = np.linalg.eigh(root * kernel * root.T)
-    targets = vectors.T @ (root * (np.eye(n_classes)[labels] - 1 / n_classes))
+    targets = vectors.T @ (root * _codes(labels, n_classes))
     return root * vectors @ (targets / (values + PENALTIES[:, None] / len(labels))[..., None])
 
 
@@ -52,7 +73,7 @@ def _kernels(
     """(blocks, all subjects, training subjects). Only the training subjects' labels are read."""
     own, found = labels[train], []
     for block in blocks:
-        x = block - class_balance(own) @ block[train]
+        x = block - subject_weights(own) @ block[train]
         found.append(x @ (x[train] * _gains(x[train], own, screen)).T)
     return np.stack(found)
 
@@ -61,13 +82,17 @@ def _folds(labels: np.ndarray, seed: int) -> Iterator[tuple[np.ndarray, np.ndarr
     """Stratified. A class's only subject is never held out."""
     order = np.random.default_rng(seed).permutation(len(labels))
     order = order[np.argsort(labels[order], kind="stable")]
-    order = order[np.bincount(labels)[labels[order]] > 1]
+    if not _is_number(labels):
+        order = order[np.bincount(labels)[labels[order]] > 1]
     for k in range(min(_FOLDS, len(order))):
         yield np.setdiff1d(np.arange(len(labels)), order[k::_FOLDS]), order[k::_FOLDS]
 
 
 def _likelihoods(scores: np.ndarray, labels: np.ndarray) -> np.ndarray:
     """(temperatures, ...): the class-balanced log-likelihood of (..., subjects, classes)."""
+    if _is_number(labels):
+        errors = np.square(np.multiply.outer(_SLOPES, scores[..., 0]) - labels).mean(-1)
+        return -len(labels) / 2 * np.log(errors.clip(1e-12))
     logs = log_softmax(np.multiply.outer(_TEMPERATURES, scores), -1)
     return logs[..., np.arange(len(labels)), labels] @ class_balance(labels) * len(labels)
 
@@ -85,11 +110,15 @@ def fit_by_inner_folds(
     priors: np.ndarray,
     seed: int,
 ) -> Fit:
-    """``blocks`` are (subjects, features), centred under :func:`class_balance`.
+    """``blocks`` are (subjects, features), centred under :func:`subject_weights`.
 
     Each row of ``mixes`` holds a share for each block. ``priors`` is the trust in each mix before
     any label is seen, as (2, mixes): without and with screening.
     """
+    mean, scale, temperatures = 0.0, 1.0, _TEMPERATURES
+    if _is_number(labels):
+        mean, scale, temperatures = labels.mean(), labels.std(), _SLOPES
+        labels = (labels - mean) / (scale or 1)
     mixes, everyone = mixes / mixes.sum(1, keepdims=True), np.arange(len(labels))
     candidates = list(itertools.product((0, 1), range(len(mixes))))
     held_out = np.zeros((2, len(mixes), len(PENALTIES), len(labels), n_classes))
@@ -100,14 +129,14 @@ def fit_by_inner_folds(
             duals = _duals(kernel[train], labels[train], n_classes)
             held_out[screen, k][:, test] = kernel[test] @ duals
     # A small class's mean is noisier, so new subjects lie further from it than its own did.
-    offsets = class_balance(labels) @ held_out
+    offsets = subject_weights(labels) @ held_out
     held_out -= offsets[..., None, :]
     spreads = _spread(held_out)
     evidence = _likelihoods(held_out / spreads[..., None, None], labels).max(0)
     trust = softmax(evidence + np.log(priors)[..., None])
     mixed = np.tensordot(trust / spreads, held_out, 3)
-    temperature = softmax(_likelihoods(mixed / _spread(mixed), labels)) @ _TEMPERATURES
-    factors = trust / spreads * temperature / _spread(mixed)
+    temperature = softmax(_likelihoods(mixed / _spread(mixed), labels)) @ temperatures
+    factors = trust / spreads * temperature / _spread(mixed) * scale
 
     kernels = [_kernels(blocks, labels, everyone, screen) for screen in (False, True)]
     sums = np.zeros((2, len(blocks), len(labels), n_classes))
@@ -119,4 +148,5 @@ def fit_by_inner_folds(
         plain, screened = ((x * _gains(x, labels, bool(s))).T @ sums[s, k] for s in (0, 1))
         weights.append(plain + screened)
     penalty = float(np.exp(trust.sum((0, 1)) @ np.log(PENALTIES)))
-    return Fit(weights, -np.tensordot(factors, offsets, 3), trust.sum((0, 2)) @ mixes, penalty)
+    bias = mean - np.tensordot(factors, offsets, 3)
+    return Fit(weights, bias, trust.sum((0, 2)) @ mixes, penalty)

@@ -4,10 +4,19 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from eegtorch._errors import InputError
 from eegtorch._wording import by_reason, listed
-from eegtorch.data import Corpus, Pipeline, Signs, WindowSet, load_with_signs
+from eegtorch.data import (
+    Corpus,
+    Pipeline,
+    Signs,
+    WindowSet,
+    cells_of,
+    load_with_signs,
+    look_like_a_scale,
+)
 from eegtorch.workflows._shared.progress import progress_bar
 
 
@@ -23,6 +32,9 @@ def load_labelled(
             corpus, pipeline, cache, advance, with_signs, cache_limit_gb
         )
     table = windows.table
+    if corpus.target is not None:
+        _add_classes(corpus, table)
+        return windows, signs
     absent = [name for name in corpus.classes if name not in set(table["label"])]
     if absent:
         raise InputError(
@@ -31,8 +43,30 @@ def load_labelled(
     return windows, signs
 
 
+def _add_classes(corpus: Corpus, table: pd.DataFrame) -> None:
+    """Beside a number, the diagnosis or other label that its recording has."""
+    classes = [str(entry.columns.get("label") or "") for entry in corpus.entries]
+    if len(set(classes)) > 1:
+        table["class"] = np.array([name or "none" for name in classes], object)[table["entry"]]
+
+
+def groups_of(corpus: Corpus, column: str) -> np.ndarray:
+    """Each entry's site, session or data set."""
+    cells = cells_of(corpus, column, "column for cv.group")
+    if "" in cells:
+        raise InputError(
+            f"{corpus.entries[cells.index('')].name} has no {column}, or more than one; fill it in."
+        )
+    spellings: dict[str, str] = {}
+    for cell in cells:
+        first = spellings.setdefault("".join(cell.casefold().split()), cell)
+        if first != cell:
+            raise InputError(f"The {column} is spelt both {first!r} and {cell!r}; choose one.")
+    return np.array(cells, object)
+
+
 def describe_data(corpus: Corpus, windows: WindowSet) -> dict[str, Any]:
-    table = windows.table
+    table, classes = windows.table, corpus.classes if corpus.target is None else ()
     return {
         "name": corpus.name,
         "simulated": corpus.simulated,
@@ -40,7 +74,7 @@ def describe_data(corpus: Corpus, windows: WindowSet) -> dict[str, Any]:
         "subjects": int(table["subject"].nunique()),
         "recordings": int(table["entry"].nunique()),
         "windows": len(table),
-        "windows_by_class": {name: int((table["label"] == name).sum()) for name in corpus.classes},
+        "windows_by_class": {name: int((table["label"] == name).sum()) for name in classes},
         "dropped_windows": windows.dropped,
     }
 
@@ -52,6 +86,15 @@ def _dead_channels(windows: WindowSet) -> list[str]:
         flat = (np.ptp(windows.take(rows[[0, -1]]), axis=-1) == 0).all(0)
         dead += [f"{name} in {Path(str(file)).name}" for name in names[flat]]
     return dead
+
+
+def scale_notes(corpus: Corpus) -> list[str]:
+    if corpus.target is not None or not look_like_a_scale(corpus.classes):
+        return []
+    return [
+        f"The labels are {len(corpus.classes)} different numbers, and each is taken for a class of "
+        "its own. To predict the number, set target=label."
+    ]
 
 
 def data_notes(corpus: Corpus, windows: WindowSet) -> list[str]:

@@ -14,16 +14,11 @@ from eegtorch._settings import is_given, unused
 from eegtorch._wording import LOG, listed
 from eegtorch.data import Corpus, Fold, validation_rows
 from eegtorch.models import Network, NetworkSpec, build
-from eegtorch.stats import balanced_accuracy, confusion
 from eegtorch.workflows._shared.team import Team
-from eegtorch.workflows._training.feature_store import (
-    CalibratedStore,
-    FeatureStore,
-    Summaries,
-    class_numbers,
-)
+from eegtorch.workflows._training.feature_store import CalibratedStore, FeatureStore, Summaries
 from eegtorch.workflows._training.fit import Fitter, History
 from eegtorch.workflows._training.loop import step_keys, warn_of_watchers
+from eegtorch.workflows._training.target import Target, target_of
 
 # From a fold's index, its network and the test rows that it predicted, to any further findings.
 AfterFit = Callable[[int, Network, np.ndarray], Any]
@@ -33,7 +28,7 @@ class Tested(NamedTuple):
     """The test ``rows`` that a fold's network could predict."""
 
     rows: np.ndarray
-    probabilities: np.ndarray
+    outputs: np.ndarray
     history: History
     score: float
     findings: Any = None
@@ -41,10 +36,10 @@ class Tested(NamedTuple):
 
 @dataclass
 class HeldOut:
-    """The test windows of all folds, with their class probabilities."""
+    """The test windows of all folds, with the outputs for each."""
 
     rows: list[np.ndarray] = field(default_factory=list)
-    probabilities: list[np.ndarray] = field(default_factory=list)
+    outputs: list[np.ndarray] = field(default_factory=list)
     histories: list[History] = field(default_factory=list)
     findings: list[Any] = field(default_factory=list)
 
@@ -72,6 +67,10 @@ class Learner:
     def settled(options: dict[str, Any], corpus: Corpus) -> dict[str, Any]:
         """The model's options, with those that the data decide."""
         return options
+
+    @property
+    def target(self) -> Target:
+        return target_of(self.spec)
 
     def notes(self) -> list[str]:
         return []
@@ -105,8 +104,9 @@ class Learner:
         if not network.convex_heads():
             unused(f"the model {name} has no part that could be solved", "fit.solver")
         if len(solved) == len(network.branches):
+            kind = "ridge" if self.spec.continuous else "logistic"
             reason = (
-                f"the model {name} is a logistic regression, which is solved without gradient "
+                f"the model {name} is a {kind} regression, which is solved without gradient "
                 "steps unless fit.solver=adam"
             )
             unused(reason, *step_keys(fitter.trainer))
@@ -135,6 +135,7 @@ class Learner:
         torch.manual_seed(self._seed(number))
         store, rows = self.store, self.store.usable(rows)
         network = self.fresh_network()
+        self.target.fit_scale(network, table.iloc[rows], store.label_level)
         both, filled = store.summaries.with_mirrors(rows), store.start(network, rows)
         fitter, validation = self._plan(network, table, rows, number)
         store.fill(network, both[~np.isin(both, filled)], fitter.within_a_fit)
@@ -165,22 +166,21 @@ class Learner:
         name = f"{prefix}fold{k + 1}"
         network, history = self.fit(name, table, fold.train, k + 1)
         self.store.fill(network, test, self.fitter.within_a_fit)
-        probabilities = self.store.probabilities(network, test)
-        score = self._score(table.iloc[test], probabilities)
+        outputs = self.store.outputs(network, test)
+        score = self.score(table.iloc[test], outputs)
         if self.fitter.within_a_fit.rank == 0:
-            self.fitter.logs.add(f"{name}-{self.store.name}", [{"test_balanced_accuracy": score}])
-        return Tested(
-            test, probabilities, history, score, after_fit and after_fit(k, network, test)
-        )
+            self.fitter.logs.add(f"{name}-{self.store.name}", [{f"test_{self.target.key}": score}])
+        return Tested(test, outputs, history, score, after_fit and after_fit(k, network, test))
 
-    def _score(self, table: pd.DataFrame, probabilities: np.ndarray) -> float:
-        """By subject if each has one label, and else by window."""
-        truth = class_numbers(table["label"], self.spec.classes)
-        if self.store.label_level == "subject":
-            subjects = table["subject"].to_numpy()
-            truth = pd.Series(truth).groupby(subjects).first().to_numpy()
-            probabilities = pd.DataFrame(probabilities).groupby(subjects).mean().to_numpy()
-        return balanced_accuracy(confusion(truth, probabilities.argmax(1), self.spec.n_classes))
+    def score(self, table: pd.DataFrame, outputs: np.ndarray) -> float:
+        """Of these windows, counted as in the headline score."""
+        target, unit = self.target, self.target.unit(self.store.label_level)
+        units = table[["subject", "entry", "label"]].copy()
+        units[target.columns] = outputs
+        if unit != "window":
+            keys = ["subject", "label"] if unit == "subject" else ["subject", "label", "entry"]
+            units = units.groupby(keys)[target.columns].mean().reset_index()
+        return target.plain_score(target.with_prediction(units))
 
 
 def cross_validate(
@@ -195,8 +195,8 @@ def cross_validate(
 
     ``after_fit`` is for the last.
     """
-    classes = learners[0].spec.classes
-    unit = "subject" if learners[0].store.label_level == "subject" else "window"
+    target = learners[0].target
+    unit = target.unit(learners[0].store.label_level)
 
     def test(job: tuple[Learner, int]) -> Tested | None:
         learner, k = job
@@ -213,13 +213,13 @@ def cross_validate(
     results = {learner.store.name: HeldOut([fold.test for fold in folds]) for learner in learners}
     first = results[learners[0].store.name]
     for (learner, k), tested in zip(jobs, team.map(test, jobs, report), strict=True):
-        result, shape = results[learner.store.name], (len(folds[k].test), len(classes))
-        probabilities = np.empty(shape) if result is first else first.probabilities[k].copy()
+        result, shape = results[learner.store.name], (len(folds[k].test), len(target.columns))
+        outputs = np.empty(shape) if result is first else first.outputs[k].copy()
         if tested:
-            probabilities[np.isin(folds[k].test, tested.rows)] = tested.probabilities
+            outputs[np.isin(folds[k].test, tested.rows)] = tested.outputs
             if tested.history:
                 result.histories.append(tested.history)
             if tested.findings:
                 result.findings.append(tested.findings)
-        result.probabilities.append(probabilities)
+        result.outputs.append(outputs)
     return results

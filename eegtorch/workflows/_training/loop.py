@@ -19,7 +19,7 @@ from eegtorch._errors import InputError
 from eegtorch._settings import is_given, unused
 from eegtorch._targets import open_parameters
 from eegtorch._wording import LOG
-from eegtorch.models import Loss, make_optimizer, make_scheduler, optimizer_factory
+from eegtorch.models import Loss, NetworkSpec, make_optimizer, make_scheduler, optimizer_factory
 from eegtorch.workflows._shared.trainer import fresh_callbacks
 from eegtorch.workflows._training.logs import logger_patterns
 from eegtorch.workflows._training.settings import Fitting, Schedule
@@ -140,15 +140,21 @@ def settled_loop(
     return fit, options
 
 
-def check_loss(fit: Fitting, n_classes: int) -> None:
+def check_loss(fit: Fitting, trainer: Mapping[str, Any], spec: NetworkSpec) -> None:
+    """Whether the loss, and what watches the scores, suit the target."""
+    n_classes = spec.n_classes
+    logits, labels = torch.eye(n_classes).repeat(2, 1), torch.arange(2 * n_classes) // 2
+    takes = f"(windows, {n_classes}) logits and each window's class number"
+    if spec.continuous:
+        labels, takes = torch.tensor([-1.0, 1.0]), "the predicted and the true numbers"
+        for callback in fresh_callbacks(trainer.get("callbacks")):
+            if getattr(callback, "monitor", None) == "val_balanced_accuracy":
+                raise InputError("A number has no val_balanced_accuracy; monitor val_loss.")
     if fit.loss is None:
         return
     try:
-        Loss("fit.loss", fit.loss)(
-            torch.eye(n_classes).repeat(2, 1), torch.arange(2 * n_classes) // 2
-        )
+        Loss("fit.loss", fit.loss)(logits, labels)
     except (RuntimeError, TypeError, ValueError, AttributeError) as error:
         raise InputError(
-            f"fit.loss must take (windows, {n_classes}) logits and each window's class number, and "
-            f"give a tensor; it fails with: {error}"
+            f"fit.loss must take {takes}, and give a tensor; it fails with: {error}"
         ) from error

@@ -52,6 +52,7 @@ def network_spec(model: Model, pipeline: Pipeline, corpus: Corpus) -> NetworkSpe
         sfreq=steps.sfreq,
         n_times=round(pipeline.windowing.duration * steps.sfreq),
         classes=corpus.classes,
+        continuous=corpus.target is not None,
     )
     try:
         return build(spec).spec
@@ -61,7 +62,16 @@ def network_spec(model: Model, pipeline: Pipeline, corpus: Corpus) -> NetworkSpe
         raise InputError(f"A model option has the wrong type ({error}): {options}.") from error
 
 
-def wants_calibration(calibrate: bool | None, spec: NetworkSpec, corpus: Corpus) -> bool:
+def wants_calibration(
+    calibrate: bool | None, spec: NetworkSpec, corpus: Corpus, aligned_by: str | None = None
+) -> bool:
+    if aligned_by:
+        if calibrate:
+            raise InputError(
+                f"cv.align calibrates each {aligned_by} in the place of each subject; leave out it "
+                "or calibrate=true."
+            )
+        return True
     if calibrate and corpus.label_level == "subject":
         raise InputError(
             "Each subject has one label, which calibrating by subject would erase; "
@@ -70,6 +80,8 @@ def wants_calibration(calibrate: bool | None, spec: NetworkSpec, corpus: Corpus)
     if calibrate is not None:
         check_switch("calibrate", calibrate)
         return calibrate
+    if spec.continuous and corpus.label_level != "window":
+        return False  # It would erase each subject's mean, which is most of such a number.
     return corpus.label_level != "subject" and ARCHITECTURES[spec.architecture].calibrate
 
 

@@ -31,9 +31,10 @@ class CrossValidation:
 
     Parameters
     ----------
-    protocol : {"subjects", "loso", "within_subject", "random_windows"}
+    protocol : {"subjects", "loso", "groups", "within_subject", "random_windows"}
         Groups of subjects, dealt out in turn, and class by class if each has one; each subject;
-        each run, with a model for each subject; or a random quarter of the windows.
+        each value of ``group``; each run, with a model for each subject; or a random quarter of the
+        windows.
     folds : int
         The number of groups of subjects, or of random splits. With any protocol, 0 skips
         cross-validation and fits only the final model.
@@ -44,6 +45,11 @@ class CrossValidation:
         Repeat the cross-validation on this many shuffles of the labels, for a p-value.
     shuffle_labels : bool
         Shuffle the labels for the whole run: a control that should score at chance.
+    group : str, optional
+        A column of the manifest or of the epochs' metadata, such as ``"site"``. A test subject's
+        other recordings are left out of the training, unless the column is called ``"session"``.
+    align : bool
+        Calibrate each ``group`` as a whole on its unlabelled windows, in the place of each subject.
 
     Notes
     -----
@@ -64,16 +70,28 @@ class CrossValidation:
     repeats: int = 1
     permutations: int = 0
     shuffle_labels: bool = False
+    group: str | None = None
+    align: bool = False
 
     def __post_init__(self) -> None:
         check_choice("cv.protocol", self.protocol, PROTOCOLS)
         check_count("cv.folds", self.folds, 0)
         check_count("cv.permutations", self.permutations, 0)
         check_count("cv.repeats", self.repeats, 1)
+        check_switch("cv.align", self.align)
+        if not isinstance(self.group, str | None):
+            raise InputError(f"cv.group is the name of one column, not {self.group!r}.")
+        if not self.group and (self.align or self.protocol == "groups"):
+            needs = "cv.align" if self.align else "cv.protocol=groups"
+            raise InputError(f"{needs} needs cv.group, a column of the manifest such as site.")
         if self.protocol != "subjects" and self.repeats > 1:
             with nullcontext() if current_run() else running({"cv.repeats": self.repeats}):
                 unused(f"cv.protocol={self.protocol} has nothing to shuffle", "cv.repeats")
             object.__setattr__(self, "repeats", 1)
+
+    @property
+    def _aligned_by(self) -> str | None:
+        return self.group if self.align else None
 
     def split(self, table: pd.DataFrame, seed: int) -> list[Fold]:
         """Divide a table of windows into folds.
@@ -82,7 +100,7 @@ class CrossValidation:
         ----------
         table : DataFrame
             As that of a :class:`eegtorch.data.WindowSet`, with ``subject``, ``label`` and, for
-            ``"within_subject"``, ``file``.
+            ``"within_subject"``, ``file``; for ``"groups"``, ``group``.
         seed : int
             Fixes the shuffles of ``repeats`` and ``"random_windows"``.
 
@@ -91,7 +109,7 @@ class CrossValidation:
         list of (ndarray, ndarray)
             Each fold's ``train`` and ``test`` positions in the table, one repeat after another.
         """
-        return make_folds(table, self.protocol, self.folds, seed, self.repeats)
+        return make_folds(table, self.protocol, self.folds, seed, self.repeats, self.group or "")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -145,7 +163,8 @@ class Fitting:
     loss : optional
         A config, a class, a module, or a function of logits and labels; by default the
         cross-entropy. The classes are balanced in a loss that has a ``reduction`` and no ``weight``
-        of its own, and any other is used as it is.
+        of its own, and any other is used as it is. For a ``target`` it takes predicted and true
+        standard scores, both ``(windows,)``, and is by default half their squared difference.
     weight_decay : float, optional
         That of the optimiser, which is then AdamW by default.
 

@@ -1,4 +1,4 @@
-"""The branches that are logistic regressions, which are solved and need no epochs."""
+"""The branches that are logistic or ridge regressions, which are solved and need no epochs."""
 
 import math
 from collections.abc import Iterator
@@ -9,11 +9,16 @@ import torch
 from torch import Tensor
 
 from eegtorch._errors import InputError
-from eegtorch.models import Network, Tensors, batches, newton_steps
+from eegtorch._settings import is_given
+from eegtorch.models import Network, Tensors, batches, fit_ridge, newton_steps
 
 History = list[dict[str, float]]
 _PART_BYTES = 2**22  # on a CPU, so that it stays in the cache
 _DEVICE_PART_BYTES = _KEPT_BYTES = 2**28
+_NOT_FINITE = "The training loss is not finite; check the measures' values."
+_INNER_FOLDS, _FEWEST_TO_HOLD_OUT = 5, 3
+# On a model's own penalty. How much of a number EEG explains differs far more than for classes.
+_PENALTY_FACTORS = np.geomspace(0.01, 30_000, 14)
 
 
 class _Parts:
@@ -49,7 +54,7 @@ def solve_heads(
     Returns their logits as tables like the ``features``, and their losses on each set of ``rows``
     after each step.
     """
-    heads, weights = network.to(device).convex_heads(), class_weights.to(device)
+    heads, weights = network.convex_heads(), class_weights.to(device)
     known = {key: own[labels[own] >= 0] for key, own in rows.items() if len(own)}
     truth = {key: torch.tensor(labels[own], device=device) for key, own in known.items()}
     parts = {
@@ -73,8 +78,55 @@ def solve_heads(
             loss = torch.nn.functional.cross_entropy(joint, wanted, weights)
             history[-1][f"{key}_loss"] = float(loss)
         if not math.isfinite(history[-1]["train_loss"]):
-            raise InputError("The training loss is not finite; check the measures' values.")
+            raise InputError(_NOT_FINITE)
     tables = {name: features[name].new_zeros(len(labels), len(weights)) for name in heads}
     for (name, key), own in logits.items():
         tables[name][torch.tensor(known[key], device=tables[name].device)] = own.to(tables[name])
     return tables, history
+
+
+def inner_folds_of(subjects: np.ndarray) -> np.ndarray:
+    """Each row's fold: of whole subjects, or with too few of them a stretch of the rows."""
+    names, owners = np.unique(subjects, return_inverse=True)
+    if len(names) >= _FEWEST_TO_HOLD_OUT:
+        return owners % _INNER_FOLDS
+    return np.arange(len(subjects)) * min(_INNER_FOLDS, len(subjects)) // len(subjects)
+
+
+@torch.no_grad()
+def solve_ridges(
+    network: Network,
+    features: Tensors,
+    labels: np.ndarray,
+    rows: dict[str, np.ndarray],
+    device: torch.device,
+    subjects: np.ndarray,
+    n_examples: int,
+) -> tuple[Tensors, History]:
+    """As :func:`solve_heads`, for a number. Inner folds choose a penalty that is not given."""
+    train, parts = rows["train"], network.spec.options.get("parts", ())
+    y = torch.tensor(labels[train], device=device)
+    folds = torch.tensor(inner_folds_of(subjects[train]), device=device)
+    factors = _PENALTY_FACTORS
+    if any(map(is_given, ["model.penalty", *(f"model.parts.{part}.penalty" for part in parts)])):
+        factors = np.array([len(train) / n_examples])
+    every, tables, summary = np.concatenate(list(rows.values())), {}, {}
+    for name, head in network.convex_heads().items():
+        n_features = head.weight.shape[1]
+        penalties = (head.penalty * n_features * factors).tolist()
+        ridge = fit_ridge(_Parts(features[name], train, device), y, folds, penalties)
+        head.weight.copy_(ridge.weight / head.gain)
+        head.bias.copy_(ridge.bias)
+        summary[f"{name}_penalty"] = ridge.penalty / n_features
+        table = tables[name] = features[name].new_zeros(len(labels), 1)
+        values = torch.cat(list(map(head, _Parts(features[name], every, device))))
+        table[torch.tensor(every, device=table.device)] = values.to(table)
+    weights = {name: network.weight_of(name) for name in tables}
+    joint = sum(weights[name] * tables[name][:, 0].cpu().numpy() for name in tables)
+    errors = joint / sum(weights.values()) - labels
+    for key, own in rows.items():
+        if len(own):
+            summary[f"{key}_loss"] = float(np.square(errors[own]).mean() / 2)
+    if not math.isfinite(summary["train_loss"]):
+        raise InputError(_NOT_FINITE)
+    return tables, [summary]

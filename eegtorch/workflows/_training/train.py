@@ -1,4 +1,4 @@
-"""Train a classifier: cross-validate, fit the final model, write the scores and the report."""
+"""Train a model: cross-validate, fit the final model, write the scores and the report."""
 
 import logging
 from collections.abc import Mapping, Sequence
@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from eegtorch._checks import as_list, check_choice, check_count, check_switch
+from eegtorch._checks import as_list, check_count, check_switch
 from eegtorch._csv import write_csv
 from eegtorch._files import write_json
 from eegtorch._processes import is_main_process
@@ -29,22 +29,16 @@ from eegtorch.data import (
     covariate_values,
     shuffled_labels,
 )
-from eegtorch.models import ARCHITECTURES, NetworkSpec, TrainedModel, build, save
+from eegtorch.models import ARCHITECTURES, TrainedModel, save
 from eegtorch.report import write_training_report
-from eegtorch.workflows._shared.inputs import (
-    Group,
-    as_group,
-    check_windows,
-    corpus_of,
-    fingerprints,
-)
+from eegtorch.workflows._shared.inputs import Group, as_group, check_windows, fingerprints
 from eegtorch.workflows._shared.output import Output
+from eegtorch.workflows._shared.predictions import positive_class
 from eegtorch.workflows._shared.presets import experiment_preset
 from eegtorch.workflows._shared.slurm import requeue_on_signal, was_requeued
 from eegtorch.workflows._shared.team import start_team
 from eegtorch.workflows._shared.trainer import fresh_callbacks, hardware_of, make_trainer
-from eegtorch.workflows._training.ablation import Ablation
-from eegtorch.workflows._training.arguments import check_scoring, fitting_of, pipeline_of, source_of
+from eegtorch.workflows._training.arguments import check_scoring, fitting_of, inputs_of, with_layout
 from eegtorch.workflows._training.checkpoints import (
     FOLDER,
     Checkpoints,
@@ -52,46 +46,50 @@ from eegtorch.workflows._training.checkpoints import (
     fitted_as_begun,
     stamp_of,
 )
-from eegtorch.workflows._training.controls import baseline_notes, control_notes, score_controls
-from eegtorch.workflows._training.evaluation import evaluate, score_notes
-from eegtorch.workflows._training.explain import explain
 from eegtorch.workflows._training.feature_store import Summaries
+from eegtorch.workflows._training.final import NOT_CALIBRATED, final_model, learners_for
 from eegtorch.workflows._training.fit import Fitter, is_joint
-from eegtorch.workflows._training.held_out import pooled
-from eegtorch.workflows._training.labelled import data_notes, describe_data, load_labelled
+from eegtorch.workflows._training.labelled import (
+    data_notes,
+    describe_data,
+    groups_of,
+    load_labelled,
+    scale_notes,
+)
 from eegtorch.workflows._training.learner import Learner
 from eegtorch.workflows._training.logs import Logs
 from eegtorch.workflows._training.loop import check_loss, settled_loop
 from eegtorch.workflows._training.model_choice import (
     Model,
-    learner_for,
     loading_notes,
     network_spec,
     wants_calibration,
     with_preset,
 )
+from eegtorch.workflows._training.scoring.ablation import Ablation
+from eegtorch.workflows._training.scoring.controls import (
+    baseline_notes,
+    control_notes,
+    score_controls,
+)
+from eegtorch.workflows._training.scoring.cross_validation import (
+    cross_validated_scores,
+    score_notes,
+)
+from eegtorch.workflows._training.scoring.explain import explain
+from eegtorch.workflows._training.scoring.held_out import pooled
+from eegtorch.workflows._training.scoring.sites import confounding_notes, split_notes
 from eegtorch.workflows._training.settings import CrossValidation, Fitting, Schedule
+from eegtorch.workflows._training.target import target_of
 
 _PRODUCTS = ("metrics.json", "model", "report.html", "cv_predictions.csv", "cv_subjects.csv")
-_NOT_CALIBRATED = "No subject has enough data to calibrate on, so none was calibrated."
 
 
 def _covariates(corpus: Corpus, names: Any) -> tuple[list[str], np.ndarray] | None:
     names = list(map(str, corpus.covariates if names is None else as_list(names or [])))
+    if corpus.target is not None:  # A data set's own covariates may include it.
+        names = [name for name in names if name.casefold() != corpus.target.casefold()]
     return (names, covariate_values(corpus, names)) if names else None
-
-
-def _learners(
-    summaries: Summaries, spec: NetworkSpec, fitter: Fitter, calibrate: bool
-) -> list[Learner]:
-    """One without calibration, then one with it if that is wanted and any subject allows it."""
-    kind = learner_for(build(spec), summaries.corpus.label_level)
-    learners = [kind.on(summaries, spec, fitter, calibrated=False)]
-    if calibrate:
-        calibrated = kind.on(summaries, spec, fitter, calibrated=True)
-        if len(calibrated.store.usable(np.arange(len(summaries.windows)))):
-            learners.append(calibrated)
-    return learners
 
 
 def _announce(fitter: Fitter, devices: int) -> None:
@@ -109,26 +107,6 @@ def _announce(fitter: Fitter, devices: int) -> None:
         )
 
 
-def _final_model(
-    learners: list[Learner], table: pd.DataFrame, pipeline: Pipeline, curves: dict[str, Any]
-) -> TrainedModel:
-    LOG.info("Fitting the final model on all subjects")
-
-    def fitted(learner: Learner) -> tuple[Any, ...]:
-        network, history = learner.fit("final", table, table.index.to_numpy(), 0)
-        return network.state_dict(), history, learner.chosen
-
-    networks, results = [], learners[0].fitter.across_fits.map(fitted, learners)
-    for learner, (state, history, chosen) in zip(learners, results, strict=True):
-        networks.append(learner.fresh_network())
-        networks[-1].load_state_dict(state)
-        learner.chosen.update(chosen)
-        if history:
-            curves[learner.store.name].append(history)
-    calibrated = networks[1] if len(networks) > 1 else None
-    return TrainedModel(networks[0], calibrated, pipeline.to_dict(), learners[0].store.label_level)
-
-
 def _write_results(
     folder: Path,
     model: TrainedModel,
@@ -138,16 +116,16 @@ def _write_results(
 ) -> None:
     save(model, folder / "model")
     write_json(metrics, folder / "metrics.json")
-    subjects, level = None, model.label_level
+    units, target = None, target_of(model.spec)
     if predictions is not None:
         internal = ["entry"] if len(metrics["repeats"]) > 1 else ["entry", "repeat"]
         write_csv(predictions.drop(columns=internal), folder / "cv_predictions.csv")
-        if level == "subject":
-            subjects = pooled(predictions.assign(repeat=1), level, model.spec.classes)
-            subjects = subjects.drop(columns="repeat")
-            write_csv(subjects, folder / "cv_subjects.csv")
-    explanation = explain(model.calibrated or model.uncalibrated, windows, predictions, level)
-    write_training_report(folder / "report.html", metrics, subjects, explanation)
+        units = pooled(predictions.assign(repeat=1), metrics["unit"], target).drop(columns="repeat")
+        if metrics["unit"] == "subject":
+            write_csv(units, folder / "cv_subjects.csv")
+    network = model.calibrated or model.uncalibrated
+    explanation = explain(network, windows, predictions, model.label_level)
+    write_training_report(folder / "report.html", metrics, units, explanation)
 
 
 def _schedules(learners: list[Learner], table: pd.DataFrame, folds: list[Fold]) -> dict[str, Any]:
@@ -170,6 +148,9 @@ def train(
     *,
     experiment: str | None = None,
     model: Model | None = None,
+    target: str | None = None,
+    sfreq: float | None = None,
+    ch_names: Sequence[str] | None = None,
     pipeline: Group[Pipeline] = None,
     preprocessing: Group[Preprocessing] = None,
     windowing: Group[Windowing] = None,
@@ -189,7 +170,7 @@ def train(
     overwrite: bool = False,
     resume: bool = False,
 ) -> dict[str, Any]:
-    """Cross-validate a classifier, fit the final model on all subjects, and write a report.
+    """Cross-validate a model, fit the final one on all subjects, and write a report.
 
     Each group of settings is an object, or a mapping with the keys of the command. A mapping
     changes the experiment's settings, and an object replaces them.
@@ -198,7 +179,8 @@ def train(
     ----------
     corpus : Corpus or other input
         Whatever :func:`eegtorch.data.as_corpus` finds labels in, or the command's ``data``, such as
-        ``{"name": "eegmat", "root": "eegmat"}``.
+        ``{"name": "eegmat", "root": "eegmat"}``. Epochs are divided by the ``subject`` in their
+        metadata. In ``(X, y, groups)`` a window is by default a whole trial.
     out : str or Path
         The folder for ``metrics.json``, ``run.json``, ``model/``, ``report.html`` and the held-out
         predictions, ``cv_predictions.csv``. :func:`eegtorch.models.load` opens ``model/``.
@@ -208,6 +190,12 @@ def train(
         A name as in the command, such as ``"band_power"``; a function as for
         :func:`eegtorch.models.register`; or a mapping with either under ``name``, and its options.
         By default the experiment's, or else ``"tangent"``.
+    target : str, optional
+        A column of numbers to predict in the place of the classes: of the manifest, of
+        participants.tsv or of the epochs' metadata. Or a name for ``y``, which is also taken for a
+        number without one if it holds fractions.
+    sfreq, ch_names : optional
+        The rate in Hz and the channels of arrays, as in ``reading``.
     pipeline : Pipeline or mapping, optional
         The next two in one.
     preprocessing : Preprocessing or mapping, optional
@@ -227,9 +215,11 @@ def train(
         and ``_target_`` configs, and the logger also ``"csv"`` and ``"tensorboard"``.
     calibrate : bool, optional
         Also train a network that is adapted to each subject's own unlabelled windows. By default,
-        a built-in model is calibrated unless each subject has one label.
+        a built-in model is calibrated unless each subject has one label, or each recording one
+        value of the ``target``.
     positive : str, optional
-        The class that sensitivity refers to; by default the second.
+        The class that sensitivity refers to; by default the one that is not called control, healthy
+        or the like, or else the second.
     seed : int
         Fixes the initial weights, the batches and all shuffles.
     notes : tuple of str
@@ -256,7 +246,8 @@ def train(
         The content of ``metrics.json``. It has the held-out ``balanced_accuracy`` from 0 to 1, its
         95% ``balanced_accuracy_interval`` over subjects, ``chance``, the scores in full under
         ``calibrated`` and ``uncalibrated``, ``folds``, ``controls``, ``ablations``, ``notes``,
-        ``settings`` and ``learning_curves``.
+        ``settings`` and ``learning_curves``. For a ``target`` the scores are those of
+        :func:`eegtorch.stats.regression_scores`, and ``within_groups``.
 
     Notes
     -----
@@ -286,8 +277,8 @@ def train(
     ['sim01', 'sim03']
     """
     preset = experiment_preset(experiment)
-    source, model = source_of(corpus, preset), with_preset(model, preset)
-    pipeline = pipeline_of(pipeline, preprocessing, windowing, preset)
+    model, reading = with_preset(model, preset), with_layout(reading, sfreq, ch_names)
+    inputs = inputs_of(corpus, target, reading, pipeline, preprocessing, windowing, preset)
     cv = as_group("cv", CrossValidation, cv, preset.get("cv"))
     fit, trainer = settled_loop(fitting_of(fit, preset), trainer)
     check_count("seed", seed, 0)
@@ -300,17 +291,19 @@ def train(
     output, main = Output(out, _PRODUCTS, overwrite, resume or was_requeued()), is_main_process()
     if main:
         output.guard(resumable=(output.folder / FOLDER).exists())
-    model, pipeline, cv = as_begun(output, model, pipeline, cv)
-    corpus = corpus_of(source, reading, labelled=True, cues=pipeline.windowing.cues)
+    model, pipeline, cv = as_begun(output, model, inputs.pipeline, cv)
+    corpus = inputs.corpus()
+    for note in scale_notes(corpus):  # Now, as so many classes usually end in an error.
+        LOG.warning("%s", note)
     check_scoring(cv, pipeline, controls, len(corpus.classes))
     confounds = _covariates(corpus, covariates) if controls else None
+    groups = groups_of(corpus, cv.group) if cv.group else None
     pipeline = pipeline.settled(corpus)
     check_windows(pipeline.windowing.cues, corpus)
     spec, fit = fitted_as_begun(output, network_spec(model, pipeline, corpus), fit)
-    check_loss(fit, spec.n_classes)
-    calibrate = wants_calibration(calibrate, spec, corpus)
-    positive = spec.classes[1] if positive is None else str(positive)
-    check_choice("positive class", positive, spec.classes)
+    check_loss(fit, trainer, spec)
+    calibrate = wants_calibration(calibrate, spec, corpus, cv._aligned_by)
+    positive = positive_class(spec.classes, positive)
     settings = {
         "model": {"name": spec.architecture, **spec.options},
         **pipeline.to_dict(),
@@ -321,6 +314,8 @@ def train(
         recordings = fingerprints(corpus.entries)
         windows, signs = load_labelled(corpus, pipeline, cache, controls, cache_limit_gb)
         table = windows.table
+        if groups is not None:
+            table["group"] = groups[table["entry"]]
         if cv.shuffle_labels:
             table = shuffled_labels(table, corpus.label_level, seed)
         folds = cv.split(table, seed)
@@ -331,10 +326,9 @@ def train(
         shared = checkpoints if main or team.size > 1 else None
         fitter = Fitter(fit, trainer, seed, logs, device, team, shared)
         scratch = output.folder if output.folder.exists() else Path(gettempdir())
-        summaries = Summaries(corpus, windows, fit.mirror, device, scratch)
-        learners = _learners(summaries, spec, fitter, calibrate)
+        summaries = Summaries(corpus, windows, fit.mirror, device, scratch, by_site=cv.align)
+        learners = learners_for(summaries, spec, fitter, calibrate)
         best, every_row = learners[-1], table.index.to_numpy()
-        best.warn_unused(best.fresh_network(), table)
 
         LOG.info("%s: %d windows of %d subjects", corpus.name, len(table), len(corpus.subjects))
         _announce(fitter, runner.world_size)
@@ -344,22 +338,27 @@ def train(
             shared.begin(team)
         ablation = Ablation(best.store, ablations, len(folds) // cv.repeats, seed)
         ablates = ablations and (main or not fitter.is_joint)
-        metrics, predictions = evaluate(
+        metrics, predictions = cross_validated_scores(
             learners, table, folds, cv, positive, ablation if ablates else None
         )
         metrics["controls"] = {}
         if controls:
             metrics["controls"] = score_controls(
-                signs, confounds, table, folds, best.store, metrics, predictions
+                signs, confounds, table, folds, best.store, best.target, metrics, predictions
             )
         curves = metrics.pop("learning_curves")
-        trained = _final_model(learners, table, pipeline, curves)
+        trained, histories = final_model(learners, table, positive, cv._aligned_by)
+        for name, history in histories.items():
+            if history:
+                curves[name].append(history)
 
-        alarms, loading = control_notes(metrics), loading_notes(model, spec)
+        alarms = confounding_notes(table, cv, best.target, corpus.label_level)
+        alarms, loading = alarms + control_notes(metrics), loading_notes(model, spec)
         remarks = [*as_list(notes or preset.get("notes", [])), *data_notes(corpus, windows)]
         if calibrate and trained.calibrated is None:
-            remarks.append(_NOT_CALIBRATED)
+            remarks.append(NOT_CALIBRATED)
         remarks += [*best.notes(), *score_notes(metrics, cv, best, folds)]
+        remarks += [*split_notes(table, cv, corpus.label_level), *scale_notes(corpus)]
         remarks += baseline_notes(metrics, not ARCHITECTURES[spec.architecture].is_spectral)
         settings["fit"] = best.as_run(best.fresh_network(), table, every_row, 0)
         metrics |= {
@@ -380,10 +379,11 @@ def train(
                 "trainer": {**trainer, **hardware_of(runner), "callbacks": callbacks},
                 "calibrate": trained.calibrated is not None,
                 "positive": metrics["positive"],
+                "target": corpus.target,
                 "covariates": confounds and confounds[0],
             }
-            inputs = [*recordings, *fingerprints([], source)]
-            output.record(staging, inputs, resolved, fits=_schedules(learners, table, folds))
+            files = [*recordings, *fingerprints([], inputs.source)]
+            output.record(staging, files, resolved, fits=_schedules(learners, table, folds))
     if main and not LOG.isEnabledFor(logging.INFO):  # A command prints the notes itself.
         for note in (*alarms, *loading):
             LOG.warning("%s", note)

@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -13,8 +13,11 @@ from eegtorch.data import Corpus, Entry, natural_key
 from eegtorch.stats import PAIRED_TESTS
 from eegtorch.workflows._analysis.comparison.study import Study
 from eegtorch.workflows._analysis.segments import Notes
+from eegtorch.workflows._shared.predictions import positive_class
 
 _FEWEST, _FEWEST_FOR_A_SCORE, _MOST_SIDES = 3, 5, 12
+
+T = TypeVar("T")
 
 
 class Cell(NamedTuple):
@@ -111,6 +114,11 @@ class Design:
         if self.by_score:
             return known[:, :1], known[:, 1:]
         return np.array([[c.side == side for side in self.sides[1:]] for c in cells], float), known
+
+    def positive_last(self, pair: Sequence[T]) -> tuple[T, T]:
+        """One thing for each of two sides, in the order that a ROC takes them."""
+        first, second = pair
+        return (second, first) if positive_class(self.sides) == self.sides[0] else (first, second)
 
     def between(self, first: int, second: int) -> "Design":
         subjects = self.subjects[first], self.subjects[second]

@@ -100,17 +100,19 @@ def tests_table(found: Measurement, design: Design, study: Study) -> pd.DataFram
 def _roc_row(a: np.ndarray, b: np.ndarray, design: Design, study: Study) -> dict[str, Any]:
     if min((~np.isnan(x)).sum() for x in (a, b)) < 2:
         return {}
-    curve, held_out = stats.roc(a, b), stats.cross_validated_roc(a, b, paired=design.paired)
-    row: dict[str, Any] = {"b_is": "above" if curve.higher else "below", "cutoff": curve.cutoff}
+    sides = design.positive_last([a, b])
+    curve, held_out = stats.roc(*sides), stats.cross_validated_roc(*sides, paired=design.paired)
+    b_is_higher = curve.higher == (sides[1] is b)
+    row: dict[str, Any] = {"b_is": "above" if b_is_higher else "below", "cutoff": curve.cutoff}
     for name, value in held_out._asdict().items():
         row |= {name: getattr(curve, name), f"{name}_cv": value}
     if study.drop_outliers:
         row["auc_without_outliers"] = stats.roc(stats.drop_outliers(a), stats.drop_outliers(b)).auc
-    return row
+    return row | {"positive": design.positive_last(design.sides)[1]}
 
 
 def markers_table(medians: Measurement, design: Design, study: Study) -> pd.DataFrame:
-    """Tests and ROC of the medians, with the second side as the positive class."""
+    """Tests and ROC of the medians."""
     table = tests_table(medians, design, study)
     if len(design.sides) != 2:
         return table

@@ -152,7 +152,7 @@ class Comparison:
 def _best_marker(markers: pd.DataFrame, medians: Sample, design: Design) -> dict[str, Any]:
     if "auc" not in markers:
         return {}
-    held_out = stats.cross_validated_roc(*medians.sides, paired=design.paired)
+    held_out = stats.cross_validated_roc(*design.positive_last(medians.sides), paired=design.paired)
     row = markers.loc[markers["auc"].idxmax()]
     chosen = {key: row[key] for key in ("measure", "band", "condition", "feature", "auc")}
     return chosen | {f"{key}_cv": value for key, value in held_out._asdict().items()}
@@ -262,7 +262,7 @@ def _findings(
 ) -> Findings:
     sample, medians = found.tested, found.medians().tested
     curves = {
-        k: stats.roc(medians.sides[0][:, k], medians.sides[1][:, k])
+        k: stats.roc(*design.positive_last([side[:, k] for side in medians.sides]))
         for k in np.flatnonzero(pd.notna(result.markers.get("auc", []))).tolist()
     }
     return Findings(

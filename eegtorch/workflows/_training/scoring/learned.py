@@ -37,7 +37,9 @@ def _on_the_scalp(covariances: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def spatial_patterns(network: Network, windows: WindowSet) -> Patterns | None:
+def spatial_patterns(
+    network: Network, windows: WindowSet, numbers: np.ndarray, n_classes: int
+) -> Patterns | None:
     """For each class and band, the mix of the learned filters whose power differs most.
 
     The classifier could undo any rotation of the filters, so a single one means nothing. A map is
@@ -53,7 +55,8 @@ def spatial_patterns(network: Network, windows: WindowSet) -> Patterns | None:
     )
     logs, labels, covariances = [], [], []
     for k in calibration_sample(np.arange(len(subjects)), _MOST_SUBJECTS):
-        x, own = windows[calibration_sample(subjects[k], _MOST_WINDOWS)]
+        rows = calibration_sample(subjects[k], _MOST_WINDOWS)
+        x, own = torch.tensor(windows.take(rows)), torch.tensor(numbers[rows])
         plain = front.summarize(x)
         features = front.calibrate(plain)[1] if front.by_subject else front.features(plain)
         sources = head.projection.signals(head.bands(features))
@@ -68,7 +71,7 @@ def spatial_patterns(network: Network, windows: WindowSet) -> Patterns | None:
         products = (head.bands(plain) @ (whitener @ sources).mH).mean(0)
         covariances.append(products / torch.linalg.matrix_norm(products, keepdim=True))
     every, classes = torch.cat(logs), torch.cat(labels)
-    means = torch.stack([every[classes == k].mean(0) for k in range(network.spec.n_classes)])
+    means = torch.stack([every[classes == k].mean(0) for k in range(n_classes)])
     values, vectors = torch.linalg.eigh((means - means.mean(0)).nan_to_num())
     most = values.abs().argmax(-1, keepdim=True)
     source = vectors.take_along_dim(most[..., None], -1)

@@ -9,9 +9,8 @@ from eegtorch.functional import Band, connectivity, resolve_bands
 from eegtorch.models import MeasureFront, Network, TangentFront, batches
 from eegtorch.nn import BandLayer, ShapedBands
 from eegtorch.report import Explanation
-from eegtorch.workflows._shared.probabilities import probability_columns
-from eegtorch.workflows._training.feature_store import class_numbers
-from eegtorch.workflows._training.learned import band_shapes, spatial_patterns
+from eegtorch.workflows._training.scoring.learned import band_shapes, spatial_patterns
+from eegtorch.workflows._training.target import Classes, Target, target_of
 
 _MAX_BANDS_SHOWN = 6
 
@@ -40,6 +39,26 @@ def _shown_bands(table: pd.DataFrame, sfreq: float) -> tuple[Band, ...]:
     return tuple(Band(*row) for row in rows.itertuples(index=False))
 
 
+def _as_classes(
+    target: Target, table: pd.DataFrame, held_out: pd.DataFrame | None
+) -> tuple[list[str], np.ndarray, np.ndarray | None]:
+    """Their names, each window's class, and the held-out evidence. A number is cut in two."""
+    evidence = None
+    if isinstance(target, Classes):
+        if held_out is not None:
+            logits = np.log(held_out[target.columns].to_numpy().clip(1e-12))
+            evidence = logits - logits.mean(1)[:, None]
+        return list(target.names), target.numbers(table["label"]), evidence
+    if held_out is not None:
+        evidence = np.outer(held_out["prediction"] - held_out["training_mean"], [-1, 1])
+    is_high = table["label"] > table["label"].mean()
+    return (
+        [f"{side} {target.names[0]}" for side in ("low", "high")],
+        is_high.to_numpy(int),
+        evidence,
+    )
+
+
 def explain(
     network: Network, windows: WindowSet, held_out: pd.DataFrame | None, label_level: str
 ) -> Explanation:
@@ -50,12 +69,12 @@ def explain(
     """
     spec, table, bands = network.spec, windows.table, _band_table(network)
     shown = _shown_bands(bands, spec.sfreq)
-    n_classes, size = len(spec.classes), 2 * len(shown) * spec.n_channels**2
-    members = np.eye(n_classes)[class_numbers(table["label"], spec.classes)]
+    classes, numbers, held_out_evidence = _as_classes(target_of(spec), table, held_out)
+    n_classes, size = len(classes), 2 * len(shown) * spec.n_channels**2
+    members = np.eye(n_classes)[numbers]
     evidence, tested = np.zeros((len(table), n_classes)), np.zeros(len(table), bool)
     if held_out is not None:
-        logits = np.log(held_out[probability_columns(spec.classes)].to_numpy().clip(1e-12))
-        evidence[held_out.index], tested[held_out.index] = logits - logits.mean(1)[:, None], True
+        evidence[held_out.index], tested[held_out.index] = held_out_evidence, True
     groups = table.groupby("subject" if label_level != "subject" else np.zeros(len(table))).indices
     sums, cross, spread = np.zeros((n_classes, size)), np.zeros((n_classes, size)), np.zeros(size)
     for rows in groups.values():
@@ -75,7 +94,7 @@ def explain(
     drivers = np.divide(cross, norm, out=np.zeros_like(cross), where=norm > 1e-9).reshape(shape)
     means = (sums / members.sum(0).clip(1)[:, None]).reshape(shape)[:, 0]
     names = [band.name for band in shown]
-    learned = band_shapes(network), spatial_patterns(network, windows)
+    learned = band_shapes(network), spatial_patterns(network, windows, numbers, n_classes)
     return Explanation(
-        spec.ch_names, names, means, None if held_out is None else drivers, bands, *learned
+        classes, spec.ch_names, names, means, None if held_out is None else drivers, bands, *learned
     )

@@ -6,28 +6,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import scipy
+import torch
 
 from eegtorch._wording import listed
 from eegtorch.data import Fold, Signs, WindowSet, frontal_channels
-from eegtorch.models import batches
-from eegtorch.stats import interval, resampled_scores
-from eegtorch.workflows._training.feature_store import FeatureStore, class_numbers
-from eegtorch.workflows._training.held_out import (
-    ABOVE_CHANCE,
-    Classes,
-    confusions,
-    held_out_table,
-    pooled,
-    score_against_chance,
-    unit_of,
-)
+from eegtorch.models import batches, fit_ridge
+from eegtorch.stats import interval
+from eegtorch.workflows._shared.band_powers import BAND_EDGES_HZ, band_edges, band_powers
+from eegtorch.workflows._training.feature_store import FeatureStore
 from eegtorch.workflows._training.learner import HeldOut
+from eegtorch.workflows._training.scoring.held_out import ABOVE_CHANCE, held_out_table, pooled
+from eegtorch.workflows._training.solving import inner_folds_of
+from eegtorch.workflows._training.target import Classes, Target, one_row_each
 
 # In standard errors. Five controls are tried, and a false alarm costs trust in the true ones.
 _CLEARLY_ABOVE_CHANCE = 2.75
 _MUCH_OF_THE_SCORE = 0.4  # of its lead over chance
 _PENALTY = 0.1  # beside the mean loss
+_RIDGE_PENALTIES = np.geomspace(0.01, 100, 9)  # the same, for inner folds to choose from
 _CLIP = 2.5  # standard deviations
 # A line stands out if it has twice the power beside it, in some channel of a tenth of the subjects.
 _LINE_HEIGHT, _LINE_SHARE = np.log(2), 0.1
@@ -41,20 +37,20 @@ _BEATEN, _NOT_BEATEN = (
     "a baseline, which the model beats",
     "a baseline, which the model does not clearly beat",
 )
-_EDGES_HZ, _FEWEST_TO_AVERAGE = (1, 4, 6, 8, 10, 13, 16, 20, 25, 30, 45), 8
+_FEWEST_TO_AVERAGE = 8
 _NO_LINE = ", where no mains line stands out"
 _ADVICE = {
-    "eyes": "The classes may differ in gaze or blinks, or in slow activity at the forehead. Try "
+    "eyes": "{} may differ in gaze or blinks, or in slow activity at the forehead. Try "
     "preprocess.ica=eog or preprocess.fmin=8; for a motor task, experiment=motor_rhythms.",
-    "mains": "The classes were probably recorded under different conditions, such as another room, "
+    "mains": "{} were probably recorded under different conditions, such as another room, "
     "day or electrode contact. A notch removes the hum but not that difference: test on "
     "recordings that were made alike.",
-    "muscle": "The classes may differ in muscle tension or in electrode noise. Try "
+    "muscle": "{} may differ in muscle tension or in electrode noise. Try "
     "preprocess.fmax=20 or preprocess.ica=iclabel.",
-    "amplitude": "The classes may differ in gain, drift or electrode contact. Try "
+    "amplitude": "{} may differ in gain, drift or electrode contact. Try "
     "preprocess.fmin=1, and a model that is blind to size, such as model=linear "
     "model.measures=[abs_cpcc,relative_power].",
-    "covariates": "The classes are not matched in this. Test on a subset in which they are.",
+    "covariates": "{} are not matched in this. Test on a subset in which they are.",
 }
 
 
@@ -109,22 +105,16 @@ def _muscle(signs: Signs) -> _View:
 def _spectrum(windows: WindowSet) -> _View:
     """From the model's own windows, so that it is what the model could know without any pair."""
     steps, parts = windows.pipeline.preprocessing, []
-    sfreq = steps.sfreq or 0
-    lowest, highest = max(steps.fmin or 0, _EDGES_HZ[0]), min(steps.fmax or sfreq, 0.48 * sfreq)
-    edges = np.unique(np.clip(_EDGES_HZ, min(lowest, highest), highest))
     for rows in batches(np.arange(len(windows))):
-        x = 1e6 * windows.take(rows)
-        x -= x.mean(-1, keepdims=True)
+        x = windows.take(rows)
         if steps.reference is None and x.shape[1] >= _FEWEST_TO_AVERAGE:
             x -= x.mean(1, keepdims=True)
-        taper = scipy.signal.windows.tukey(x.shape[-1], 0.25).astype(np.float32)
-        power = np.square(abs(scipy.fft.rfft(x * taper)))
-        bins = np.unique(np.ceil(edges * x.shape[-1] / sfreq).astype(int))
-        if len(bins) < 2:
-            return _View(f"the windows hold no band from {_EDGES_HZ[0]} to {_EDGES_HZ[-1]} Hz")
-        bands = np.add.reduceat(power[..., : bins[-1]], bins[:-1], -1)
-        parts.append(np.log(bands + 1e-8).reshape(len(x), -1))
-    sees = f"each channel's power in {len(bins) - 1} bands from {edges[0]:g} to {edges[-1]:g} Hz"
+        if not (bands := band_powers(x, steps)).size:
+            lowest, *_, highest = BAND_EDGES_HZ
+            return _View(f"the windows hold no band from {lowest} to {highest} Hz")
+        parts.append(bands.reshape(len(x), -1))
+    lowest, *_, highest = band_edges(steps)
+    sees = f"each channel's power in {bands.shape[-1]} bands from {lowest:g} to {highest:g} Hz"
     return _View(sees, np.vstack(parts))
 
 
@@ -141,47 +131,74 @@ def _examples(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The features of these rising rows, a row each or a subject each, and each row's example."""
     x, owner = values[rows], np.arange(len(rows))
+    for own in store.units(rows) if calibrate else ():
+        x[np.searchsorted(rows, own)] = _standardised(values[own], values[own])
     if store.label_level == "subject":
         owner = store.summaries.windows.table["subject"].iloc[rows].factorize()[0]
         x = pd.DataFrame(x).groupby(owner).mean().to_numpy()
-    for own in store.summaries.by_subject(rows) if calibrate else ():
-        x[np.searchsorted(rows, own)] = _standardised(values[own], values[own])
     return x, owner
 
 
-def _predicted(
-    values: np.ndarray, labels: np.ndarray, fold: Fold, store: FeatureStore, calibrate: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """The classes that the fold's model knows, and their probabilities for its test rows."""
+def _probabilities(
+    x: np.ndarray, examples: pd.DataFrame, test: np.ndarray, target: Classes
+) -> np.ndarray:
     from sklearn.linear_model import LogisticRegression
 
-    (x, owner), (test, place) = (_examples(values, rows, store, calibrate) for rows in fold)
-    truth = labels[fold.train][np.unique(owner, return_index=True)[1]]
+    truth = target.numbers(examples["label"])
+    probabilities = np.zeros((len(test), len(target.names)))
     if (truth == truth[0]).all():  # within a subject who has one label
-        return truth[:1], np.ones((len(place), 1))
+        probabilities[:, truth[0]] = 1
+        return probabilities
     model = LogisticRegression(class_weight="balanced", max_iter=1000, tol=1e-3)
     # The weights set the penalty, whose own option scikit-learn 1.10 renames.
-    model.fit(_standardised(x, x), truth, np.full(len(x), 1 / (_PENALTY * len(x))))
-    return model.classes_, model.predict_proba(_standardised(test, x))[place]
+    model.fit(x, truth, np.full(len(x), 1 / (_PENALTY * len(x))))
+    probabilities[:, model.classes_] = model.predict_proba(test)
+    return probabilities
+
+
+def _numbers(x: np.ndarray, examples: pd.DataFrame, test: np.ndarray, level: str) -> np.ndarray:
+    """The predictions, and the training mean."""
+    y, folds = examples["label"].to_numpy(), inner_folds_of(examples["subject"].to_numpy())
+    penalties = (len(x) * _RIDGE_PENALTIES).tolist()
+    ridge = fit_ridge([torch.tensor(x)], torch.tensor(y), torch.tensor(folds), penalties)
+    mean = np.full(len(test), one_row_each(examples, level)["label"].mean())
+    return np.c_[test @ ridge.weight.numpy() + float(ridge.bias), mean]
+
+
+def _predicted(
+    values: np.ndarray,
+    table: pd.DataFrame,
+    fold: Fold,
+    store: FeatureStore,
+    target: Target,
+    calibrate: bool,
+) -> np.ndarray:
+    """The outputs of the fold's model for its test rows."""
+    (x, owner), (test, place) = (_examples(values, rows, store, calibrate) for rows in fold)
+    examples = table.iloc[fold.train[np.unique(owner, return_index=True)[1]]]
+    x, test = _standardised(x, x), _standardised(test, x)
+    if isinstance(target, Classes):
+        return _probabilities(x, examples, test, target)[place]
+    return _numbers(x, examples, test, store.label_level)[place]
 
 
 def _held_out(
-    values: np.ndarray, labels: np.ndarray, folds: list[Fold], store: FeatureStore, n_classes: int
+    values: np.ndarray, table: pd.DataFrame, folds: list[Fold], store: FeatureStore, target: Target
 ) -> HeldOut:
     """As for the model, subjects who cannot be calibrated get an uncalibrated prediction."""
     result = HeldOut()
     for fold in folds:
-        probabilities, usable = (
-            np.zeros((len(fold.test), n_classes)),
-            Fold(*map(store.usable, fold)),
-        )
-        fits = store.calibrated and len(usable.test) > 0 and len({*labels[usable.train]}) > 1
-        ways = [(fold, False)] * (not fits or len(usable.test) < len(fold.test))
-        for rows, calibrate in ways + [(usable, True)] * fits:
-            known, found = _predicted(values, labels, rows, store, calibrate)
-            probabilities[np.ix_(np.searchsorted(fold.test, rows.test), known)] = found
+        outputs = np.zeros((len(fold.test), len(target.columns)))
+        usable = Fold(*map(store.usable, fold))
+        has_labels = table["label"].iloc[usable.train].nunique() > 1
+        calibrates = store.calibrated and len(usable.test) > 0 and has_labels
+        if not calibrates or len(usable.test) < len(fold.test):
+            outputs = _predicted(values, table, fold, store, target, False)
+        if calibrates:
+            places = np.searchsorted(fold.test, usable.test)
+            outputs[places] = _predicted(values, table, usable, store, target, True)
         result.rows.append(fold.test)
-        result.probabilities.append(probabilities)
+        result.outputs.append(outputs)
     return result
 
 
@@ -191,11 +208,12 @@ def score_controls(
     table: pd.DataFrame,
     folds: list[Fold],
     store: FeatureStore,
+    target: Target,
     metrics: Mapping[str, Any],
     predictions: pd.DataFrame | None,
 ) -> dict[str, dict[str, Any]]:
     """``covariates`` are names, and values for each entry. The last two are the model's."""
-    steps, classes = store.summaries.windows.pipeline.preprocessing, Classes(metrics["classes"])
+    steps, key = store.summaries.windows.pipeline.preprocessing, target.key
     views = {
         "eyes": _eyes(signs, steps.channels or ()),
         "mains": _mains(signs, table["subject"], steps.notch),
@@ -206,32 +224,32 @@ def score_controls(
     views[BASELINE] = _spectrum(store.summaries.windows) if folds else _View("")
     if covariates:
         views["covariates"] = _View(listed(covariates[0]), covariates[1][table["entry"]])
-    labels, repeats = class_numbers(table["label"], classes), len(metrics.get("repeats", ()))
+    repeats = len(metrics.get("repeats", ()))
 
     def counted(held_out: pd.DataFrame) -> np.ndarray:
-        return confusions(pooled(held_out, unit_of(store.label_level), classes), classes)
+        return target.tally(pooled(held_out, target.unit(store.label_level), target))
 
     def counts_of(values: np.ndarray) -> np.ndarray:
         known = np.where(np.isfinite(values), values, np.nan).astype(float)
-        held_out = _held_out(known, labels, folds, store, len(classes))
-        return counted(held_out_table(table, held_out, classes, repeats))
+        held_out = _held_out(known, table, folds, store, target)
+        return counted(held_out_table(table, held_out, target, repeats))
 
     def baseline(values: np.ndarray) -> dict[str, Any]:
         """The same subjects are resampled for both, so the interval is of the difference."""
         assert predictions is not None
         counts = counts_of(values)
-        scores = score_against_chance(counts, repeats)
+        scores = target.against_chance(counts, repeats)
         edges = interval(
-            resampled_scores(counted(predictions)) - resampled_scores(counts), len(counts)
+            target.resampled(counted(predictions)) - target.resampled(counts), len(counts)
         )
-        gain = metrics["balanced_accuracy"] - scores["balanced_accuracy"]
+        gain = metrics[key] - scores[key]
         verdict = _BEATEN if edges and edges[0] > 0 else _NOT_BEATEN
         return scores | {"model_gain": gain, "model_gain_interval": edges, "verdict": verdict}
 
     def scored(values: np.ndarray) -> tuple[dict[str, Any], bool]:
         """The scores, and whether they rival the model's."""
-        scores = score_against_chance(counts_of(values), repeats)
-        lead, own = (s["balanced_accuracy"] - metrics["chance"] for s in (metrics, scores))
+        scores = target.against_chance(counts_of(values), repeats)
+        lead, own = (s[key] - metrics["chance"] for s in (metrics, scores))
         clear = scores["errors_above_chance"] >= _CLEARLY_ABOVE_CHANCE
         return scores, clear and own >= _MUCH_OF_THE_SCORE * lead
 
@@ -244,7 +262,7 @@ def score_controls(
     for name, (sees, values) in views.items():
         if values is None or not folds:
             reason = sees if folds else "no cross-validation was run"
-            found[name] = {"balanced_accuracy": None, "verdict": _NOT_POSSIBLE, "reason": reason}
+            found[name] = {key: None, "verdict": _NOT_POSSIBLE, "reason": reason}
         elif name == BASELINE:
             found[name] = baseline(values) | {"sees": sees}
         else:
@@ -265,19 +283,20 @@ def score_controls(
 def control_notes(metrics: Mapping[str, Any]) -> list[str]:
     """A sentence for each control that rivals the model, the strongest first."""
     controls = {name: own for name, own in metrics["controls"].items() if own["possible"]}
-    notes, filtered = [], []
-    lowest = (metrics["balanced_accuracy_interval"] or [1])[0]
-    lead = "The score may come from" if lowest > metrics["chance"] else "The classes differ in"
-    for name, own in sorted(controls.items(), key=lambda item: -item[1]["balanced_accuracy"]):
+    notes, filtered, key = [], [], metrics["headline"]
+    lowest = (metrics[f"{key}_interval"] or [1])[0]
+    sides = f"High and low values of {metrics['target']}" if metrics["target"] else "The classes"
+    lead = "The score may come from" if lowest > metrics["chance"] else f"{sides} differ in"
+    for name, own in sorted(controls.items(), key=lambda item: -item[1][key]):
         if own["verdict"] == _FILTERED_OUT:
-            filtered.append(f"{name} scores {own['balanced_accuracy']:.2f}")
+            filtered.append(f"{name} scores {own[key]:.2f}")
         broadband = own["sees"].endswith(_NO_LINE)
         if own["alarm"] and not (broadband and controls.get("muscle", {}).get("alarm")):
             notes.append(
                 f"{lead} an artefact: the control for {name}, which sees only "
-                f"{own['sees']}, scores {own['balanced_accuracy']:.2f}, beside the model's "
-                f"{metrics['balanced_accuracy']:.2f} and chance at {metrics['chance']:.2f}. "
-                + _ADVICE["muscle" if broadband else name]
+                f"{own['sees']}, scores {own[key]:.2f}, beside the model's "
+                f"{metrics[key]:.2f} and chance at {metrics['chance']:.2f}. "
+                + _ADVICE["muscle" if broadband else name].format(sides)
             )
     if filtered:
         notes.append(
@@ -293,10 +312,10 @@ def baseline_notes(metrics: Mapping[str, Any], sees_more: bool) -> list[str]:
     baseline = metrics["controls"].get(BASELINE, {})
     if not (sees_more and baseline.get("verdict") == _NOT_BEATEN):
         return []
-    edges = baseline["model_gain_interval"]
+    key, edges = metrics["headline"], baseline["model_gain_interval"]
     span = f" (95% interval of the difference {edges[0]:+.2f} to {edges[1]:+.2f})" if edges else ""
     return [
-        f"The spectrum alone scores {baseline['balanced_accuracy']:.2f}, beside the model's "
-        f"{metrics['balanced_accuracy']:.2f}{span}. So connectivity adds nothing to it that these "
+        f"The spectrum alone scores {baseline[key]:.2f}, beside the model's "
+        f"{metrics[key]:.2f}{span}. So connectivity adds nothing to it that these "
         "data can show."
     ]

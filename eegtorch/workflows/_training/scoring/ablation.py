@@ -5,7 +5,7 @@ from another window, drawn at random: it looks as it should and says nothing of 
 """
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import chain, pairwise
 from typing import Any
@@ -17,20 +17,15 @@ from scipy import fft, ndimage
 
 from eegtorch._channels import positions
 from eegtorch.models import Network, batches, summarize_rows
-from eegtorch.stats import balanced_accuracy, interval, resampled_scores
-from eegtorch.workflows._training.feature_store import FeatureStore
-from eegtorch.workflows._training.held_out import (
-    Classes,
-    confusions,
-    held_out_table,
-    pooled,
-    unit_of,
-)
+from eegtorch.stats import interval
+from eegtorch.workflows._training.feature_store import FeatureStore, Judge
 from eegtorch.workflows._training.learner import HeldOut
+from eegtorch.workflows._training.scoring.held_out import held_out_table, pooled
+from eegtorch.workflows._training.target import Target
 
 # From windows and their donors, both (windows, channels, times), to the changed windows.
 Change = Callable[[np.ndarray, np.ndarray], np.ndarray]
-# What was taken away, from which rows, and their probabilities without it.
+# What was taken away, from which rows, and their outputs without it.
 Findings = list[tuple[tuple[str, str], np.ndarray, np.ndarray]]
 _EDGES_HZ = (0, 4, 8, 13, 20, 30, np.inf)
 _STRETCHES = 4
@@ -121,6 +116,12 @@ class Ablation:
             changes["stretches", f"{a:.3g} to {b:.3g} s"] = partial(_without_stretch, share)
         return changes
 
+    def _subjects(self, network: Network, test: np.ndarray) -> Iterator[tuple[np.ndarray, Judge]]:
+        for unit in self.store.units(test):
+            judge = self.store.judge(network, unit)
+            for own in self.store.summaries.by_subject(unit):
+                yield own, judge
+
     @torch.no_grad()
     def __call__(self, fold: int, network: Network, test: np.ndarray) -> Findings:
         findings: Findings = []
@@ -128,13 +129,12 @@ class Ablation:
             return findings
         rng, changes = np.random.default_rng([self.seed, fold]), [*self._changes(network).items()]
         everyone = np.arange(len(self.windows))
-        for own in self.store.summaries.by_subject(test):
+        for own, judge in self._subjects(network, test):
             count = min(max(round(self._share * len(own)), _FEWEST_A_SUBJECT), len(own))
             rows = np.sort(rng.choice(own, count, replace=False))
             # Where the label is the subject's, each of their own windows would hold it.
             pool = everyone if self.store.label_level == "subject" else own
             x, donors = self.windows.take(rows), self.windows.take(rng.choice(pool, count))
-            judge = self.store.judge(network, own)
             # A few windows alone would cost far more in calls than in sums.
             for keys in batches(np.arange(len(changes)), max(1, _BATCH_SAMPLES // x.size)):
                 altered = np.concatenate([changes[k][1](x, donors) for k in keys])
@@ -147,27 +147,25 @@ class Ablation:
         return findings
 
     def result(
-        self, folds: list[Findings], table: pd.DataFrame, classes: Classes
+        self, folds: list[Findings], table: pd.DataFrame, target: Target
     ) -> dict[str, Any] | None:
         by_part: dict[tuple[str, str], HeldOut] = defaultdict(HeldOut)
-        for key, rows, probabilities in chain(*folds):
+        for key, rows, outputs in chain(*folds):
             by_part[key].rows.append(rows)
-            by_part[key].probabilities.append(probabilities)
+            by_part[key].outputs.append(outputs)
         if not by_part:
             return None
-        unit, counts = unit_of(self.store.label_level), {}
+        unit, tallies = target.unit(self.store.label_level), {}
         for key, found in by_part.items():
-            counts[key] = confusions(
-                pooled(held_out_table(table, found, classes), unit, classes), classes
-            )
-        whole = counts.pop(_WHOLE)
-        intact, resampled = balanced_accuracy(whole.sum(0)), resampled_scores(whole)
-        result: dict[str, Any] = {"windows": sum(map(len, found.rows)), "balanced_accuracy": intact}
-        for (kind, name), own in counts.items():
-            score = balanced_accuracy(own.sum(0))
+            tallies[key] = target.tally(pooled(held_out_table(table, found, target), unit, target))
+        whole = tallies.pop(_WHOLE)
+        intact, resampled = target.score(whole), target.resampled(whole)
+        result: dict[str, Any] = {"windows": sum(map(len, found.rows)), target.key: intact}
+        for (kind, name), tally in tallies.items():
+            score = target.score(tally)
             result.setdefault(kind, {})[name] = {
-                "balanced_accuracy": score,
+                target.key: score,
                 "fall": intact - score,
-                "fall_interval": interval(resampled - resampled_scores(own), len(own)),
+                "fall_interval": interval(resampled - target.resampled(tally), len(tally)),
             }
         return result

@@ -1,0 +1,17 @@
+defaults:
+  - common
+  - _self_
+  - data: null
+  - read: default
+
+saved_model: ???     # model= on the command line
+input: null          # a manifest with labels; or choose data=
+out: ???
+overwrite: false
+labels: null         # your labels as the model's classes, such as {AD:patient,FTD:null}
+target: null         # for a model that predicts a number, its column; null: as in training
+positive: null       # the class that sensitivity refers to; null: as in training
+calibrate: true      # also score with each subject's unlabelled windows as a calibration
+fill_missing: false  # interpolate the channels that a recording lacks
+skew: null           # for another amplifier: false, auto or its delays; null: the model's
+device: auto         # cpu, cuda, cuda:N, or auto for a GPU if there is one

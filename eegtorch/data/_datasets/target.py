@@ -1,0 +1,76 @@
+"""A column of numbers in the place of the classes."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from eegtorch._errors import InputError
+from eegtorch._wording import LOG, listed
+from eegtorch.data._corpus import Corpus, Entry
+from eegtorch.data._datasets.covariates import as_number, cell_in, cells_of, entry_columns, text_of
+from eegtorch.data._datasets.trials import metadata_column, with_trial_labels
+from eegtorch.data._io.table import column_key
+from eegtorch.data._io.table_numbers import is_blank
+from eegtorch.data._recording import Recording
+
+# More whole numbers than these are hardly the codes of classes.
+_MOST_CLASS_CODES = 6
+
+
+def _label(cell: str, name: str, entry: Entry) -> str | None:
+    if is_blank(cell):
+        return None
+    if (value := as_number(cell)) is None or not np.isfinite(value):
+        raise InputError(
+            f"target={name} must hold numbers, but {entry.name} has {cell!r}; make that a number "
+            "or leave the cell empty."
+        )
+    return repr(value)
+
+
+def _of_epochs(entry: Entry, name: str) -> Entry | None:
+    """None if its epochs have no such column."""
+    cells = metadata_column(entry.read(), [column_key(name)])
+    if cells is None:
+        return None
+    return with_trial_labels(entry, [_label(text_of(cell), name, entry) for cell in cells])
+
+
+def _of_recording(entry: Entry, cell: str, name: str) -> Entry:
+    if (label := _label(cell, name, entry)) is None:
+        return replace(entry, label=None, cue_labels={}, trial_labels=())
+    if entry.cue_labels:
+        return replace(entry, label=None, cue_labels=dict.fromkeys(entry.cue_labels, label))
+    return replace(entry, label=label, trial_labels=())
+
+
+def with_target(corpus: Corpus, name: str) -> Corpus:
+    """An entry's class stays among its columns, as ``label``. One without a value is left out."""
+    key, entries = column_key(name), []
+    is_listed = any(key in entry_columns(entry) for entry in corpus.entries)
+    for entry in corpus.entries:
+        labelled = None
+        if not is_listed or (isinstance(entry.source, Recording) and entry.source.metadata):
+            labelled = _of_epochs(entry, name)
+        if labelled is None:
+            if not is_listed:
+                cells_of(corpus, name, "column for the target")  # names those that there are
+            labelled = _of_recording(entry, cell_in(entry, name), name)
+        if key != "label" and entry.label is not None:
+            labelled = replace(labelled, columns={**entry.columns, "label": entry.label})
+        entries.append(labelled)
+    if unknown := [entry.name for entry in entries if not entry._labels()]:
+        if len(unknown) == len(entries):
+            raise InputError(f"target={name} is empty in every row; fill it in.")
+        LOG.warning("Left out, as they have no %s: %s.", name, listed(unknown, 5))
+    known = tuple(entry for entry in entries if entry._labels())
+    return replace(corpus, entries=known, target=name, mirror_classes=None)
+
+
+def look_like_a_scale(classes: Sequence[str]) -> bool:
+    """Whether these labels are more likely the values of one number than classes."""
+    values = [value for value in map(as_number, classes) if value is not None]
+    if len(values) < max(len(classes), 3):
+        return False
+    return len(values) > _MOST_CLASS_CODES or any(value % 1 for value in values)

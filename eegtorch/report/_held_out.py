@@ -1,0 +1,177 @@
+"""The parts of a report that show held-out scores, of classes or of a number."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from eegtorch.report._page import COLOURS, Page
+from eegtorch.report._scores import (
+    SCORE_NAMES,
+    plot_confusion,
+    plot_reliability,
+    plot_subject_scores,
+)
+
+_GROUPINGS = {"label": "labels", "site": "sites", "subject": "subjects"}
+_MOST_POINTS = 5000
+
+
+def _interval(scores: Mapping[str, Any], name: str) -> str:
+    edges = scores[f"{name}_interval"]
+    return f"{edges[0]:.3f} to {edges[1]:.3f}" if edges else "none, with one subject"
+
+
+def _number(value: float | None) -> str:
+    return "not defined" if value is None else f"{value:.3f}"
+
+
+def score_cells(scores: Mapping[str, Any]) -> dict[str, Any]:
+    """A table's row, with each score's interval."""
+    cells = {"count": scores["count"]}
+    for key, label in SCORE_NAMES.items():
+        if scores.get(key) is not None:
+            cells[label] = f"{scores[key]:.3f} ({_interval(scores, key)})"
+    return cells
+
+
+def _variants(metrics: Mapping[str, Any]) -> dict[str, Mapping[str, Any]]:
+    return {name: metrics[name] for name in ("calibrated", "uncalibrated") if metrics.get(name)}
+
+
+def _add_cards(page: Page, metrics: Mapping[str, Any]) -> None:
+    key, unit = metrics["headline"], f"by_{metrics['unit']}"
+    title = SCORE_NAMES[key][0].upper() + SCORE_NAMES[key][1:]
+    cards = [
+        (
+            f"{title}, {name}",
+            _number(variant[unit][key]),
+            f"95% interval {_interval(variant[unit], key)}",
+        )
+        for name, variant in _variants(metrics).items()
+    ]
+    if metrics["target"] is None:
+        cards.append(("Chance", f"{metrics['chance']:.3f}", f"{len(metrics['classes'])} classes"))
+    else:
+        of_mean = f"the training mean's is {metrics['mae_of_mean']:.3g}"
+        cards.append(("Mean absolute error", f"{metrics['mae']:.3g}", of_mean))
+    if test := metrics.get("permutation_test"):
+        cards.append(
+            ("Permutation test", f"p = {test['p']:.3g}", f"{len(test['scores'])} shuffles")
+        )
+    if controls := {k: own for k, own in metrics.get("controls", {}).items() if own["possible"]}:
+        name = max(controls, key=lambda k: controls[k][key])
+        cards.append(("Strongest control", f"{controls[name][key]:.3f}", name))
+    page.headline(*cards)
+
+
+def add_scores(
+    page: Page, metrics: Mapping[str, Any], protocol: str, by_subject_only: bool
+) -> None:
+    _add_cards(page, metrics)
+    text = f"{protocol} The score counts each {metrics['unit']} once; intervals are "
+    text += "bootstrapped over subjects."
+    if "auc" in metrics:
+        text += f" The positive class is {metrics['positive']}."
+    if metrics["target"] is not None:
+        text += (
+            f" R² is how much of the squared error in {metrics['target']} the model saves, beside "
+            "always predicting the mean of its training labels."
+        )
+    page.text(text)
+    rows = [
+        {"model": name, "scored by": level.removeprefix("by_"), **score_cells(scores)}
+        for name, variant in _variants(metrics).items()
+        for level, scores in variant.items()
+        if (level == "by_subject" if by_subject_only else level.startswith("by_"))
+    ]
+    page.table(pd.DataFrame(rows))
+    if len(metrics["classes"]) > 2 and metrics["class_pairs"]:
+        pairs = [
+            (
+                " against ".join(own["classes"]),
+                f"{own['balanced_accuracy']:.3f} ({_interval(own, 'balanced_accuracy')})",
+            )
+            for own in metrics["class_pairs"]
+        ]
+        page.table(
+            pd.DataFrame(pairs, columns=["classes", "balanced accuracy"]),
+            "Two classes at a time; chance is 0.5.",
+        )
+
+
+def add_scatter(page: Page, metrics: Mapping[str, Any], units: pd.DataFrame) -> None:
+    page.heading("Predicted against true")
+    shown = units.sample(min(len(units), _MOST_POINTS), random_state=0)
+    column = next((name for name in ("class", "group") if name in shown), None)
+    has_colours = column is not None and shown[column].nunique() <= len(COLOURS)
+    caption = f"A dot is a {metrics['unit']}'s mean held-out prediction."
+    if metrics["unit"] == "window":
+        caption = "A dot is a window's held-out prediction."
+    with page.figure(caption, 6, 4.2) as figure:
+        ax = figure.add_subplot(
+            xlabel=f"true {metrics['target']}", ylabel=f"predicted {metrics['target']}"
+        )
+        size, handles, names = np.clip(3000 / len(shown), 4, 24), list[Any](), []
+        for name, part in shown.groupby(column) if has_colours else [("", shown)]:
+            dots = ax.scatter(part["label"], part["prediction"], size, alpha=0.7, linewidths=0)
+            if has_colours:
+                handles.append(dots)
+                names.append(f" {name}")  # Matplotlib would leave out one that starts with "_".
+        ends = shown["label"].min(), shown["label"].max()
+        handles += ax.plot(ends, ends, "k--", linewidth=1)
+        handles.append(ax.axhline(shown["training_mean"].mean(), color="grey", linewidth=1))
+        names += [" perfect", " training mean"]
+        ax.legend(handles, names, loc="upper left", bbox_to_anchor=(1, 1))
+    rows = []
+    for name, scores in metrics["within_groups"].items():
+        between = f"{scores['variance_between']:.0%}"
+        rows.append(
+            {
+                "within": f"all {_GROUPINGS[name]}",
+                "variance between them": between,
+                **score_cells(scores),
+            }
+        )
+        rows += [{"within": key, **score_cells(own)} for key, own in scores.get("each", {}).items()]
+    if rows:
+        page.table(
+            pd.DataFrame(rows),
+            "The scores after each group's mean is taken from the true and the predicted values. "
+            "If none is left, the model only tells the groups apart.",
+        )
+
+
+def add_probabilities(page: Page, metrics: Mapping[str, Any]) -> None:
+    page.heading("Can the probabilities be trusted?")
+    found = metrics["probabilities"]
+    caption = (
+        f"The model states {found['confidence']:.2f} on average and is right in "
+        f"{metrics['balanced_accuracy']:.2f}. The calibration error is "
+        f"{found['calibration_error']:.3f}, and the Brier score {found['brier']:.3f} beside "
+        f"{found['brier_of_guessing']:.3f} for guessing. A dot's area is its share of the "
+        f"{metrics['unit']}s. The probabilities assume that all classes are equally common."
+    )
+    with page.figure(caption, 4.4, 3.2) as figure:
+        plot_reliability(found["reliability"], metrics["chance"], figure.add_subplot())
+
+
+def add_subjects(page: Page, metrics: Mapping[str, Any], subjects: pd.DataFrame | None) -> None:
+    variants = _variants(metrics)
+    if subjects is not None or metrics["target"] is None:
+        page.heading("Subjects")
+    if subjects is not None:
+        page.table(subjects, "Each subject's mean held-out prediction or score.")
+    if metrics["target"] is not None:
+        return
+    if metrics["unit"] != "subject":
+        with page.figure("Balanced accuracy of each subject's test windows.", 10, 3) as figure:
+            scores = {name: variant["subjects"] for name, variant in variants.items()}
+            plot_subject_scores(scores, metrics["chance"], ax=figure.add_subplot())
+    page.heading("Confusion matrix")
+    caption = f"Held-out predictions, counted by {metrics['unit']}."
+    with page.figure(caption, 4.4 * len(variants), 3.4) as figure:
+        for k, (name, variant) in enumerate(variants.items()):
+            ax = figure.add_subplot(1, len(variants), k + 1, title=name)
+            plot_confusion(variant[f"by_{metrics['unit']}"]["confusion"], metrics["classes"], ax=ax)

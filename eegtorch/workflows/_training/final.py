@@ -1,0 +1,140 @@
+"""The model that is fitted on all subjects: at the end of ``train``, or by itself in memory."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import closing
+from pathlib import Path
+from tempfile import gettempdir
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from eegtorch._checks import check_count
+from eegtorch._errors import InputError
+from eegtorch._settings import tracked
+from eegtorch._wording import LOG, by_reason
+from eegtorch.data import Corpus, Preprocessing, Reading, Windowing, holds_trials
+from eegtorch.models import NetworkSpec, TrainedModel, build
+from eegtorch.workflows._shared.inputs import Group, check_windows
+from eegtorch.workflows._shared.predictions import positive_class
+from eegtorch.workflows._shared.presets import experiment_preset
+from eegtorch.workflows._shared.trainer import make_trainer
+from eegtorch.workflows._shared.training_data import describe_training
+from eegtorch.workflows._training.arguments import fitting_of, inputs_of, with_layout
+from eegtorch.workflows._training.feature_store import Summaries
+from eegtorch.workflows._training.fit import Fitter, History
+from eegtorch.workflows._training.labelled import load_labelled
+from eegtorch.workflows._training.learner import Learner
+from eegtorch.workflows._training.logs import Logs
+from eegtorch.workflows._training.loop import check_loss, settled_loop
+from eegtorch.workflows._training.model_choice import (
+    Model,
+    learner_for,
+    network_spec,
+    wants_calibration,
+    with_preset,
+)
+from eegtorch.workflows._training.settings import Fitting
+
+NOT_CALIBRATED = "No subject has enough data to calibrate on, so none was calibrated."
+
+
+def learners_for(
+    summaries: Summaries, spec: NetworkSpec, fitter: Fitter, calibrate: bool
+) -> list[Learner]:
+    """One without calibration, then one with it if that is wanted and any subject allows it."""
+    table = summaries.windows.table
+    if spec.continuous and table["label"].nunique() < 2:
+        raise InputError(f"{spec.classes[0]} is {table['label'][0]:g} throughout; it has to vary.")
+    kind = learner_for(build(spec), summaries.corpus.label_level)
+    learners = [kind.on(summaries, spec, fitter, calibrated=False)]
+    if calibrate:
+        calibrated = kind.on(summaries, spec, fitter, calibrated=True)
+        if len(calibrated.store.usable(np.arange(len(table)))):
+            learners.append(calibrated)
+    learners[-1].warn_unused(learners[-1].fresh_network(), table)
+    return learners
+
+
+def _label_level(corpus: Corpus) -> str:
+    """Trials that came sorted by label still have a label each, and new ones will come mixed."""
+    has_classes_by_recording = corpus.label_level == "recording" and corpus.target is None
+    if has_classes_by_recording and all(holds_trials(entry.read()) for entry in corpus.entries):
+        return "window"
+    return corpus.label_level
+
+
+def final_model(
+    learners: list[Learner], table: pd.DataFrame, positive: str | None, aligned_by: str | None
+) -> tuple[TrainedModel, dict[str, History]]:
+    """Also gives each learner's history."""
+    LOG.info("Fitting the final model on all subjects")
+
+    def fitted(learner: Learner) -> tuple[Any, ...]:
+        network, history = learner.fit("final", table, table.index.to_numpy(), 0)
+        return network.state_dict(), history, learner.chosen
+
+    networks, histories = [], {}
+    results = learners[0].fitter.across_fits.map(fitted, learners)
+    for learner, (state, history, chosen) in zip(learners, results, strict=True):
+        networks.append(learner.fresh_network())
+        networks[-1].load_state_dict(state)
+        learner.chosen.update(chosen)
+        histories[learner.store.name] = history
+    summaries, is_calibrated = learners[0].store.summaries, len(networks) > 1
+    model = TrainedModel(
+        networks[0],
+        networks[1] if is_calibrated else None,
+        summaries.windows.pipeline.to_dict(),
+        _label_level(summaries.corpus) if is_calibrated else summaries.corpus.label_level,
+        aligned_by=aligned_by if is_calibrated else None,
+        training_data={"positive": positive, **describe_training(summaries.windows)},
+    )
+    return model.eval(), histories
+
+
+@tracked
+def fit_model(
+    corpus: Any,
+    *,
+    experiment: str | None = None,
+    model: Model | None = None,
+    target: str | None = None,
+    sfreq: float | None = None,
+    ch_names: Sequence[str] | None = None,
+    preprocessing: Group[Preprocessing] = None,
+    windowing: Group[Windowing] = None,
+    reading: Group[Reading] = None,
+    fit: Group[Fitting] = None,
+    trainer: Mapping[str, Any] | None = None,
+    calibrate: bool | None = None,
+    seed: int = 0,
+) -> TrainedModel:
+    """The model that ``train`` would save, without scores or an output folder."""
+    preset = experiment_preset(experiment)
+    reading = with_layout(reading, sfreq, ch_names)
+    inputs = inputs_of(corpus, target, reading, None, preprocessing, windowing, preset)
+    fit, trainer = settled_loop(fitting_of(fit, preset), trainer)
+    check_count("seed", seed, 0)
+    runner = make_trainer(trainer, logger=False, callbacks=None)
+    if runner.world_size > 1:
+        raise InputError("An estimator fits on one device; for several, use eegtorch.train.")
+    corpus = inputs.corpus()
+    pipeline = inputs.pipeline.settled(corpus)
+    check_windows(pipeline.windowing.cues, corpus)
+    spec = network_spec(with_preset(model, preset), pipeline, corpus)
+    check_loss(fit, trainer, spec)
+    calibrate = wants_calibration(calibrate, spec, corpus)
+    windows = load_labelled(corpus, pipeline, None)[0]
+    if windows.dropped:
+        LOG.warning("Windows were dropped: %s.", by_reason(windows.dropped))
+    with closing(Logs(trainer.get("logger"), Path("logs"))) as logs:
+        fitter = Fitter(fit, trainer, seed, logs, runner.strategy.root_device)
+        summaries = Summaries(corpus, windows, fit.mirror, fitter.device, Path(gettempdir()))
+        learners = learners_for(summaries, spec, fitter, calibrate)
+        if calibrate and len(learners) < 2:
+            LOG.warning(NOT_CALIBRATED)
+        for learner in learners:
+            learner.store.prepare(learner.fresh_network(), fitter.team)
+        positive = positive_class(spec.classes)
+        return final_model(learners, windows.table, positive, None)[0]

@@ -1,0 +1,1 @@
+"""Scores of held-out predictions, and what says where they come from."""
