@@ -12,7 +12,7 @@ from torch import Tensor
 
 from eegtorch.functional import full_precision
 
-_MOST_STEPS, _TOLERANCE = 200, 1e-3
+_MOST_STEPS, _TOLERANCE = 100, 3e-3
 
 
 class Ridge(NamedTuple):
@@ -21,34 +21,34 @@ class Ridge(NamedTuple):
     penalty: float
 
 
+def _products(parts: Iterable[Tensor], shares: Tensor, weights: Tensor | None = None) -> Tensor:
+    """(problems, features): the features' means, or their products with what ``weights`` give."""
+    total, first = shares.new_zeros(()), 0
+    for x in parts:
+        rows = slice(first, first := first + len(x))
+        total = total + (shares[rows] if weights is None else x @ weights.T * shares[rows]).T @ x
+    return total
+
+
 def _solve(parts: Iterable[Tensor], y: Tensor, shares: Tensor, ridges: Tensor) -> Tensor:
     """(problems, features). Each problem has its ``shares`` of the rows, which add up to 1."""
-
-    def pulled(weights: Tensor | None) -> Tensor:
-        """The features' covariance with y, or with what these weights make of them."""
-        total, first = 0 * ridges, 0
-        for x in parts:
-            rows = slice(first, first := first + len(x))
-            values = y[rows, None] if weights is None else x @ weights.T
-            total = total + (values * shares[rows]).T @ x
-        return total
-
-    means, first = 0 * ridges, 0
-    for x in parts:
-        means = means + shares[first : (first := first + len(x))].T @ x
-    residual = pulled(None) - means * (y @ shares)[:, None]
-    weights, direction = torch.zeros_like(residual), residual
+    means = _products(parts, shares)
+    residual = _products(parts, shares * (y[:, None] - y @ shares))
+    weights, direction = torch.zeros_like(residual), residual.clone()
     size = residual.square().sum(1, keepdim=True)
     enough = size * _TOLERANCE**2
     for _ in range(_MOST_STEPS):
-        if not (is_open := size > enough).any():
+        # Strong penalties are done within a few steps.
+        if not len(k := (size > enough)[:, 0].nonzero()[:, 0]):
             break
-        centring = means * (means * direction).sum(1, keepdim=True)
-        bent = pulled(direction) - centring + ridges * direction
-        length = torch.where(is_open, size / (direction * bent).sum(1, keepdim=True), 0)
-        weights, residual = weights + length * direction, residual - length * bent
-        size, before = residual.square().sum(1, keepdim=True), size
-        direction = residual + torch.where(is_open, size / before, 0) * direction
+        way = direction[k]
+        centring = means[k] * (means[k] * way).sum(1, keepdim=True)
+        bent = _products(parts, shares[:, k], way) - centring + ridges[k] * way
+        length = size[k] / (way * bent).sum(1, keepdim=True)
+        weights[k] += length * way
+        residual[k] -= length * bent
+        left = residual[k].square().sum(1, keepdim=True)
+        direction[k], size[k] = residual[k] + left / size[k] * way, left
     return weights
 
 

@@ -48,10 +48,8 @@ def text_of(cell: Any) -> str:
 
 
 def entry_columns(entry: Entry) -> dict[str, Any]:
-    row = {"condition": entry.condition}
-    if entry.label is not None:
-        row["label"] = entry.label
-    return row | {column_key(key): cell for key, cell in entry.columns.items()}
+    columns = {column_key(key): cell for key, cell in entry.columns.items()}
+    return {"condition": entry.condition} | columns
 
 
 def cell_in(entry: Entry, name: str) -> str:

@@ -5,10 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from eegtorch._checks import check_choice
 from eegtorch._errors import InputError
 from eegtorch._wording import LOG, listed
 from eegtorch.data._corpus import Corpus, Entry
-from eegtorch.data._datasets.covariates import as_number, cell_in, cells_of, entry_columns, text_of
+from eegtorch.data._datasets.covariates import as_number, cell_in, entry_columns, text_of
 from eegtorch.data._datasets.trials import metadata_column, with_trial_labels
 from eegtorch.data._io.table import column_key
 from eegtorch.data._io.table_numbers import is_blank
@@ -45,21 +46,26 @@ def _of_recording(entry: Entry, cell: str, name: str) -> Entry:
     return replace(entry, label=label, trial_labels=())
 
 
+def _with_label_column(entry: Entry) -> Entry:
+    if entry.label is None:
+        return entry
+    return replace(entry, columns={**entry.columns, "label": entry.label})
+
+
 def with_target(corpus: Corpus, name: str) -> Corpus:
     """An entry's class stays among its columns, as ``label``. One without a value is left out."""
     key, entries = column_key(name), []
+    corpus = replace(corpus, entries=tuple(map(_with_label_column, corpus.entries)))
     is_listed = any(key in entry_columns(entry) for entry in corpus.entries)
     for entry in corpus.entries:
-        labelled = None
-        if not is_listed or (isinstance(entry.source, Recording) and entry.source.metadata):
-            labelled = _of_epochs(entry, name)
-        if labelled is None:
-            if not is_listed:
-                cells_of(corpus, name, "column for the target")  # names those that there are
-            labelled = _of_recording(entry, cell_in(entry, name), name)
-        if key != "label" and entry.label is not None:
-            labelled = replace(labelled, columns={**entry.columns, "label": entry.label})
-        entries.append(labelled)
+        has_metadata = isinstance(entry.source, Recording) and entry.source.metadata
+        labelled = _of_epochs(entry, name) if has_metadata or not is_listed else None
+        if labelled is None and not is_listed:
+            columns = {*entry_columns(entry), *map(column_key, entry.read().metadata)} - {""}
+            check_choice("column for the target", name, sorted(columns))
+        entries.append(labelled or _of_recording(entry, cell_in(entry, name), name))
+    if key == "label":  # It is the number itself, and no group to score within.
+        entries = [replace(entry, columns={**entry.columns, "label": None}) for entry in entries]
     if unknown := [entry.name for entry in entries if not entry._labels()]:
         if len(unknown) == len(entries):
             raise InputError(f"target={name} is empty in every row; fill it in.")

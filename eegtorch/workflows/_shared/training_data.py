@@ -74,9 +74,8 @@ class _Spread(NamedTuple):
 
 def _limit(distances: np.ndarray, n_subjects: int) -> float:
     """What a new subject's distance exceeds at the rate of ``_FALSE_ALARMS``."""
-    level = (1 - _FALSE_ALARMS) * (n_subjects + 1) / n_subjects
-    if level <= 1:
-        return float(np.quantile(distances, level, method="inverted_cdf"))
+    if (n_subjects + 1) * _FALSE_ALARMS >= 1:
+        return float(np.quantile(distances, 1 - _FALSE_ALARMS, method="weibull"))
     # So few subjects cannot show so rare a distance, and a log-normal tail stands in.
     logs = np.log(distances.clip(1e-6))
     errors = scipy.special.stdtrit(n_subjects - 1, 1 - _FALSE_ALARMS) * np.sqrt(1 + 1 / n_subjects)

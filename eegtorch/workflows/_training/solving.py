@@ -18,7 +18,7 @@ _DEVICE_PART_BYTES = _KEPT_BYTES = 2**28
 _NOT_FINITE = "The training loss is not finite; check the measures' values."
 _INNER_FOLDS, _FEWEST_TO_HOLD_OUT = 5, 3
 # On a model's own penalty. How much of a number EEG explains differs far more than for classes.
-_PENALTY_FACTORS = np.geomspace(0.01, 30_000, 14)
+_PENALTY_FACTORS = np.geomspace(0.01, 3000, 10)
 
 
 class _Parts:
@@ -107,7 +107,7 @@ def solve_ridges(
     train, parts = rows["train"], network.spec.options.get("parts", ())
     y = torch.tensor(labels[train], device=device)
     folds = torch.tensor(inner_folds_of(subjects[train]), device=device)
-    factors = _PENALTY_FACTORS
+    factors = _PENALTY_FACTORS * len(train) / n_examples
     if any(map(is_given, ["model.penalty", *(f"model.parts.{part}.penalty" for part in parts)])):
         factors = np.array([len(train) / n_examples])
     every, tables, summary = np.concatenate(list(rows.values())), {}, {}
