@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 import json
+import math
 import platform
 import re
 from collections.abc import Mapping, Sequence
@@ -47,7 +48,7 @@ def described(value: Any) -> Any:
             for key, item in value.items()
         }
     if hasattr(value, "tolist") and hasattr(value, "shape"):
-        values = value.tolist() if len(value.reshape(-1)) <= _LARGEST_ARRAY else None
+        values = value.tolist() if math.prod(value.shape) <= _LARGEST_ARRAY else None
         return f"an array of the shape {tuple(value.shape)}" if values is None else values
     if value is None or isinstance(value, int | float):
         return value

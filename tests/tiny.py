@@ -1,6 +1,8 @@
 """Small corpora with a planted effect, and settings that train on them in a second."""
 
+import mne
 import numpy as np
+import pandas as pd
 
 from eegtorch.data import Corpus, Entry, Event, Pipeline, Recording, Windowing
 from eegtorch.workflows import CrossValidation, Fitting, train
@@ -40,6 +42,25 @@ def cued(subjects=6, *, seed=0, cues=None, **options):
         "tiny",
         mirror_classes=dict(zip(cues.values(), reversed(cues.values()), strict=True)),
     )
+
+
+def trials(subjects=5, count=20):
+    """X, y and groups. The class says whether C3 or C4 shares a rhythm with Cz."""
+    rng = np.random.default_rng(0)
+    coupled = np.concatenate([rng.permutation([0, 2] * (count // 2)) for _ in range(subjects)])
+    X = recording(rng, coupled, "").data.reshape(4, len(coupled), -1).swapaxes(0, 1)
+    return X.copy(), coupled - 1, np.arange(len(X)) // count
+
+
+def epochs(X, y, tmin=0.0, sfreq=SFREQ, **metadata):
+    names, codes = np.unique(y, return_inverse=True)
+    events = np.c_[1000 * np.arange(1, len(X) + 1), 0 * codes, codes + 1]
+    ids = {str(name): k + 1 for k, name in enumerate(names)}
+    info, table = (
+        mne.create_info(CHANNELS, sfreq, "eeg"),
+        pd.DataFrame(metadata) if metadata else None,
+    )
+    return mne.EpochsArray(X, info, events, tmin, ids, metadata=table, verbose="error")
 
 
 def cohort(subjects=10):

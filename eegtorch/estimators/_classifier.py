@@ -100,9 +100,8 @@ class Classifier(ClassifierMixin, ModelEstimator):
             The estimator.
         """
         check_classification_targets(y := column_or_1d(y, warn=True))
-        classes, places = np.unique(y, return_inverse=True)
-        self._fit(X, np.array(list(map(str, classes)))[places], groups, None)
-        self.classes_ = classes
+        self._fit(X, y, groups, None)
+        self.classes_ = np.unique(y)
         return self
 
     def predict_proba(self, X: Any, groups: Any = None) -> np.ndarray:

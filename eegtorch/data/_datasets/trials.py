@@ -157,5 +157,6 @@ def trial_corpus(
     for k, entry in enumerate(entries):
         numbers = entry.read().metadata[EPOCH_NUMBER]
         entries[k] = with_trial_labels(entry, [labels[number] for number in numbers])
-    corpus = Corpus(tuple(entries), "trials")
-    return replace(corpus, mirror_classes=_mirror_classes(corpus.classes))
+    # In scikit-learn's order, so that an estimator's logits and its classes_ agree.
+    classes = tuple(map(str, np.unique(y if len(set(map(type, y))) == 1 else labels)))
+    return Corpus(tuple(entries), "trials", classes, mirror_classes=_mirror_classes(classes))

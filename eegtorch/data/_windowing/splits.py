@@ -32,12 +32,20 @@ def is_continuous(table: pd.DataFrame) -> bool:
 
 
 def _subjects_by_class(table: pd.DataFrame) -> list[list[str]]:
-    """Subjects in natural order: one list, or one for each class if subjects have one label."""
-    labels = table.groupby("subject")["label"].unique()
+    """Subjects in natural order: one list, or one for each class if subjects have one label.
+
+    Beside a number, the classes are those of the recordings, if they have any.
+    """
+    column = "label"
+    if is_continuous(table):
+        if "class" not in table:
+            return [sorted(table["subject"].unique(), key=natural_key)]
+        column = "class"
+    labels = table.groupby("subject")[column].unique()
     subjects = sorted(labels.index, key=natural_key)
-    if is_continuous(table) or labels.map(len).max() > 1:
+    if labels.map(len).max() > 1:
         return [subjects]
-    classes = sorted(table["label"].unique())
+    classes = sorted(table[column].unique())
     return [[subject for subject in subjects if labels[subject][0] == name] for name in classes]
 
 

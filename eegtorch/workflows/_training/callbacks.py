@@ -68,7 +68,9 @@ class BestEpoch(Callback):
 
     def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
         if not trainer.sanity_checking:
-            names = ("val_loss", "val_balanced_accuracy")
+            names = ["val_loss"]
+            if not self.network.spec.continuous:
+                names.append("val_balanced_accuracy")
             self._validation = {name: float(trainer.callback_metrics[name]) for name in names}
 
     def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
