@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import log_softmax, softmax
+from scipy.special import expit, log_softmax, logsumexp, softmax
 
 from eegtorch.stats import class_balance
 
@@ -97,6 +97,13 @@ def _likelihoods(scores: np.ndarray, labels: np.ndarray) -> np.ndarray:
     return logs[..., np.arange(len(labels)), labels] @ class_balance(labels) * len(labels)
 
 
+def _chance_of_a_signal(likelihoods: np.ndarray, priors: np.ndarray) -> float:
+    """Beside an even chance that nothing predicts the number. Some candidate always seems to."""
+    weights = np.broadcast_to(priors[..., None], likelihoods.shape)
+    gain = logsumexp(likelihoods - likelihoods[0], b=weights / weights.sum())
+    return float(expit(gain))
+
+
 def _spread(scores: np.ndarray) -> np.ndarray:
     spread = np.sqrt(np.square(scores).mean((-2, -1)))
     return np.where(spread > 0, spread, 1.0)
@@ -132,8 +139,10 @@ def fit_by_inner_folds(
     offsets = subject_weights(labels) @ held_out
     held_out -= offsets[..., None, :]
     spreads = _spread(held_out)
-    evidence = _likelihoods(held_out / spreads[..., None, None], labels).max(0)
-    trust = softmax(evidence + np.log(priors)[..., None])
+    likelihoods = _likelihoods(held_out / spreads[..., None, None], labels)
+    trust = softmax(likelihoods.max(0) + np.log(priors)[..., None])
+    if _is_number(labels):
+        scale *= _chance_of_a_signal(likelihoods, priors)
     mixed = np.tensordot(trust / spreads, held_out, 3)
     temperature = softmax(_likelihoods(mixed / _spread(mixed), labels)) @ temperatures
     factors = trust / spreads * temperature / _spread(mixed) * scale
