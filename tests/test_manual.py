@@ -20,9 +20,15 @@ def blocks(page, language):
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
 @pytest.mark.filterwarnings("ignore::UserWarning:lightning", "ignore:.*LeafSpec")
+# MOABB's own warnings, and that of the Optuna which it imports.
+@pytest.mark.filterwarnings(
+    "ignore:The ``declarative_base", "ignore:Montage name", "ignore:::moabb"
+)
 @pytest.mark.usefixtures("forget_plugins")
 def test_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    for key in ("MNE_DATA", "MOABB_RESULTS", "_MNE_FAKE_HOME_DIR"):  # MOABB would write to ~.
+        monkeypatch.setenv(key, str(tmp_path))
     exec(compile("\n".join(blocks(page, "python")), page, "exec"), {"__name__": "example"})
     pyplot.close("all")
 

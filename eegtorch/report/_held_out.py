@@ -171,7 +171,7 @@ def add_subjects(page: Page, metrics: Mapping[str, Any], subjects: pd.DataFrame 
             plot_subject_scores(scores, metrics["chance"], ax=figure.add_subplot())
     page.heading("Confusion matrix")
     caption = f"Held-out predictions, counted by {metrics['unit']}."
-    with page.figure(caption, 4.4 * len(variants), 3.4) as figure:
+    with page.figure(caption, 4.4 * len(variants) + 0.5, 3.4) as figure:
         for k, (name, variant) in enumerate(variants.items()):
             ax = figure.add_subplot(1, len(variants), k + 1, title=name)
             plot_confusion(variant[f"by_{metrics['unit']}"]["confusion"], metrics["classes"], ax=ax)

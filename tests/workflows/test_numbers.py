@@ -300,6 +300,9 @@ def test_the_command_reads_the_column_as_people_write_it(files, cli):
     (files / "m.csv").write_text("path,subject,age\n0.edf,a,61\n1.edf,b,90+")
     code, _, errors = cli(*arguments, "target=age", f"out={files / 'other'}")
     assert code and "must hold numbers, but" in errors and "'90+'" in errors
+    (files / "m.csv").write_text('path,subject,rt\n0.edf,a,950\n1.edf,b,"1,200"')
+    code, _, errors = cli(*arguments, "target=rt", f"out={files / 'other'}")
+    assert code and "may mean 1200 or 1.2" in errors
 
 
 def test_numbers_as_labels_get_a_warning_and_target_label_predicts_them(files, caplog):

@@ -3,8 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
-
 from eegtorch._checks import check_choice
 from eegtorch._errors import InputError
 from eegtorch._wording import LOG, listed
@@ -12,22 +10,19 @@ from eegtorch.data._corpus import Corpus, Entry
 from eegtorch.data._datasets.covariates import as_number, cell_in, entry_columns, text_of
 from eegtorch.data._datasets.trials import metadata_column, with_trial_labels
 from eegtorch.data._io.table import column_key
-from eegtorch.data._io.table_numbers import is_blank
+from eegtorch.data._io.table_numbers import mark_of, number
 from eegtorch.data._recording import Recording
 
 # More whole numbers than these are hardly the codes of classes.
 _MOST_CLASS_CODES = 6
 
 
-def _label(cell: str, name: str, entry: Entry) -> str | None:
-    if is_blank(cell):
-        return None
-    if (value := as_number(cell)) is None or not np.isfinite(value):
-        raise InputError(
-            f"target={name} must hold numbers, but {entry.name} has {cell!r}; make that a number "
-            "or leave the cell empty."
-        )
-    return repr(value)
+def _label(cell: str, name: str, entry: Entry, mark: str | None = ".") -> str | None:
+    try:
+        value = number(cell, name, mark)
+    except InputError as error:
+        raise InputError(f"target={name} must hold numbers, but in {entry.name}, {error}") from None
+    return None if value is None else repr(value)
 
 
 def _of_epochs(entry: Entry, name: str) -> Entry | None:
@@ -38,8 +33,8 @@ def _of_epochs(entry: Entry, name: str) -> Entry | None:
     return with_trial_labels(entry, [_label(text_of(cell), name, entry) for cell in cells])
 
 
-def _of_recording(entry: Entry, cell: str, name: str) -> Entry:
-    if (label := _label(cell, name, entry)) is None:
+def _of_recording(entry: Entry, name: str, mark: str | None) -> Entry:
+    if (label := _label(cell_in(entry, name), name, entry, mark)) is None:
         return replace(entry, label=None, cue_labels={}, trial_labels=())
     if entry.cue_labels:
         return replace(entry, label=None, cue_labels=dict.fromkeys(entry.cue_labels, label))
@@ -57,13 +52,14 @@ def with_target(corpus: Corpus, name: str) -> Corpus:
     key, entries = column_key(name), []
     corpus = replace(corpus, entries=tuple(map(_with_label_column, corpus.entries)))
     is_listed = any(key in entry_columns(entry) for entry in corpus.entries)
+    mark = mark_of([cell_in(entry, name) for entry in corpus.entries], ".")
     for entry in corpus.entries:
         has_metadata = isinstance(entry.source, Recording) and entry.source.metadata
         labelled = _of_epochs(entry, name) if has_metadata or not is_listed else None
         if labelled is None and not is_listed:
             columns = {*entry_columns(entry), *map(column_key, entry.read().metadata)} - {""}
             check_choice("column for the target", name, sorted(columns))
-        entries.append(labelled or _of_recording(entry, cell_in(entry, name), name))
+        entries.append(labelled or _of_recording(entry, name, mark))
     if key == "label":  # It is the number itself, and no group to score within.
         entries = [replace(entry, columns={**entry.columns, "label": None}) for entry in entries]
     if unknown := [entry.name for entry in entries if not entry._labels()]:

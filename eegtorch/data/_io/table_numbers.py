@@ -17,11 +17,16 @@ def is_blank(cell: str) -> bool:
 def decimal_mark(table: Table, columns: tuple[str, ...]) -> str | None:
     """The mark that the table's clear numbers use, or else the one that goes with its separator."""
     cells = [row.cells.get(column, "") for row in table.rows for column in columns]
+    return mark_of(cells, {";": ","}.get(table.separator, "."))
+
+
+def mark_of(cells: list[str], usual: str) -> str | None:
+    """The decimal mark of those cells that leave no doubt; None if they differ."""
     clear = [cell for cell in cells if not _GROUPED.fullmatch(cell)]
     marks = {match[1] for cell in clear if (match := re.search(r"([.,])\d+$", cell))}
     if len(marks) == 1:
         return marks.pop()
-    return None if marks else {";": ","}.get(table.separator, ".")
+    return None if marks else usual
 
 
 def number(cell: str, column: str, mark: str | None) -> float | None:

@@ -59,7 +59,7 @@ def groups_of(corpus: Corpus, column: str) -> np.ndarray:
         )
     spellings: dict[str, str] = {}
     for cell in cells:
-        first = spellings.setdefault("".join(cell.casefold().split()), cell)
+        first = spellings.setdefault("".join(cell.casefold().split()).rstrip("."), cell)
         if first != cell:
             raise InputError(f"The {column} is spelt both {first!r} and {cell!r}; choose one.")
     return np.array(cells, object)
