@@ -111,6 +111,11 @@ class TrainedModel(nn.Module):
     'calibration needs 10 windows or more'
     """
 
+    # For a model that the first release pickled whole.
+    target: str | None = None
+    aligned_by: str | None = None
+    training_data: dict[str, Any] | None = None
+
     def __init__(
         self,
         uncalibrated: Network,

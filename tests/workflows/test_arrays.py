@@ -161,3 +161,11 @@ def test_classes_named_left_and_right_are_mirror_images(classes, images):
 def test_a_signed_number_is_no_formula(tmp_path):
     write_csv(pd.DataFrame({"x": ["-1", "+2.5e3", "-1+A1", "=1", "-"]}), tmp_path / "t.csv")
     assert (tmp_path / "t.csv").read_text().split() == ["x", "-1", "+2.5e3", "'-1+A1", "'=1", "'-"]
+
+
+def test_what_cannot_use_the_labels_of_trials_says_so(trials):
+    reading = data.Reading(**LAYOUT)
+    with pytest.raises(InputError, match="is for training"):
+        eegtorch.compare(trials, reading=reading)
+    with pytest.raises(InputError, match="serves classes"):
+        data.WindowDataModule(data.as_corpus(trials, reading=reading, target="y"))

@@ -336,3 +336,12 @@ def test_sensitivity_is_that_for_the_patients_in_train_and_compare(tmp_path):
     )
     assert (first["b_is"], second["b_is"], first["positive"]) == ("below", "above", "ataxia")
     assert first["sensitivity"] == second["sensitivity"] < first["specificity"]
+
+
+@pytest.mark.parametrize("name", ["aligned", "continuous"])
+def test_format_2_keeps_its_outputs(name):
+    entries = site("new", 6, seed=9, tilt=0.2)
+    entries[0] = tiny.entry(5e6 * entries[0].source.data, "loud", None, columns={"site": "new"})
+    table = eegtorch.predict(FIXTURES / "format2" / name, entries).groupby("subject").first()
+    expected = pd.read_csv(FIXTURES / f"format2/{name}.csv", index_col="subject")
+    pd.testing.assert_frame_equal(table[expected.columns], expected, check_dtype=False, atol=1e-3)

@@ -244,6 +244,11 @@ class WindowDataModule(_DataModule):
         check_number("scale", scale)
         pipeline = pipeline or Pipeline()
         self.corpus = _with_or_without_labels(corpus, labelled, pipeline.windowing.cues)
+        if self.corpus.target is not None:
+            raise InputError(
+                "WindowDataModule serves classes. For a number, use eegtorch.train, or the data "
+                "set that load_windows gives."
+            )
         self.labelled = self.corpus.classes != (_NO_LABEL,)
         if cache is None:
             unused("no cache is kept", "cache_limit_gb")

@@ -66,6 +66,10 @@ class Analysis:
         names = [*products, *(f"{name}.csv" for name in QUALITY_TABLES), "report.html"]
         self.output = None if out is None else Output(out, names, overwrite).guard()
         self.corpus = corpus_of(source, reading, paired=paired)
+        if any(entry.trial_labels for entry in self.corpus.entries):
+            raise InputError(
+                "(X, y, groups) is for training. For an analysis, give {label: {subject: trials}}."
+            )
 
     def cut_at_cues(self) -> None:
         """Windows that name no cues take those of the recordings."""

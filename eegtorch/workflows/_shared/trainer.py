@@ -34,6 +34,7 @@ _ADVICE = (
     ".*`srun` command is available",
     ".*GPU available but not used",
     ".*LeafSpec",
+    ".*sync_dist=True",  # What is logged again has been reduced already.
 )
 
 

@@ -12,7 +12,7 @@ import pandas as pd
 from eegtorch._checks import check_count
 from eegtorch._errors import InputError
 from eegtorch._settings import tracked
-from eegtorch._wording import LOG, by_reason
+from eegtorch._wording import LOG, by_reason, collected
 from eegtorch.data import Corpus, Preprocessing, Reading, Windowing, holds_trials
 from eegtorch.models import NetworkSpec, TrainedModel, build
 from eegtorch.workflows._shared.inputs import Group, check_windows
@@ -58,10 +58,11 @@ def learners_for(
 
 def _label_level(corpus: Corpus) -> str:
     """Trials that came sorted by label still have a label each, and new ones will come mixed."""
-    has_classes_by_recording = corpus.label_level == "recording" and corpus.target is None
-    if has_classes_by_recording and all(holds_trials(entry.read()) for entry in corpus.entries):
-        return "window"
-    return corpus.label_level
+    if corpus.label_level != "recording" or corpus.target is not None:
+        return corpus.label_level
+    with collected():  # Reading them has said all this before.
+        are_trials = all(holds_trials(entry.read()) for entry in corpus.entries)
+    return "window" if are_trials else "recording"
 
 
 def final_model(
