@@ -227,6 +227,9 @@ OF_REAL_SIDES: dict[str, Case] = {
     "rotated, 4 s windows, debias=false": partial(
         without_coupling, windowing=WINDOWS, debias=False
     ),
+    "rotated and mixed, wPLI alone": partial(
+        without_coupling, mix=True, measure=["wpli"], graphs=False
+    ),
 }
 
 
