@@ -303,3 +303,13 @@ def test_on_real_motor_trials_it_scores_as_the_command_does(real_data, tmp_path)
     truth, found = (labels.map(corpus.classes.index).to_numpy() for labels in (y, predicted))
     score = stats.balanced_accuracy(stats.confusion(truth, found, 3))
     assert score == pytest.approx(metrics["balanced_accuracy"], abs=0.005) and score > 0.45
+
+
+def test_new_epochs_may_have_other_events_but_another_span_gets_a_warning(trials, caplog):
+    X, y, groups = trials
+    classifier = Classifier(tiny.MODEL).fit(tiny.epochs(X, y, -0.5), y, groups)
+    expected = classifier.predict_proba(X, groups)
+    found = classifier.predict_proba(tiny.epochs(X, np.where(y > 0, 1, 7), -0.5), groups)
+    assert np.array_equal(found, expected) and "Windows start" not in caplog.text
+    classifier.predict(tiny.epochs(X, y, 0))
+    assert "from 0 to 2 s around their events" in caplog.text

@@ -335,3 +335,10 @@ def test_the_real_cohort(real_data, tmp_path, target, least, most):
     )
     assert least < metrics["r2"] < most
     assert ("only the diagnosis" if target == "mmse" else "cannot be shown") in metrics["notes"][1]
+
+
+def test_the_diagnosis_may_be_in_the_metadata(tmp_path):
+    X, y, groups = by_trial()
+    epochs = tiny.epochs(X, ["go"] * len(X), sfreq=128, subject=groups, Diagnosis=groups // 2)
+    metrics = eegtorch.train((epochs, y), tmp_path, model="band_power", **QUICK)
+    assert list(metrics["within_groups"]["label"]["each"]) == ["0", "1"]

@@ -60,8 +60,6 @@ def with_target(corpus: Corpus, name: str) -> Corpus:
             columns = {*entry_columns(entry), *map(column_key, entry.read().metadata)} - {""}
             check_choice("column for the target", name, sorted(columns))
         entries.append(labelled or _of_recording(entry, name, mark))
-    if key == "label":  # It is the number itself, and no group to score within.
-        entries = [replace(entry, columns={**entry.columns, "label": None}) for entry in entries]
     if unknown := [entry.name for entry in entries if not entry._labels()]:
         if len(unknown) == len(entries):
             raise InputError(f"target={name} is empty in every row; fill it in.")

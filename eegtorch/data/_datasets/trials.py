@@ -60,7 +60,7 @@ def _column(name: str, values: Any, count: int) -> np.ndarray:
 
 
 def _texts(name: str, column: np.ndarray) -> list[str]:
-    import pandas as pd
+    import pandas as pd  # Not at the top, as inspect does without it.
 
     if len(missing := np.flatnonzero(pd.isna(column))):
         raise InputError(
@@ -144,6 +144,9 @@ def trial_corpus(
     """With a ``target``, y becomes the column of that name."""
     trials, y, groups = (*source, None)[:3]
     recording = _recording_of(trials, reading)
+    if labelled is False:  # Every trial is wanted, whether or not a model knows its event.
+        events = (e if marks_flaw(e.name) else e._replace(name=TRIAL_CUE) for e in recording.events)
+        recording = replace(recording, events=tuple(events))
     count = len(epoch_bounds(recording)) - 1
     metadata = {**recording.metadata, EPOCH_NUMBER: np.arange(count)}
     y = None if y is None or labelled is False else _column("y", y, count)

@@ -421,6 +421,10 @@ def check_cues(entry: Entry, recording: Recording, cut: Windowing, optional: boo
     cues = list(entry.cue_labels or cut.cues) if cut.cues else ()
     takes_any_epoch = (optional or entry.trial_labels) and is_epoched(recording)
     if takes_any_epoch and not cues_by_event({event.name for event in recording.events}, cues):
+        fits_at_all = cut.duration * recording.sfreq < np.diff(epoch_bounds(recording)).max() + 1
+        misfit = why_epochs_do_not_fit(recording, cut)
+        if misfit and fits_at_all and recording.epoch_events is not None:
+            LOG.warning("Windows start with the epochs of %s, as %s.", recording.name, misfit)
         return
     if lack := missing_cues(recording, cues, optional=optional):
         LOG.warning("%s", lack)

@@ -13,6 +13,7 @@ from eegtorch.data import (
     Pipeline,
     Signs,
     WindowSet,
+    cell_in,
     cells_of,
     load_with_signs,
     look_like_a_scale,
@@ -45,9 +46,11 @@ def load_labelled(
 
 def _add_classes(corpus: Corpus, table: pd.DataFrame) -> None:
     """Beside a number, the diagnosis or other label that its recording has."""
-    classes = [str(entry.columns.get("label") or "") for entry in corpus.entries]
-    if len(set(classes)) > 1:
-        table["class"] = np.array([name or "none" for name in classes], object)[table["entry"]]
+    for column in ("label", "diagnosis", "group", "class"):
+        classes = [cell_in(entry, column) or "none" for entry in corpus.entries]
+        if len(set(classes)) > 1 and column != str(corpus.target).casefold():
+            table["class"] = np.array(classes, object)[table["entry"]]
+            return
 
 
 def groups_of(corpus: Corpus, column: str) -> np.ndarray:
