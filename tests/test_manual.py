@@ -20,10 +20,7 @@ def blocks(page, language):
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
 @pytest.mark.filterwarnings("ignore::UserWarning:lightning", "ignore:.*LeafSpec")
-# MOABB's own warnings, and that of the Optuna which it imports.
-@pytest.mark.filterwarnings(
-    "ignore:The ``declarative_base", "ignore:Montage name", "ignore:::moabb"
-)
+@pytest.mark.filterwarnings("ignore:Montage name", "ignore:::moabb")
 @pytest.mark.usefixtures("forget_plugins")
 def test_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
