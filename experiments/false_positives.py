@@ -80,7 +80,8 @@ def compared(entries: list[data.Entry], rng: np.random.Generator, **settings: An
         rates["p_without_outliers"] = each(tests["p_without_outliers"])
     both = pd.concat([tests, markers])
     if "power" not in settings["measure"]:
-        rates["flagged"] = (both["also_differs"][both["significant"]] != "").mean()
+        is_flagged = both["also_differs"][both["significant"]] != ""
+        rates |= {"flagged": is_flagged.mean(), "any unflagged": float(not is_flagged.all())}
     return rates
 
 
