@@ -23,8 +23,8 @@ PACKAGES = [
     "functional",
     "nn",
     "compat",
-    "estimators",
     "models",
+    "estimators",
     "data",
     "data.simulators",
     "stats",
@@ -57,13 +57,19 @@ def _page(module: str, name: str) -> str:
 def _write_reference(folder: Path) -> None:
     shutil.rmtree(folder, ignore_errors=True)
     folder.mkdir()
+    described = set()
     for module in ["eegtorch", *(f"eegtorch.{name}" for name in PACKAGES)]:
         package = importlib.import_module(module)
         names = sorted(package.__all__, key=str.lower)
         # The top level's functions are shortcuts to those of its packages.
         names = ["InputError"] if package is eegtorch else names
         for name in names:
-            (folder / f"{module}.{name}.rst").write_text(_page(module, name), encoding="utf-8")
+            page, item = _page(module, name), getattr(package, name)
+            if inspect.isclass(item) and item in described:  # Two packages offer it.
+                page += "   :no-index:\n"
+            elif inspect.isclass(item):
+                described.add(item)
+            (folder / f"{module}.{name}.rst").write_text(page, encoding="utf-8")
         text = _titled(
             module,
             inspect.cleandoc(package.__doc__ or ""),
