@@ -11,6 +11,7 @@ from eegtorch.report._held_out import (
     add_scatter,
     add_scores,
     add_subjects,
+    page_with_notes,
     score_cells,
 )
 from eegtorch.report._page import Page
@@ -38,13 +39,7 @@ def write_evaluation_report(
     path: Path, metrics: Mapping[str, Any], units: pd.DataFrame, subjects: pd.DataFrame
 ) -> None:
     data = metrics["data"]
-    page = Page(
-        f"Evaluation report: {data['name']}",
-        f"{data['subjects']} subjects, {data['recordings']} recordings, {data['windows']} windows; "
-        f"model: {metrics['model']}",
-    )
-    for note in metrics["notes"]:
-        page.warning(note)
+    page = page_with_notes("Evaluation report", metrics)
     add_scores(page, metrics, "The model is applied as it was saved.", metrics["unit"] == "subject")
     if metrics["new_subjects"]:
         caption = "The same without the subjects who were, or may have been, in the training."

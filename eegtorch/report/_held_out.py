@@ -18,6 +18,18 @@ _GROUPINGS = {"label": "labels", "site": "sites", "subject": "subjects"}
 _MOST_POINTS = 5000
 
 
+def page_with_notes(title: str, metrics: Mapping[str, Any]) -> Page:
+    data = metrics["data"]
+    page = Page(
+        f"{title}: {data['name']}",
+        f"{data['subjects']} subjects, {data['recordings']} recordings, {data['windows']} windows; "
+        f"model: {metrics['model']}",
+    )
+    for note in metrics["notes"]:
+        page.warning(note)
+    return page
+
+
 def _interval(scores: Mapping[str, Any], name: str) -> str:
     edges = scores[f"{name}_interval"]
     return f"{edges[0]:.3f} to {edges[1]:.3f}" if edges else "none, with one subject"

@@ -14,6 +14,7 @@ from eegtorch.report._held_out import (
     add_scatter,
     add_scores,
     add_subjects,
+    page_with_notes,
     score_cells,
 )
 from eegtorch.report._learned import BandShape, Patterns, add_band_shapes, add_patterns
@@ -138,13 +139,7 @@ def write_training_report(
 ) -> None:
     """``units`` has the mean held-out prediction of each thing that the score counts."""
     data = metrics["data"]
-    page = Page(
-        f"Training report: {data['name']}",
-        f"{data['subjects']} subjects, {data['recordings']} recordings, {data['windows']} windows; "
-        f"model: {metrics['model']}",
-    )
-    for note in metrics["notes"]:
-        page.warning(note)
+    page = page_with_notes("Training report", metrics)
     is_number = metrics["target"] is not None
     if units is not None:
         _add_scores(page, metrics)

@@ -152,7 +152,7 @@ def trial_corpus(
     y = None if y is None or labelled is False else _column("y", y, count)
     if y is not None and target is not None:
         metadata = {k: v for k, v in metadata.items() if column_key(k) != column_key(target)}
-        metadata |= {target: y, EPOCH_NUMBER: np.arange(count)}
+        metadata[target] = y
     entries = list(by_subject(replace(recording, metadata=metadata), "1", groups))
     if y is None or target is not None:
         return Corpus(tuple(entries), "trials")

@@ -79,7 +79,8 @@ def _limit(distances: np.ndarray, n_subjects: int) -> float:
     # So few subjects cannot show so rare a distance, and a log-normal tail stands in.
     logs = np.log(distances.clip(1e-6))
     errors = scipy.special.stdtrit(n_subjects - 1, 1 - _FALSE_ALARMS) * np.sqrt(1 + 1 / n_subjects)
-    return float(max(np.exp(logs.mean() + errors * logs.std(ddof=1)), np.quantile(distances, 0.95)))
+    of_tail = np.exp(logs.mean() + errors * logs.std(ddof=1))
+    return float(max(of_tail, np.quantile(distances, 1 - _FALSE_ALARMS)))
 
 
 def _recordings(windows: WindowSet) -> Iterator[tuple[str, np.ndarray]]:
