@@ -35,6 +35,13 @@ def cues_by_event(names: Iterable[str], cues: Iterable[str]) -> dict[str, str]:
     return {name: cue for name, (_, cue) in found.items()}
 
 
+def events_by_cue(recording: Recording, cues: Iterable[str]) -> dict[str, list[str]]:
+    """The event names that each cue means in a recording, for the cues that mean any."""
+    names = {event.name for event in recording.events}
+    events = {cue: sorted(cues_by_event(names, [cue])) for cue in cues}
+    return {cue: meant for cue, meant in events.items() if meant}
+
+
 def _event_counts(recording: Recording) -> str:
     counts = Counter(event.name for event in recording.events if not marks_flaw(event.name))
     return listed([f"{name!r} ({count})" for name, count in counts.most_common()], 12)

@@ -20,6 +20,7 @@ from eegtorch._errors import InputError
 from eegtorch._files import digest_of, file_digest, whole, write_json
 from eegtorch._locks import scratch_folder
 from eegtorch.data._corpus import Entry
+from eegtorch.data._cues import events_by_cue
 from eegtorch.data._io.formats import stamp
 from eegtorch.data._io.read import files_of
 from eegtorch.data._recording import Recording, content_of
@@ -112,8 +113,12 @@ class WindowCache:
             if self._most_bytes and self._added > _SHARE_BETWEEN_TRIMS * self._most_bytes:
                 self.trim()
             with self._writing():
-                file = write_windows(path, [windows])
-                write_json(file[1:], path.with_suffix(".json"))
+                file = _noted(write_windows(path, [windows]), read(), pipeline)
+                _write_note(file)
+        elif file.cue_events is None and pipeline.windowing.cues:  # An older version's note.
+            file = _noted(file, read(), pipeline)
+            with suppress(OSError):  # The cache may be another user's.
+                _write_note(file)
         if not with_signs:
             return file, {}
         with suppress(OSError, SafetensorError):
@@ -124,9 +129,20 @@ class WindowCache:
         return file, signs
 
 
+def _noted(file: WindowFile, recording: Recording, pipeline: Pipeline) -> WindowFile:
+    return file._replace(cue_events=events_by_cue(recording, pipeline.windowing.cues))
+
+
+def _write_note(file: WindowFile) -> None:
+    note = [file.shape, file.onsets, file.cues, file.dropped, {"cue_events": file.cue_events}]
+    write_json(note, file.path.with_suffix(".json"))
+
+
 def _stored_windows(path: Path) -> WindowFile | None:
     with suppress(OSError, ValueError, TypeError):
-        shape, onsets, cues, dropped, *_ = json.loads(path.with_suffix(".json").read_bytes())
+        shape, onsets, cues, dropped, *rest = json.loads(path.with_suffix(".json").read_bytes())
         if path.stat().st_size == 4 * np.prod(shape):
-            return WindowFile(path, shape, onsets, cues, dropped)
+            # Older notes end here, or with something else.
+            more = rest[0] if rest and isinstance(rest[0], dict) else {}
+            return WindowFile(path, shape, onsets, cues, dropped, more.get("cue_events"))
     return None

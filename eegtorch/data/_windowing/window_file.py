@@ -13,13 +13,17 @@ from eegtorch.data._windowing.windows import Windows
 
 
 class WindowFile(NamedTuple):
-    """One entry's windows: ``path`` holds them as bare float32."""
+    """One entry's windows: ``path`` holds them as bare float32.
+
+    The cache adds ``cue_events``: the recording's event names that each cue means.
+    """
 
     path: Path
     shape: Sequence[int]
     onsets: list[float]
     cues: list[str]
     dropped: dict[str, int]
+    cue_events: dict[str, list[str]] | None = None
 
 
 def write_windows(path: Path, pieces: Iterable[Windows]) -> WindowFile:

@@ -48,6 +48,8 @@ class WindowSet(Dataset[tuple[Tensor, Tensor]]):
         The labels, in the order of their indices.
     copies : str
         A warning if two subjects have the same samples; else empty.
+    cue_events : dict of str to list of str
+        For each cue that was found, the names of the events that it means.
 
     Notes
     -----
@@ -70,6 +72,7 @@ class WindowSet(Dataset[tuple[Tensor, Tensor]]):
     _cache: WindowCache | None = field(default=None, repr=False)  # keeps its files
     classes: tuple[str, ...] = ()
     copies: str = field(default="", repr=False)
+    cue_events: dict[str, list[str]] = field(default_factory=dict, repr=False)
 
     @cached_property
     def labels(self) -> np.ndarray:
@@ -111,6 +114,14 @@ def _copies(corpus: Corpus, files: Sequence[WindowFile]) -> str:
     if not (described := copies.described()):
         return ""
     return f"{described} Until then, scores on held-out subjects are too high."
+
+
+def _cue_events(files: Sequence[WindowFile]) -> dict[str, list[str]]:
+    events: dict[str, set[str]] = {}
+    for file in files:
+        for cue, names in (file.cue_events or {}).items():
+            events.setdefault(cue, set()).update(names)
+    return {cue: sorted(names) for cue, names in events.items()}
 
 
 def _nothing_left(corpus: Corpus, pipeline: Pipeline, dropped: Counter[str]) -> InputError:
@@ -218,4 +229,7 @@ def load_with_signs(
     stored = StoredWindows(files, places)
     shared = sorted(set(signs[0]).intersection(*signs))
     joined = {key: np.concatenate([own[key] for own in signs]) for key in shared}
-    return WindowSet(table, pipeline, dict(dropped), stored, store, corpus.classes, copies), joined
+    windows = WindowSet(
+        table, pipeline, dict(dropped), stored, store, corpus.classes, copies, _cue_events(files)
+    )
+    return windows, joined

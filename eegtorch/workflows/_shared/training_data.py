@@ -1,4 +1,4 @@
-"""What a model keeps of its training data: who was in it, and what their EEG was like.
+"""What a model keeps of its training data: who was in it, what their EEG was like, and the cues.
 
 A recording's profile is the mean over its windows of each band's power, of how much of that all
 channels share, and of each channel's size. One is unfamiliar if its profile lies further from the
@@ -24,6 +24,7 @@ _FEWEST_SUBJECTS, _MOST_FOLDS = 4, 40
 _LENGTHS = (1, 2, 4, 8, 16, 32)
 _LEAST_SPREAD = 0.05  # of a logarithm, so that what never varied in training does not rule
 _MARK_SAMPLES = 129
+_DAMAGED = "The model's training_data are damaged; copy it again."
 
 
 def _digest(content: bytes) -> str:
@@ -120,6 +121,23 @@ def _usual_eeg(windows: WindowSet) -> dict[str, Any] | None:
     }
 
 
+def trained_cue_events(model: TrainedModel) -> dict[str, list[str]]:
+    """The event names that each cue meant in training. Older models do not say."""
+    stored = (model.training_data or {}).get("cue_events", {})
+    if not isinstance(stored, dict) or not all(
+        isinstance(names, list) and all(isinstance(name, str) for name in names)
+        for names in stored.values()
+    ):
+        raise InputError(_DAMAGED)
+    return stored
+
+
+def _cue_events(windows: WindowSet, earlier: TrainedModel | None) -> dict[str, list[str]]:
+    """A tuned model is for the new recordings, so their names replace the earlier ones of a cue."""
+    events = (trained_cue_events(earlier) if earlier else {}) | windows.cue_events
+    return {cue: list(events[cue]) for cue in windows.pipeline.windowing.cues if cue in events}
+
+
 def describe_training(windows: WindowSet, earlier: TrainedModel | None = None) -> dict[str, Any]:
     """A model's ``training_data``. That of an ``earlier`` one, which was tuned, is added to."""
     subjects, rows = zip(*_recordings(windows), strict=True)
@@ -135,6 +153,7 @@ def describe_training(windows: WindowSet, earlier: TrainedModel | None = None) -
         "is_complete": earlier is None or bool(known.get("is_complete")),
         "subjects": sorted({*known.get("subjects", ()), *map(_name_mark, subjects)}),
         "recordings": sorted({*known.get("recordings", ()), *marks}),
+        "cue_events": _cue_events(windows, earlier),
     }
 
 
@@ -156,7 +175,7 @@ class Familiarity:
                 silence = np.zeros((1, model.spec.n_channels, model.spec.n_times), np.float32)
                 self.is_unfamiliar(silence.__getitem__, np.arange(1))
             except (ValueError, LookupError, TypeError, AttributeError) as error:
-                raise InputError("The model's training_data are damaged; copy it again.") from error
+                raise InputError(_DAMAGED) from error
 
     def notes(self, unfamiliar: Sequence[str], n_subjects: int) -> list[str]:
         """Of the subjects that were found to be, or that it cannot tell."""
