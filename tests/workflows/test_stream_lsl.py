@@ -145,9 +145,10 @@ def test_a_live_source_with_a_dropout_and_a_restart(lsl, model, tmp_path, caplog
     assert [summary[key] for key in ("dropouts", "reconnections", "ended")] == [2, 1, "lost"]
 
 
-def test_markers_cut_the_windows(lsl, model, tmp_path):
+def test_markers_cut_the_windows(lsl, model, tmp_path, monkeypatch):
+    monkeypatch.setattr(model, "training_data", {"cue_events": {"T1": ["T1"]}})
     data = mixed_noise(9, 0, channels=NAMES, sfreq=RATE)
-    cues = [(0.5, "T1"), (2.0, "pause"), (3.25, "T0"), (6.5, "T2")]
+    cues = [(0.25, "response/T1"), (0.5, "T1"), (2.0, "pause"), (3.25, "T0"), (6.5, "T2")]
     outlet = amplifier(lsl, "cap", unit="-3")
     markers = lsl.StreamOutlet(lsl.StreamInfo("cues", "Markers", 1, 0.0, "string", "cues-id"))
     with Session("cap", model=model, markers="cues", seconds=9) as session:
@@ -160,6 +161,8 @@ def test_markers_cut_the_windows(lsl, model, tmp_path):
         session.future.result(PATIENCE)
     expected = offline(model, tmp_path, data, cues=cues)
     assert session.table()["onset"].tolist() == [0.5, 3.25, 6.5]
+    (notice,) = (record for record in session.records if record["event"] == "marker")
+    assert "'response/T1' is ignored" in notice["message"]
     np.testing.assert_allclose(session.table()[COLUMNS], expected[COLUMNS], atol=1e-5)
 
 

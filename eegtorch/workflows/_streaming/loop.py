@@ -4,15 +4,15 @@ import gc
 import math
 import time
 from collections import Counter, deque
-from collections.abc import Callable, Iterable
-from contextlib import ExitStack, suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import numpy as np
 import torch
 
 from eegtorch._resources import keep_freed_memory, torch_threads
-from eegtorch._wording import LOG
+from eegtorch._wording import LOG, listed
 from eegtorch.data import Pipeline
 from eegtorch.workflows._streaming.outputs import Outputs
 from eegtorch.workflows._streaming.scorers import Scorer
@@ -21,6 +21,19 @@ from eegtorch.workflows._streaming.windows import Chunk, Layout, LiveWindows, No
 _LATENCIES_KEPT = 100_000
 _GOOD_NEWS = ("connected", "reconnected", "resumed", "dropped")
 _BEHIND_SECONDS, _BEHIND_REPEAT_SECONDS = 2.0, 30.0
+
+
+class _ReaderLeftError(Exception):
+    pass
+
+
+@contextmanager
+def _until_reader_leaves() -> Iterator[None]:
+    """A broken pipe to the reader ends a stream quietly, but one in the source is an error."""
+    try:
+        yield
+    except BrokenPipeError as error:
+        raise _ReaderLeftError from error
 
 
 class Loop:
@@ -91,7 +104,9 @@ class Loop:
             chunk = chunk._replace(data=chunk.data[:, : max(round(room), 0)])
         if chunk.data.shape[1]:
             self._position = chunk.onset + chunk.data.shape[1] / self._source_sfreq
+        if chunk.data.shape[1] or chunk.cues:
             self._chunk = chunk
+            self._counts["cues"] += len(chunk.cues)
             self._pass_on(self._windows.push(chunk), chunk)
         return not is_last
 
@@ -117,21 +132,35 @@ class Loop:
             "latency_ms": latency,
         }
 
+    def _handle(self, item: Layout | Chunk | Notice, stack: ExitStack) -> bool:
+        """Whether more is wanted."""
+        if isinstance(item, Chunk):
+            return self._take(item)
+        if isinstance(item, Layout):
+            self._set_up(item, stack)
+        else:
+            self._report(item)
+        return True
+
+    def _finish(self) -> None:
+        if self._chunk is not None:
+            self._pass_on(self._windows.end(), self._chunk)
+            if self._windows.cued and not self._counts["cues"]:
+                cues = listed(list(map(repr, self._pipeline.windowing.cues)))
+                LOG.warning("No marker matched the cues %s; step= needs none.", cues)
+
     def run(self, items: Iterable[Layout | Chunk | Notice]) -> dict[str, Any]:
         ended = "finished"
         # One thread has the steadiest latency, and leaves a core to calibration and acquisition.
         with torch_threads(1), torch.no_grad(), ExitStack() as stack:
             try:
                 for item in items:
-                    if isinstance(item, Layout):
-                        self._set_up(item, stack)
-                    elif isinstance(item, Notice):
-                        self._report(item)
-                    elif not self._take(item):
-                        break
-                if self._chunk is not None:
-                    self._pass_on(self._windows.end(), self._chunk)
-            except (KeyboardInterrupt, BrokenPipeError):
+                    with _until_reader_leaves():
+                        if not self._handle(item, stack):
+                            break
+                with _until_reader_leaves():
+                    self._finish()
+            except (KeyboardInterrupt, _ReaderLeftError):
                 ended = "interrupted"
             summary = self._summary(ended)
             if self._outputs:

@@ -3,8 +3,8 @@
 import math
 import re
 import time
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from itertools import pairwise
 from types import ModuleType
 from typing import Any
@@ -20,10 +20,10 @@ from eegtorch.data import (
     Reading,
     choose_channels,
     code_name,
-    cues_by_event,
     typical_amplitude,
     volts_per,
 )
+from eegtorch.workflows._streaming.cues import CueMatcher
 from eegtorch.workflows._streaming.windows import Chunk, Layout, Notice
 
 # Seconds. Python sees Ctrl-C only between calls into liblsl, so none waits for long.
@@ -39,11 +39,11 @@ def import_lsl(purpose: str) -> ModuleType:
     return import_extra("mne_lsl.lsl", "lsl", purpose)
 
 
-def _described(info: Any, field: str) -> list[str]:
+def _described(info: Any, key: str) -> list[str]:
     """A field of each channel, "" where the description lacks it."""
     values, channel = [], info.desc.child("channels").child("channel")
     while not channel.empty():
-        values.append(channel.child(field).first_child().value().strip())
+        values.append(channel.child(key).first_child().value().strip())
         channel = channel.next_sibling()
     return [*values, *[""] * info.n_channels][: info.n_channels]
 
@@ -96,11 +96,13 @@ class LslSource:
     timeout: float
     reconnect: float | None
     max_gap: float
+    cue_events: Mapping[str, Sequence[str]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self._lsl = import_lsl("An LSL source")
         self._seen: list[str] = []
         self._marker_inlet: Any = None
+        self._matcher = CueMatcher(self.cues, self.cue_events)
         # Where the next sample lies in the stream, and the time that it should be stamped with.
         self._onset, self._expected = 0.0, math.nan
 
@@ -163,7 +165,7 @@ class LslSource:
                 return
             if clock is None:
                 return
-            if cues_by_event([code_name(sample[0])], self.cues):
+            if self._matcher.fires(code_name(sample[0])):
                 yield clock
 
     def _chunks(
@@ -203,6 +205,7 @@ class LslSource:
                         yield item
                     else:
                         cues.append(self._onset + item - clocks[start])
+                yield from self._matcher.notices()
                 samples = data[:, start:stop].astype(np.float64)
                 yield Chunk(samples, self._onset, follows, arrived, cues, clocks[start])
                 follows, self._onset = True, self._onset + (stop - start) / sfreq

@@ -2,11 +2,11 @@
 
 import time
 from bisect import bisect_left
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from eegtorch._wording import LOG
+from eegtorch._wording import LOG, listed
 from eegtorch.data import (
     FLAT,
     PART_VALUES,
@@ -17,6 +17,7 @@ from eegtorch.data import (
     find_flaws,
     missing_cues,
 )
+from eegtorch.workflows._streaming.cues import unlike_training
 from eegtorch.workflows._streaming.windows import Chunk, Layout, Notice
 
 _CHUNK_SECONDS = 0.05
@@ -34,13 +35,22 @@ def _blanked(source: Excerpts, first: int, last: int, marked: Sequence[Flaw]) ->
 
 
 def replay(
-    entry: Entry, cues: Sequence[str], *, speed: float, chunk: int | None
+    entry: Entry,
+    cues: Sequence[str],
+    cue_events: Mapping[str, Sequence[str]],
+    *,
+    speed: float,
+    chunk: int | None,
 ) -> Iterator[Layout | Chunk | Notice]:
-    """Chunks at ``speed`` times real time, or without a pause for 0."""
+    """Chunks at ``speed`` times real time, or without a pause for 0.
+
+    All of a file's event names are known at once, so it is cut where ``predict`` cuts it.
+    """
     source = Excerpts(entry)
     header = source.header
     sfreq, n_times = header.sfreq, header.data.shape[1]
-    cued = cues_by_event({event.name for event in header.events}, cues)
+    names = {event.name for event in header.events}
+    cued = cues_by_event(names, cues)
     onsets = sorted(event.onset for event in header.events if event.name in cued)
     if lack := missing_cues(header, cues, optional=True):
         LOG.warning("%s", lack)
@@ -49,6 +59,14 @@ def replay(
     size = chunk or max(round(_CHUNK_SECONDS * sfreq), 1)
     block = max(PART_VALUES // 4 // len(header.ch_names) // size, 1) * size
     yield Layout(header.name, header.ch_names, sfreq, bool(onsets), header.locations, header.bads)
+    for cue in cues:
+        if unlike := unlike_training(names, cue, cue_events.get(cue, ())):
+            yield Notice(
+                "marker",
+                f"The cue {cue!r} means {listed(list(map(repr, unlike)), 5)} in this file, as in "
+                f"predict, but meant {listed(list(map(repr, cue_events[cue])), 5)} in training. "
+                "A live stream would ignore such markers.",
+            )
     began, told = time.perf_counter(), 0
     for begin, end in zip([0, *breaks], [*breaks, n_times], strict=True):
         if begin:

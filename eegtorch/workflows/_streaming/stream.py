@@ -20,6 +20,9 @@ from eegtorch.models import MAX_CALIBRATION_WINDOWS, MIN_CALIBRATION_WINDOWS, Tr
 from eegtorch.workflows._shared.inputs import Group, as_group, corpus_of, fingerprints
 from eegtorch.workflows._shared.model_input import ModelInput
 from eegtorch.workflows._shared.output import Output
+from eegtorch.workflows._shared.training_data import trained_cue_events
+from eegtorch.workflows._streaming.cues import CueMatcher
+from eegtorch.workflows._streaming.iterable import IterableSource, holds_chunks
 from eegtorch.workflows._streaming.loop import Loop
 from eegtorch.workflows._streaming.lsl import LslSource
 from eegtorch.workflows._streaming.outputs import Outputs
@@ -155,13 +158,16 @@ def stream(
     Each result and each notice, such as of a dropout, is a record: a dict whose ``event`` names its
     kind. A result has ``onset`` and ``duration`` in seconds, and ``latency_ms``. A ``"prediction"``
     adds ``prediction``, ``p_<class>`` and ``calibrated``; ``"connectivity"`` adds ``measure`` and
-    a value for each band. The stream ends with the file, after ``seconds``, or at Ctrl-C.
+    a value for each band. The stream ends with its source, after ``seconds``, or at Ctrl-C.
 
     Parameters
     ----------
-    source : str, Path, Recording or MNE Raw
+    source : str, Path, Recording, MNE Raw or iterable
         One recording to replay; ``"lsl"`` for the only LSL stream of EEG; or ``"lsl:NAME"`` for a
-        name or source ID. LSL needs the ``lsl`` extra.
+        name or source ID. LSL needs the ``lsl`` extra. Or any iterable of chunks, such as a
+        generator. A chunk is a ``(channels, times)`` array or tensor, or ``(array, markers)`` with
+        a list of ``(seconds, name)`` or of :class:`~eegtorch.data.Event`. The seconds count from
+        the stream's first sample.
     model : str, Path or TrainedModel, optional
         A saved model's folder, or the model. Without one, ``measure`` is streamed.
     out : str or Path, optional
@@ -169,7 +175,7 @@ def stream(
     outlet : str, optional
         The name of an LSL outlet for the results, which anyone on the local network can read.
     on_record : callable, optional
-        Gets each record. The stream waits for it.
+        Gets each record. The stream waits for it, and ends if it raises ``KeyboardInterrupt``.
     show : bool
         Draw the results as bars on a terminal, or else write the records to standard output.
     step : float, optional
@@ -177,7 +183,9 @@ def stream(
     seconds : float, optional
         Stop after this much signal.
     reading : Reading or mapping, optional
-        What the source leaves unsaid, such as its channel names or unit.
+        What the source leaves unsaid, such as its channel names or unit. Chunks are by default in
+        volts, with the model's channels and rate; without a model they need ``sfreq`` and
+        ``ch_names``.
     calibrate : bool
         Calibrate the model on the recent windows, from the tenth on. One whose label belongs to a
         whole recording needs ``calibrate_on``.
@@ -238,9 +246,17 @@ def stream(
     [1.0, 0.0, 1.0]
     >>> end["ended"], end["windows"]
     ('finished', 3)
+
+    The same from chunks of your own:
+
+    >>> chunks = (recording.data[:, k : k + 50] for k in range(0, recording.data.shape[1], 50))
+    >>> layout = {"sfreq": recording.sfreq, "ch_names": recording.ch_names}
+    >>> stream(chunks, reading=layout, measure="im_cpcc", step=4)["windows"]
+    3
     """
     reading, device = as_group("read", Reading, reading), usable_device(device)
-    entry = _entry_to_replay(source, reading)
+    is_chunks = holds_chunks(source, reading)
+    entry = None if is_chunks else _entry_to_replay(source, reading)
     output = None if out is None else Output(out, [_LOG_FILE], overwrite).guard()
     if output is None:
         unused("nothing is written without out", "overwrite")
@@ -252,6 +268,7 @@ def stream(
     if chunk is not None:
         check_count("chunk", chunk, 1)
 
+    cue_events: dict[str, list[str]] = {}
     if model is None:
         _refuse({"calibrate_on": calibrate_on, "markers": markers}, "without model=")
         make_scorer = _connectivity_scoring(measure or "wpli", bands or ["alpha"], pairs)
@@ -271,17 +288,28 @@ def stream(
         model_input = ModelInput(
             trained, reading=reading, step=step, fill_missing=fill_missing, skew=skew
         )
-        pipeline, patient = model_input.pipeline, entry is not None and speed == 0
+        pipeline, cue_events = model_input.pipeline, trained_cue_events(trained)
+        if is_chunks:
+            reading = reading.over(Reading(sfreq=trained.sfreq, ch_names=trained.ch_names))
+        # Chunks may come far faster than real time, and their results should not depend on that.
+        patient = is_chunks or (entry is not None and speed == 0)
         make_scorer = _model_scoring(
             trained, model_input, calibrate, calibrate_on, calibration_windows, patient
         )
 
     cues = pipeline.windowing.cues
     items: Iterable[Any]
-    if entry is not None:
+    resolved: dict[str, Any] = {"preprocess": pipeline.preprocessing, "windows": pipeline.windowing}
+    if is_chunks:
+        _refuse({"markers": markers}, "on chunks, which bring their own as (array, markers)")
+        paces = ("speed", "chunk", "timeout", "reconnect", "max_gap")
+        unused("chunks are taken as they come", *paces, even_off=True)
+        items = IterableSource(source, reading, CueMatcher(cues, cue_events))
+        resolved |= {"source": "chunks from Python", "read": reading}  # never the samples
+    elif entry is not None:
         _refuse({"markers": markers}, "on a file, which has its own events")
         unused("the source is a file", "timeout", "reconnect", "max_gap")
-        items = replay(entry, cues, speed=speed, chunk=chunk)
+        items = replay(entry, cues, cue_events, speed=speed, chunk=chunk)
         if outlet and importlib.util.find_spec("mne_lsl") is None:
             LOG.warning('No LSL outlet is published, as that needs: pip install ".[lsl]"')
             outlet = None
@@ -293,6 +321,7 @@ def stream(
             name=None if source == "lsl" else str(source).removeprefix("lsl:") or None,
             markers=None if markers is None else str(markers),
             cues=cues,
+            cue_events=cue_events,
             reading=reading,
             timeout=timeout,
             reconnect=reconnect,
@@ -304,7 +333,6 @@ def stream(
         log_path = None
         if output:  # Not before the stream begins, so that an earlier one's record stays true.
             log_path, entries = output.folder / _LOG_FILE, [entry] if entry else []
-            resolved = {"preprocess": pipeline.preprocessing, "windows": pipeline.windowing}
             output.record(None, fingerprints(entries, model), resolved | {"device": device})
         return Outputs(scorer, path=log_path, outlet=name, show=show, on_record=on_record)
 

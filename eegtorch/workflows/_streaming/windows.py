@@ -17,7 +17,10 @@ _LATE_CUE_SECONDS = 5.0
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """What the chunks that follow hold. If ``cued``, windows start at the cues that come along."""
+    """What the chunks that follow hold. If ``cued``, windows start at the cues that come along.
+
+    Otherwise they are evenly spaced, until a cue comes after all.
+    """
 
     name: str
     ch_names: list[str]
@@ -71,7 +74,7 @@ class LiveWindows:
         self._step = round((self._cut.step or self._cut.duration) * self.sfreq)
         if self._step < 1:
             raise InputError(f"step must span a sample at {self.sfreq:g} Hz.")
-        slack = _LATE_CUE_SECONDS + max(-self._cut.offset, 0) if layout.cued else 0
+        slack = _LATE_CUE_SECONDS + max(-self._cut.offset, 0) if self._cut.cues else 0
         self._history = self.length + round(slack * self.sfreq)
         self._flat = shortest_flat(layout.sfreq)
         self._last, self._repeats = np.full((len(self._steps.channels.rows), 1), np.nan), 0
@@ -79,6 +82,7 @@ class LiveWindows:
         self._buffer: np.ndarray | None = None
         self._first, self._usable = 0, True
         self._starts: list[int] = []
+        self.cued = layout.cued
         # For each channel, the source's sample since which it has not moved.
         self._still_since, self._flat_rows = np.zeros(len(self._last)), list[int]()
 
@@ -105,11 +109,11 @@ class LiveWindows:
     def _completed(self, buffer: np.ndarray) -> Iterator[Window | Notice]:
         while self._starts and self._starts[0] + self.length <= self._first + buffer.shape[1]:
             start = self._starts.pop(0)
-            if not self._layout.cued:
+            if not self.cued:
                 self._starts.append(start + self._step)
             onset = start / self.sfreq
             if start < self._first:
-                if self._layout.cued:
+                if self.cued:
                     yield Notice("dropped", f"The window at {onset:.2f} s lacks samples.")
                 continue
             yield from self._flat_in(onset)
@@ -131,10 +135,17 @@ class LiveWindows:
         if not chunk.follows:
             yield from self.end()
             self._repeats = 0
-            if not self._layout.cued:
+            if not self.cued:
                 self._starts = [self._output_sample(position)]
+        if chunk.cues and not self.cued:
+            self.cued, self._starts = True, []
+            yield Notice("marker", f"From {chunk.onset:.2f} s on, windows start only at the cues.")
         for cue in chunk.cues:
             insort(self._starts, round((cue + self._cut.offset) * self.sfreq))
+        if not chunk.data.shape[1]:
+            if self._buffer is not None:  # A late cue may have all its samples already.
+                yield from self._completed(self._buffer)
+            return
         usable = self._usable_samples(chunk.data, position)
         edges = [0, *(np.flatnonzero(np.diff(usable)) + 1).tolist(), len(usable)]
         for start, stop in pairwise(edges):
