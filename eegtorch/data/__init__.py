@@ -9,6 +9,7 @@ __all__ = [
     "Event",
     "Pipeline",
     "Preprocessing",
+    "PreprocessingModule",
     "Reading",
     "Recording",
     "WindowDataModule",

@@ -48,7 +48,7 @@ from ._io.signals import (
     typical_amplitude as typical_amplitude,
 )
 from ._io.triggers import code_name as code_name
-from ._limits import MAX_SECONDS as MAX_SECONDS
+from ._limits import MAX_SECONDS as MAX_SECONDS, MAX_SFREQ as MAX_SFREQ
 from ._preprocessing.causal import CausalPreprocessor as CausalPreprocessor
 from ._preprocessing.flaws import (
     FLAT as FLAT,
@@ -57,6 +57,7 @@ from ._preprocessing.flaws import (
     keep_flat as keep_flat,
     shortest_flat as shortest_flat,
 )
+from ._preprocessing.module import PreprocessingModule as PreprocessingModule
 from ._preprocessing.offline import finish_windows as finish_windows, preprocess as preprocess
 from ._preprocessing.peripheral import peripheral_signals as peripheral_signals
 from ._preprocessing.quality import Quality as Quality
@@ -83,7 +84,7 @@ from ._windowing.datamodule import (
 from ._windowing.excerpts import (
     PART_VALUES as PART_VALUES,
     Excerpts as Excerpts,
-    prepare_in_parts as prepare_in_parts,
+    read_in_parts as read_in_parts,
 )
 from ._windowing.harmonise import with_known_skew as with_known_skew
 from ._windowing.loader import ScriptlessLoader as ScriptlessLoader
@@ -108,6 +109,7 @@ from ._windowing.window_set import (
 from ._windowing.windows import (
     PAST_THE_END as PAST_THE_END,
     Pipeline as Pipeline,
+    Uncut as Uncut,
     Windowing as Windowing,
     Windows as Windows,
     clean_spans as clean_spans,

@@ -19,7 +19,8 @@ def _small_parts(monkeypatch):
 
 def assert_same_as_whole(entry, pipeline):
     assert excerpts.Excerpts(entry).on_disk
-    whole, parts = prepare(entry, pipeline), list(excerpts.prepare_in_parts(entry, pipeline))
+    whole = prepare(entry, pipeline)
+    parts = [part.cut() for part in excerpts.read_in_parts(entry, pipeline)]
     assert len(parts) > 2
     np.testing.assert_array_equal(np.concatenate([p.onsets for p in parts]), whole.onsets)
     data = np.concatenate([part.data for part in parts])
@@ -86,7 +87,7 @@ def test_memory_does_not_grow_with_the_length(tmp_path):
     for seconds in (300, 300, 3000):  # the first pays for imports
         entry = Entry(write_recording(tmp_path / f"{seconds}.edf", seconds, 0), "S")
         tracemalloc.start()
-        parts = excerpts.prepare_in_parts(entry, Pipeline())
+        parts = (part.cut() for part in excerpts.read_in_parts(entry, Pipeline()))
         count = len(next(parts).data)
         tracemalloc.reset_peak()  # MNE finds the annotations in blocks of up to 10 MB
         count += sum(len(part.data) for part in parts)

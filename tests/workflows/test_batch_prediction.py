@@ -172,8 +172,8 @@ def test_resuming_goes_on_from_the_finished(
     assert "resume=true" in cli(*command)[2]
     assert "other settings (step)" in cli(*command, "resume=true", "step=1")[2]
 
-    pieces, read = spool._pieces, []
-    monkeypatch.setattr(spool, "_pieces", lambda *a: read.append(a) or pieces(*a))
+    parts, read = spool.Spool._parts, []
+    monkeypatch.setattr(spool.Spool, "_parts", lambda *a: read.append(a) or parts(*a))
     assert cli(*command, "resume=true")[0] == 0
     assert cli(*command, "resume=true")[0] == 0
     assert len(read) == read_again

@@ -72,13 +72,17 @@ def filter_sections(settings: Preprocessing, sfreq: float) -> np.ndarray:
     return _designed(sfreq, settings.notch, settings.fmin, settings.fmax)
 
 
+def mirrored_samples(settings: Preprocessing, sfreq: float) -> int:
+    """How far a zero-phase filter sees the ends mirrored: for as long as it rings."""
+    return max(round(max(1.0, 3 / (settings.fmin or settings.fmax or np.inf)) * sfreq), 1)
+
+
 def zero_phase(data: np.ndarray, sfreq: float, settings: Preprocessing) -> np.ndarray:
-    """Filter forwards and backwards, with the ends mirrored for as long as the filter rings."""
+    """Filter forwards and backwards."""
     sections = filter_sections(settings, sfreq)
     if not len(sections):
         return data
     from scipy import signal
 
-    seconds = max(1.0, 3 / (settings.fmin or settings.fmax or np.inf))
-    padding = min(round(seconds * sfreq), data.shape[-1] - 1)
+    padding = min(mirrored_samples(settings, sfreq), data.shape[-1] - 1)
     return signal.sosfiltfilt(sections, data, padtype="even", padlen=padding)

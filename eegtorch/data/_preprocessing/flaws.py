@@ -1,6 +1,6 @@
 """Which samples of a recording can be used, and why the others cannot."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -58,13 +58,20 @@ def dead_channels(parts: Sequence[np.ndarray]) -> list[int]:
     return [k for k in suspects if all(spread(x[k]) <= least for x in parts)]
 
 
-def still_channels(window: np.ndarray) -> list[int]:
-    """Those that do not move at all. The ends and the middle clear nearly every other."""
-    if window.shape[1] < _FEWEST_STILL:
-        return []
-    first = window[:, 0]
-    alike = (first == window[:, -1]) & (first == window[:, window.shape[1] // 2])
-    return [k for k in np.flatnonzero(alike).tolist() if (window[k] == first[k]).all()]
+def still_in_windows(
+    data: np.ndarray, starts: np.ndarray, length: int
+) -> Iterator[tuple[int, list[int]]]:
+    """Each window in which channels do not move at all, and those channels."""
+    stops = np.minimum(starts + length, data.shape[1])
+    windows = np.flatnonzero((starts >= 0) & (stops - starts >= _FEWEST_STILL))
+    starts, stops = starts[windows], stops[windows]
+    # The ends and the middle clear nearly every other.
+    first = data[:, starts]
+    alike = (first == data[:, stops - 1]) & (first == data[:, (starts + stops) // 2])
+    for k in np.flatnonzero(alike.any(0)):
+        samples, suspects = data[:, starts[k] : stops[k]], np.flatnonzero(alike[:, k]).tolist()
+        if still := [row for row in suspects if (samples[row] == first[row, k]).all()]:
+            yield int(windows[k]), still
 
 
 def keep_flat(data: np.ndarray, rows: Sequence[int]) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,12 +23,41 @@ from eegtorch.data._preprocessing.flaws import (
     good_stretches,
     keep_flat,
     missing_samples,
-    still_channels,
+    still_in_windows,
 )
 from eegtorch.data._preprocessing.settings import Preprocessing
 from eegtorch.data._preprocessing.skew import estimated_delays, stated_delays, without_skew
 from eegtorch.data._preprocessing.spatial import ChannelMap
 from eegtorch.data._recording import Recording
+
+
+class LinearSteps(NamedTuple):
+    """All that the torch module needs. ``delays`` are in samples, for each row that is read."""
+
+    settings: Preprocessing
+    source_sfreq: float
+    delays: tuple[float, ...]
+    mixing: np.ndarray | None
+
+
+def linear_steps(
+    settings: Preprocessing, channels: ChannelMap, present: Sequence[str], sfreq: float, name: str
+) -> LinearSteps:
+    delays: tuple[float, ...] = ()
+    if settings.skew and not isinstance(settings.skew, str | bool):
+        delays = tuple(sfreq * stated_delays(settings.skew, present, name)[channels.rows])
+    return LinearSteps(settings, sfreq, delays, channels.matrix())
+
+
+class Stretches(NamedTuple):
+    """A recording's stretches, and the ``steps`` that are still to be applied to them, if any.
+
+    The result's channels ``dead`` are to stay flat.
+    """
+
+    samples: list[np.ndarray]
+    steps: LinearSteps | None = None
+    dead: Sequence[int] = ()
 
 
 class Preprocessor:
@@ -151,6 +181,20 @@ class Preprocessor:
             )
         return [keep_flat(part, self._map.outputs(dead)) for part in parts]
 
+    def unfiltered(self, stretches: Sequence[tuple[int, int]]) -> Stretches:
+        """The stretches for the torch module; as ``run`` gives them if a step has to be fitted."""
+        recording = self.recording
+        if not stretches or self.settings._adaptive_steps:
+            return Stretches(self.run(stretches))
+        parts = [self._picked(start, stop) for start, stop in stretches]
+        dead = self._dead(parts)
+        if not self._live:
+            self._map.set_bads((), sorted({*self._marked, *dead}))
+        steps = linear_steps(
+            self.settings, self._map, recording.ch_names, recording.sfreq, recording.name
+        )
+        return Stretches(parts, steps, self._map.outputs(dead))
+
     def _across_channels(
         self, parts: list[np.ndarray], stretches: Sequence[tuple[int, int]], dead: list[int]
     ) -> list[np.ndarray]:
@@ -165,11 +209,13 @@ class Preprocessor:
             parts = self._remove_components(parts, stretches, [*bads, *unused])
         return [self._map.apply(part) for part in parts]
 
-    def window(self, data: np.ndarray, start: int, stop: int) -> np.ndarray:
-        """The preprocessed ``data`` of these samples, with what was flat in them still flat."""
-        still = still_channels(self.recording.data[:, start:stop])
-        rows = [k for k, row in enumerate(self._map.rows) if row in still] if still else []
-        return keep_flat(data, self._map.outputs(rows)) if rows else data
+    def flat_channels(self, starts: np.ndarray, length: int) -> dict[int, list[int]]:
+        """For each window of the recording's samples that has any, the result's flat channels."""
+        flat = {}
+        for window, still in still_in_windows(self.recording.data, starts, length):
+            if rows := [k for k, row in enumerate(self._map.rows) if row in still]:
+                flat[window] = self._map.outputs(rows)
+        return flat
 
     def result(self, data: np.ndarray) -> Recording:
         """The recording with these preprocessed samples."""
@@ -236,14 +282,7 @@ def finish_windows(
     if settings.reject:
         keep = np.ptp(windows, axis=-1).max(-1) <= settings.reject
     if settings.baseline:
-        first, last = 0, windows.shape[-1]
-        if isinstance(settings.baseline, tuple):
-            first, last = (round(edge * sfreq) for edge in settings.baseline)
-        if not first < last <= windows.shape[-1]:
-            raise InputError(
-                f"preprocess.baseline must lie within the window's {windows.shape[-1] / sfreq:g} s "
-                "and span a sample or more."
-            )
-        mean = windows[..., first:last].mean(-1, keepdims=True, dtype=np.float64)
+        span = settings._baseline_samples(windows.shape[-1], sfreq)
+        mean = windows[..., span].mean(-1, keepdims=True, dtype=np.float64)
         windows = windows - mean.astype(windows.dtype)
     return windows, keep

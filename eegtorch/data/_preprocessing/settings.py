@@ -172,3 +172,21 @@ class Preprocessing:
         """The steps in use that learn from all of an entry's samples."""
         fitted = [key for key in ("ica", "interpolate") if getattr(self, key)]
         return (*fitted, *["skew"] * (self.skew == "auto" and not self.causal))
+
+    @property
+    def _adaptive_steps(self) -> tuple[str, ...]:
+        """The ``fitted_steps``, and a skew that a causal run learns from the first seconds."""
+        if self.causal and self.skew == "auto":
+            return ("skew",)
+        return self.fitted_steps
+
+    def _baseline_samples(self, n_times: int, sfreq: float) -> slice:
+        first, last = 0, n_times
+        if isinstance(self.baseline, tuple):
+            first, last = (round(edge * sfreq) for edge in self.baseline)
+        if not first < last <= n_times:
+            raise InputError(
+                f"preprocess.baseline must lie within the window's {n_times / sfreq:g} s "
+                "and span a sample or more."
+            )
+        return slice(first, last)

@@ -43,12 +43,17 @@ def reach_of(delays: np.ndarray) -> int:
     return _REACH + int(abs(delays).max())
 
 
-def delayed(padded: np.ndarray, delays: np.ndarray, reach: int) -> np.ndarray:
-    """Each channel later by its delay in samples. ``reach`` samples at each end are used up."""
+def delay_taps(delays: np.ndarray, reach: int) -> np.ndarray:
+    """``(channels, 2 reach + 1)``, centred."""
     lag = np.arange(-reach, reach + 1) - delays[:, None]
     taps = np.sinc(lag) * np.i0(_KAISER * np.sqrt((1 - (lag / _REACH) ** 2).clip(0)))
     taps[abs(lag) >= _REACH] = 0
-    taps /= taps.sum(1, keepdims=True)  # or an offset would change its size
+    return taps / taps.sum(1, keepdims=True)  # or an offset would change its size
+
+
+def delayed(padded: np.ndarray, delays: np.ndarray, reach: int) -> np.ndarray:
+    """Each channel later by its delay in samples. ``reach`` samples at each end are used up."""
+    taps = delay_taps(delays, reach)
     return np.stack([np.convolve(x, own, "valid") for x, own in zip(padded, taps, strict=True)])
 
 

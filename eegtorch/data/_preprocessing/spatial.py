@@ -190,6 +190,12 @@ class ChannelMap:
         used = np.vstack([points[self._good], points[len(self.sources) :]])
         self._weights = _spline(tuple(map(tuple, used)), len(self._good))
 
+    def matrix(self) -> np.ndarray | None:
+        """What ``apply`` multiplies by; None if it changes nothing."""
+        identity = np.eye(len(self.rows))
+        matrix = self.apply(identity)
+        return None if matrix is identity else matrix
+
     def apply(self, data: np.ndarray) -> np.ndarray:
         """``(sources, times)`` to ``(names, times)``. The input is left as it is."""
         result = data

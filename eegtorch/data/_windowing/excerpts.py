@@ -14,16 +14,16 @@ from eegtorch.data._io.read import explained, files_of
 from eegtorch.data._io.signals import Source
 from eegtorch.data._preprocessing.filters import rate_ratio
 from eegtorch.data._preprocessing.flaws import find_flaws, good_stretches
-from eegtorch.data._preprocessing.offline import Preprocessor
+from eegtorch.data._preprocessing.offline import Preprocessor, Stretches
 from eegtorch.data._recording import Recording
 from eegtorch.data._windowing.windows import (
     Pipeline,
     Plan,
-    Windows,
+    Uncut,
     check_cues,
-    cut_windows,
     plan_windows,
-    prepare_whole,
+    uncut,
+    uncut_whole,
 )
 
 # Samples times channels, of one part and of its windows.
@@ -82,17 +82,17 @@ def _groups(rows: np.ndarray, starts: np.ndarray, most: int, reach: int) -> Iter
         rows, starts = rows[count:], starts[count:]
 
 
-def prepare_in_parts(entry: Entry, pipeline: Pipeline) -> Iterator[Windows]:
-    """The windows of ``prepare``, in parts of bounded size.
+def read_in_parts(entry: Entry, pipeline: Pipeline) -> Iterator[Uncut]:
+    """Parts of bounded size, whose windows are those of ``prepare``.
 
     Each part is preprocessed with margins in which the filters settle. Steps that are fitted to
     the whole recording (ICA, bad channels, skew) leave no choice but to take it whole.
     """
     steps = pipeline.preprocessing
-    if steps.fitted_steps or steps.skew == "auto":
+    if steps._adaptive_steps:
         recording = entry.read()
         check_cues(entry, recording, pipeline.windowing, optional=True)
-        yield prepare_whole(entry, recording, pipeline)
+        yield uncut_whole(entry, recording, pipeline, for_module=True)
         return
     source = Excerpts(entry)
     header, plan = source.header, plan_windows(entry, source.header, pipeline, ())
@@ -100,7 +100,7 @@ def prepare_in_parts(entry: Entry, pipeline: Pipeline) -> Iterator[Windows]:
     names, sfreq = list(steps.channels or header.ch_names), steps.sfreq or header.sfreq
     most = max(PART_VALUES // (len(names) * plan.length), 1)
     if not source.on_disk and len(plan.starts) <= most:
-        yield prepare_whole(entry, header, pipeline)
+        yield uncut_whole(entry, header, pipeline, for_module=True)
         return
 
     ratio, (up, down) = plan.ratio, rate_ratio(header.sfreq, sfreq)
@@ -120,8 +120,6 @@ def prepare_in_parts(entry: Entry, pipeline: Pipeline) -> Iterator[Windows]:
             size = part.recording.data.shape[1]
             flaws = find_flaws(part.recording, part.needed, 0, size)
             own = Plan(starts - periods * up, plan.cues[rows], plan.length, ratio, 0, size, flaws)
-            windows = cut_windows(own, part)
-            kept = np.round(windows.onsets * sfreq) + origin + periods * up
-            yield replace(windows, onsets=kept / sfreq)
-    nothing = np.empty((0, len(names), plan.length), np.float32)
-    yield Windows(nothing, np.empty(0), (), sfreq, names, dict(plan.why_lost(~fits)))
+            yield replace(uncut(own, part, for_module=True), shift=origin + periods * up)
+    lost = plan._replace(starts=plan.starts[~fits], cues=plan.cues[~fits])
+    yield Uncut(header.name, lost, steps, sfreq, names, Stretches([]), [], {})

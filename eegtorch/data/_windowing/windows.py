@@ -16,8 +16,14 @@ from eegtorch.data._corpus import Corpus, Entry
 from eegtorch.data._cues import cues_by_event, missing_cues
 from eegtorch.data._epochs import epoch_bounds, epoch_zeros, is_epoched
 from eegtorch.data._limits import MAX_SECONDS, MAX_VALUES, MAX_WINDOWS
-from eegtorch.data._preprocessing.flaws import ACROSS_GAP, Flaw, find_flaws, good_stretches
-from eegtorch.data._preprocessing.offline import Preprocessor, finish_windows
+from eegtorch.data._preprocessing.flaws import (
+    ACROSS_GAP,
+    Flaw,
+    find_flaws,
+    good_stretches,
+    keep_flat,
+)
+from eegtorch.data._preprocessing.offline import Preprocessor, Stretches, finish_windows
 from eegtorch.data._preprocessing.quality import Quality, signal_quality
 from eegtorch.data._preprocessing.settings import Preprocessing
 from eegtorch.data._recording import Event, Recording
@@ -388,7 +394,56 @@ def plan_windows(
     return Plan(starts, np.array(cues or [""] * len(starts)), length, ratio, first, last, flaws)
 
 
-def cut_windows(plan: Plan, steps: Preprocessor) -> Windows:
+@dataclass(frozen=True, eq=False)
+class Uncut:
+    """Samples that have been read and checked, and where their windows lie.
+
+    ``origins`` are the stretches' first samples and ``shift`` is the plan's, at the windows' rate.
+    ``flat`` has the channels that stand still, for each window that has any.
+    """
+
+    name: str
+    plan: Plan
+    settings: Preprocessing
+    sfreq: float
+    ch_names: list[str]
+    stretches: Stretches
+    origins: list[int]
+    flat: Mapping[int, list[int]]
+    shift: int = 0
+
+    def _preprocessed(self, device: Any) -> list[np.ndarray]:
+        samples, steps, dead = self.stretches
+        if steps is None:
+            return samples
+        from eegtorch.data._preprocessing.module import run_on_device  # It loads torch.
+
+        return [keep_flat(part, dead) for part in run_on_device(samples, steps, device)]
+
+    def cut(self, device: Any = "cpu") -> Windows:
+        """``device`` runs the steps that are left."""
+        plan, starts, length = self.plan, self.plan.starts, self.plan.length
+        room = len(starts) if self.origins else 0
+        data = np.empty((room, len(self.ch_names), length), np.float32)
+        fits, kept = np.zeros((2, len(starts)), bool)
+        for origin, part in zip(self.origins, self._preprocessed(device), strict=True):
+            for k in np.flatnonzero(plan.within(origin, part.shape[1])).tolist():
+                window = keep_flat(part[:, starts[k] - origin :][:, :length], self.flat.get(k, ()))
+                data[k], kept[k] = finish_windows(window, self.settings, self.sfreq)
+                fits[k] = True
+        dropped = plan.why_lost(~fits) + Counter({_TOO_LARGE: int((fits & ~kept).sum())})
+        if dropped:
+            # A last cue too near the end is ordinary, and the totals mention it.
+            level = logging.DEBUG if set(dropped) == {PAST_THE_END} else logging.INFO
+            reasons = by_reason(dropped)
+            LOG.log(level, "%s: of %d windows, dropped %s.", self.name, len(starts), reasons)
+        data, cues = data if kept[:room].all() else data[kept], tuple(plan.cues[kept].tolist())
+        onsets = (starts[kept] + self.shift) / self.sfreq
+        return Windows(data, onsets, cues, self.sfreq, self.ch_names, {**dropped})
+
+
+def uncut(plan: Plan, steps: Preprocessor, *, for_module: bool) -> Uncut:
+    """``for_module`` leaves the linear steps to the torch module; else NumPy applies them now."""
     starts, length, name = plan.starts, plan.length, steps.recording.name
     count, values = len(starts), len(steps.ch_names) * length
     if count > MAX_WINDOWS or count * values > MAX_VALUES:
@@ -396,25 +451,13 @@ def cut_windows(plan: Plan, steps: Preprocessor) -> Windows:
             f"{name} would give {count:,} windows of {values:,} values; the limits are "
             f"{MAX_WINDOWS:,} windows and {MAX_VALUES:,} values a recording. Raise windows.step."
         )
-    stretches = good_stretches(plan.flaws, plan.first, plan.last)
-    stretches = [(a, b) for a, b in stretches if (b - a) * plan.ratio > length - 1]
-    data = np.empty((count, len(steps.ch_names), length), np.float32)
-    fits, kept = np.zeros((2, count), bool)
-    for (start, _), part in zip(stretches, steps.run(stretches), strict=True):
-        origin = round(start * plan.ratio)
-        for k in np.flatnonzero(plan.within(origin, part.shape[1])):
-            window = part[:, starts[k] - origin :][:, :length]
-            first = round(starts[k] / plan.ratio)
-            window = steps.window(window, first, first + round(length / plan.ratio))
-            data[k], kept[k] = finish_windows(window, steps.settings, steps.sfreq)
-            fits[k] = True
-    dropped = plan.why_lost(~fits) + Counter({_TOO_LARGE: int((fits & ~kept).sum())})
-    if dropped:
-        # A last cue too near the end is ordinary, and the totals mention it.
-        level = logging.DEBUG if set(dropped) == {PAST_THE_END} else logging.INFO
-        LOG.log(level, "%s: of %d windows, dropped %s.", name, count, by_reason(dropped))
-    data, cues = data if kept.all() else data[kept], tuple(plan.cues[kept].tolist())
-    return Windows(data, starts[kept] / steps.sfreq, cues, steps.sfreq, steps.ch_names, {**dropped})
+    spans = good_stretches(plan.flaws, plan.first, plan.last)
+    spans = [(a, b) for a, b in spans if (b - a) * plan.ratio > length - 1]
+    stretches = steps.unfiltered(spans) if for_module else Stretches(steps.run(spans))
+    origins = [round(start * plan.ratio) for start, _ in spans]
+    firsts = np.round(starts / plan.ratio).astype(np.int64)
+    flat = steps.flat_channels(firsts, round(length / plan.ratio))
+    return Uncut(name, plan, steps.settings, steps.sfreq, steps.ch_names, stretches, origins, flat)
 
 
 def check_cues(entry: Entry, recording: Recording, cut: Windowing, optional: bool) -> None:
@@ -448,9 +491,12 @@ def why_epochs_do_not_fit(recording: Recording, cut: Windowing) -> str:
     return ""
 
 
-def prepare_whole(entry: Entry, recording: Recording, pipeline: Pipeline) -> Windows:
+def uncut_whole(
+    entry: Entry, recording: Recording, pipeline: Pipeline, *, for_module: bool
+) -> Uncut:
     steps = Preprocessor(recording, pipeline.preprocessing)
-    return cut_windows(plan_windows(entry, steps.recording, pipeline, steps.needed), steps)
+    plan = plan_windows(entry, steps.recording, pipeline, steps.needed)
+    return uncut(plan, steps, for_module=for_module)
 
 
 def prepare(entry: Entry, pipeline: Pipeline) -> Windows:
@@ -485,4 +531,4 @@ def prepare(entry: Entry, pipeline: Pipeline) -> Windows:
     """
     recording = entry.read()
     check_cues(entry, recording, pipeline.windowing, optional=False)
-    return prepare_whole(entry, recording, pipeline)
+    return uncut_whole(entry, recording, pipeline, for_module=False).cut()

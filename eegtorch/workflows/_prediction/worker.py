@@ -26,7 +26,7 @@ from eegtorch.models import (
     windows_at_once,
 )
 from eegtorch.workflows._prediction.journal import Job, Journal, Result, Task, share_of
-from eegtorch.workflows._prediction.spool import Spool
+from eegtorch.workflows._prediction.spool import Read, Spool
 from eegtorch.workflows._shared.model_input import ModelInput
 from eegtorch.workflows._shared.progress import progress_bar
 from eegtorch.workflows._shared.training_data import Familiarity
@@ -91,8 +91,10 @@ class Predictor:
             )
         readers = min(workers, max(len(self._steps) - 1, 0))
         self._cores = max(spare + 1 - readers, 1)
+        tasks = [task for _, task in self._steps]
+        self._spool = Spool(self.source, tasks, self._journal.scratch, place.device)
         return ScriptlessLoader(
-            Spool(self.source, [task for _, task in self._steps], self._journal.scratch),
+            self._spool,
             batch_size=None,
             collate_fn=_unchanged,
             num_workers=readers,
@@ -112,10 +114,10 @@ class Predictor:
         ):
             yield
 
-    def step(self, file: WindowFile | str | None, index: int) -> None:
-        if file is None:
+    def step(self, read: Read | None, index: int) -> None:
+        if read is None:
             return
-        job, task = self._steps[index]
+        (job, task), file = self._steps[index], self._spool.windows(read, index)
         if isinstance(file, str):
             self._journal.fail(task, file)
             if self._assignment.announce_errors:

@@ -10,7 +10,7 @@ from eegtorch._checks import check_switch, positive
 from eegtorch._errors import InputError
 from eegtorch._settings import unused
 from eegtorch._wording import LOG, by_reason
-from eegtorch.data import MAX_SECONDS, Entry, Pipeline, Reading, StoredWindows, WindowCache, Windows
+from eegtorch.data import MAX_SECONDS, Entry, Pipeline, Reading, StoredWindows, Uncut, WindowCache
 from eegtorch.models import Tensors, TrainedModel
 from eegtorch.workflows._shared.inputs import (
     Group,
@@ -61,8 +61,9 @@ class ModelInput:
             source = (source, None)
         return corpus_of(source, reading, labelled=False, metadata=True).entries
 
-    def pieces(self, entry: Entry) -> Iterator[Windows]:
-        return data.prepare_in_parts(entry, self.pipeline)
+    def parts(self, entry: Entry, *, as_trained: bool = False) -> Iterator[Uncut]:
+        """``as_trained`` leaves ``step`` aside, as a calibration does."""
+        return data.read_in_parts(entry, self._as_trained if as_trained else self.pipeline)
 
     def why_empty(self, entry: Entry, dropped: Mapping[str, int]) -> str:
         if misfit := data.why_epochs_do_not_fit(
@@ -95,12 +96,10 @@ class ModelInput:
             raise InputError(f"There is no file or folder {source}; check calibrate_on=.")
         entries = self.entries(source)
         scratch = WindowCache(None)
-        files = [
-            data.write_windows(
-                scratch.folder / str(k), data.prepare_in_parts(entry, self._as_trained)
-            )
-            for k, entry in enumerate(entries)
-        ]
+        files = []
+        for k, entry in enumerate(entries):
+            pieces = (part.cut() for part in self.parts(entry, as_trained=True))
+            files.append(data.write_windows(scratch.folder / str(k), pieces))
         windows, recordings = StoredWindows(files), sum(bool(file.onsets) for file in files)
         subjects = len({entry.subject for entry in entries})
         if obstacle := model.why_not_calibrate(len(windows), recordings, subjects):
