@@ -25,6 +25,7 @@ COMMANDS = (
     "connectivity",
     "compare",
     "stream",
+    "serve",
     "export",
     "simulate",
     "doctor",

@@ -1,7 +1,6 @@
-"""Gathers concurrent requests into batches. One is cut while the model has the one before."""
+"""Gathers concurrent requests into batches. A full one is cut while the model has the last."""
 
 import asyncio
-import math
 import time
 from collections import deque
 from collections.abc import Callable
@@ -16,10 +15,6 @@ from eegtorch.workflows._serving.scoring import Answer, Job, Scorer
 _LONGEST_PAUSE_SECONDS = 0.02
 
 
-def _windows_in(jobs: deque[Job]) -> int:
-    return sum(job.query.n_windows for job in jobs)
-
-
 class Batcher:
     """It lives in the event loop. ``max_queue`` counts all requests that it has not answered."""
 
@@ -29,11 +24,11 @@ class Batcher:
         self._scorer, self._max_queue = scorer, max_queue
         self._cutting_thread, self._model_thread = cutting_thread, model_thread
         self._open: dict[Job, asyncio.Future[Answer | Refusal]] = {}
-        self._to_cut, self._to_score = deque[Job](), deque[Job]()
-        self._cutting: asyncio.Task[None] | None = None
+        self._waiting: deque[Job] = deque()
+        self._working: asyncio.Task[None] | None = None
         self._scoring: asyncio.Task[None] | None = None
-        self._has_gathered, self._has_room = asyncio.Event(), asyncio.Event()
-        self._n_clients, self._n_expected, self._expected_until = 0, 0, 0.0
+        self._has_changed = asyncio.Event()
+        self._n_expected, self._expected_until = 0, 0.0
 
     def check_room(self) -> None:
         if len(self._open) >= self._max_queue:
@@ -46,58 +41,55 @@ class Batcher:
         self.check_room()
         job = Job(query)
         future = self._open[job] = asyncio.get_running_loop().create_future()
-        self._to_cut.append(job)
-        if self._cutting is None or self._cutting.done():
-            self._cutting = asyncio.create_task(self._cut())
-        elif self._has_enough():
-            self._has_gathered.set()
+        self._waiting.append(job)
+        self._has_changed.set()
+        if self._working is None or self._working.done():
+            self._working = asyncio.create_task(self._work())
         return await future
 
-    def _has_enough(self) -> bool:
-        is_full = _windows_in(self._to_cut) >= self._scorer.batch_size
-        return is_full or len(self._to_cut) >= self._n_expected
+    async def _work(self) -> None:
+        while self._waiting:
+            await self._gather()
+            batch = await self._run(self._cutting_thread, self._scorer.cut, self._next_batch())
+            if self._scoring is not None:
+                await self._scoring
+            if batch:
+                self._scoring = asyncio.create_task(self._score(batch))
 
     async def _gather(self) -> None:
         """A call of the model costs much the same for 1 window as for 8.
 
-        Those who were just answered are likely to ask again, so it waits a little for them all.
+        So a batch that is not full waits for the model, and then a little for the clients that
+        were just answered, as they are likely to ask again.
         """
-        if not self._has_enough():
-            self._has_gathered.clear()
+        while sum(job.query.n_windows for job in self._waiting) < self._scorer.batch_size:
+            seconds = None
+            if self._scoring is None:
+                seconds = self._expected_until - time.monotonic()
+                if seconds <= 0 or len(self._waiting) >= self._n_expected:
+                    return
+            self._has_changed.clear()
             with suppress(TimeoutError):
-                async with asyncio.timeout(self._expected_until - time.monotonic()):
-                    await self._has_gathered.wait()
+                async with asyncio.timeout(seconds):
+                    await self._has_changed.wait()
 
-    def _take(self, jobs: deque[Job], most: int) -> list[Job]:
-        batch = [jobs.popleft()]
+    def _next_batch(self) -> list[Job]:
+        batch = [self._waiting.popleft()]
         n_windows = batch[0].query.n_windows
-        while jobs and len(batch) < most:
-            n_windows += jobs[0].query.n_windows
+        while self._waiting:
+            n_windows += self._waiting[0].query.n_windows
             if n_windows > self._scorer.batch_size:
                 break
-            batch.append(jobs.popleft())
+            batch.append(self._waiting.popleft())
         return batch
 
-    async def _cut(self) -> None:
-        while self._to_cut:
-            while _windows_in(self._to_score) >= self._scorer.batch_size:  # Windows take memory.
-                self._has_room.clear()
-                await self._has_room.wait()
-            await self._gather()
-            # With half of the clients in a batch, both threads have work.
-            batch = self._take(self._to_cut, math.ceil(max(self._n_clients, len(self._open)) / 2))
-            self._to_score += await self._run(self._cutting_thread, self._scorer.cut, batch)
-            if self._scoring is None or self._scoring.done():
-                self._scoring = asyncio.create_task(self._score())
-
-    async def _score(self) -> None:
-        while self._to_score:
-            batch, began = self._take(self._to_score, len(self._to_score)), time.monotonic()
-            self._has_room.set()
-            await self._run(self._model_thread, self._scorer.score, batch)
-            self._n_clients, now = len(self._open) + len(batch), time.monotonic()
-            self._n_expected = min(len(batch), math.ceil(self._n_clients / 2))
-            self._expected_until = now + min(now - began, _LONGEST_PAUSE_SECONDS)
+    async def _score(self, batch: list[Job]) -> None:
+        began = time.monotonic()
+        await self._run(self._model_thread, self._scorer.score, batch)
+        self._n_expected, now = len(batch) + len(self._waiting), time.monotonic()
+        self._expected_until = now + min(now - began, _LONGEST_PAUSE_SECONDS)
+        self._scoring = None
+        self._has_changed.set()
 
     async def _run(
         self, thread: Executor, step: Callable[[list[Job]], None], batch: list[Job]

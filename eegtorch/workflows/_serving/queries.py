@@ -1,4 +1,4 @@
-"""What a request asks of the model. All that can be checked without the model's thread is."""
+"""What a request asks of the model. It is checked here, before it joins the queue."""
 
 import json
 import math
@@ -34,7 +34,7 @@ class Layout(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Query:
-    """``n_windows`` counts those that will be dropped too."""
+    """``n_windows`` is the work: the windows to cut or, if more, as many as the signal is large."""
 
     signal: np.ndarray
     cues: tuple[float, ...]
@@ -186,7 +186,8 @@ class Queries:
         """Also bounds the signal's size at the model's rate, which a low ``sfreq`` blows up."""
         spec, windowing, most = self._model.spec, self._trained.windowing, self._max_windows
         n_times = shape[1] * spec.sfreq / layout.sfreq
-        if max(shape[0], spec.n_channels) * n_times > most * spec.n_channels * spec.n_times:
+        size = max(shape[0] / spec.n_channels, 1) * n_times / spec.n_times
+        if size > most:
             raise _too_large(
                 f"signal lasts {shape[1] / layout.sfreq:g} s, and so is larger than the "
                 f"{most:,} windows of max_windows; check sfreq, or send it in parts."
@@ -198,7 +199,7 @@ class Queries:
                 f"signal would give {count:,} windows, and max_windows is {most:,}; raise step, "
                 "or send it in parts."
             )
-        return count
+        return max(count, int(size))
 
     def _check_subject(self, given: Mapping[str, Any]) -> None:
         model = self._model

@@ -109,7 +109,7 @@ class Scorer:
         plain = layout._replace(sfreq=sfreq, ch_names=tuple(names), unit="V")
         other = plain._replace(sfreq=2 * sfreq, ch_names=(*names[1:], "other"), fill_missing=True)
         noise = rng.normal(0, 1e-5, (spec.n_channels, 4 * spec.n_times))
-        for each in (plain, plain, other):
+        for each in (plain, plain, other, other._replace(skew='"auto"')):
             query = Query(noise, (), each, 1, calibrate=True, wants_unfamiliar=True)
             with suppress(InputError):  # The model's preprocessing may reject noise.
                 self._cutter.cut([query])
