@@ -100,6 +100,7 @@ def distinct(labels: Sequence[str]) -> list[str]:
     return names
 
 
+@functools.lru_cache(maxsize=4096)
 def is_electrode(name: str) -> bool:
     """Whether a name is that of a standard site, or of a bipolar pair of them."""
     return all(part.lower() in _SPELLINGS for part in canonical_name(name).split("-"))
@@ -110,6 +111,7 @@ def is_lettered_cap(names: Sequence[str]) -> bool:
     return {"A3", "B3"} <= {canonical_name(name) for name in names}
 
 
+@functools.lru_cache(maxsize=4096)
 def name_key(name: str) -> str:
     """Equal for all spellings of one channel."""
     return canonical_name(name).casefold().replace(" ", "")

@@ -1,15 +1,18 @@
 """Latency of a stream, throughput of batch prediction, and the memory of both.
 
     python experiments/benchmark_inference.py [--quick] [--model temporal] [PART ...]
+    python experiments/benchmark_inference.py --beside COMMIT --saved MODEL FOLDER [--saved ...]
 
 The models have random weights and the EDF files hold noise, which costs the same time as EEG. Each
-measurement runs in a process of its own. No LSL socket is opened.
+measurement runs in a process of its own. No LSL socket is opened. With --beside, the whole predict
+command is timed on your models and recordings, in turns with that of an earlier commit.
 """
 
 import argparse
 import json
 import os
 import resource
+import subprocess
 import sys
 import tempfile
 import time
@@ -21,6 +24,7 @@ from typing import Any
 
 import mne
 import numpy as np
+import pandas as pd
 import torch
 
 from eegtorch._channels import TEN_TWENTY
@@ -29,6 +33,7 @@ from eegtorch.models import NetworkSpec, TrainedModel, build
 from eegtorch.workflows import predict, stream
 
 SFREQ, WINDOW_SECONDS, FILE_SECONDS, FILES_A_SUBJECT = 160.0, 4.0, 120, 3
+ROOT = Path(__file__).resolve().parents[1]
 Figures = dict[str, Any]
 
 
@@ -116,16 +121,50 @@ def cohort(original: Path, count: int, files_a_subject: int) -> Path:
     return folder
 
 
+def checked_out(commit: str, folder: Path) -> Path:
+    """The package as it would be installed."""
+    archive = subprocess.check_output(["git", "archive", commit, "eegtorch", "conf"], cwd=ROOT)
+    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+    (folder / "conf").rename(folder / "eegtorch/conf")
+    return folder
+
+
+def beside(earlier: Path, model: Path, source: Path, out: Path, rounds: int = 3) -> Figures:
+    """The median seconds of the command, start-up included, after a run that fills the caches."""
+    seconds: dict[str, list[float]] = {"earlier": [], "now": []}
+    for _ in range(rounds + 1):
+        for name, package in (("earlier", earlier), ("now", ROOT)):
+            paths = f"model={model.resolve()}", f"input={source.resolve()}", f"out={out / name}"
+            command = [sys.executable, "-m", "eegtorch", "predict", *paths, "overwrite=true"]
+            began = time.perf_counter()
+            subprocess.run(command, cwd=package, check=True, capture_output=True)
+            seconds[name].append(time.perf_counter() - began)
+    before, now = (float(np.median(values[1:])) for values in seconds.values())
+    first, second = (pd.read_csv(out / name / "predictions.csv") for name in seconds)
+    summary = json.loads((out / "now/summary.json").read_bytes())
+    return {
+        "recordings": summary["recordings"],
+        "eeg_minutes": round(summary["eeg_seconds"] / 60),
+        "seconds": [round(before, 1), round(now, 1)],
+        "times_as_fast": round(before / now, 2),
+        "largest_difference": abs(first.filter(regex="^p_") - second.filter(regex="^p_")).max(None),
+    }
+
+
 def main() -> None:
     parts = ("latency", "batch", "long", "hour")
     parser = argparse.ArgumentParser(description=str(__doc__).splitlines()[0])
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(parts)}")
     parser.add_argument("--model", default="temporal")
     parser.add_argument("--quick", action="store_true", help="only check that it runs")
+    parser.add_argument("--beside", metavar="COMMIT")
+    parser.add_argument("--saved", nargs=2, type=Path, action="append", metavar=("MODEL", "FOLDER"))
     options = parser.parse_args()
+    if bool(options.beside) != bool(options.saved):
+        parser.error("--beside and --saved go together")
     if unknown := set(options.parts) - set(parts):
         parser.error(f"unknown part {unknown.pop()}")
-    chosen, model = options.parts or parts, options.model
+    chosen, model = options.parts or (() if options.beside else parts), options.model
     files, live_seconds, long_seconds = (3, 30, 240) if options.quick else (30, 400, 3600)
 
     def show(title: str, figures: Figures) -> None:
@@ -144,6 +183,10 @@ def main() -> None:
         def show_batch(title: str, source: Path) -> None:
             show(title, alone(batch, model, source, edf(19, FILE_SECONDS), Path(scratch, "out")))
 
+        if options.beside:
+            earlier = checked_out(options.beside, Path(scratch))
+            for saved, source in options.saved:
+                show(f"{saved} on {source}", beside(earlier, saved, source, Path(scratch, "out")))
         if "latency" in chosen:
             figures = alone(stream_latency, model, edf(64, live_seconds), 4.0)
             show("stream latency in ms, 64 channels", figures)

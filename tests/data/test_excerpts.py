@@ -20,7 +20,7 @@ def _small_parts(monkeypatch):
 def assert_same_as_whole(entry, pipeline):
     assert excerpts.Excerpts(entry).on_disk
     whole = prepare(entry, pipeline)
-    parts = [part.cut() for part in excerpts.read_in_parts(entry, pipeline)]
+    parts = [part.cut(dtype=float) for part in excerpts.read_in_parts(entry, pipeline)]
     assert len(parts) > 2
     np.testing.assert_array_equal(np.concatenate([p.onsets for p in parts]), whole.onsets)
     data = np.concatenate([part.data for part in parts])

@@ -24,6 +24,7 @@ from eegtorch.data import (
     read,
     read_in_parts,
 )
+from eegtorch.data._preprocessing import filters
 
 NAMES = list(TEN_TWENTY[:12])
 DELAYS = {name: 2e-4 * k for k, name in enumerate(NAMES)}
@@ -152,7 +153,7 @@ def test_prediction_gets_the_windows_of_training_from_a_flawed_recording(causal)
     entry, pipeline = Entry(recording, "a"), Pipeline(settings, Windowing(duration=2))
     (part,), expected = read_in_parts(entry, pipeline), prepare(entry, pipeline)
     assert part.stretches.steps is not None
-    found = part.cut()
+    found = part.cut(dtype=float)
     assert len(expected.dropped) == 3
     assert found.dropped == expected.dropped
     np.testing.assert_allclose(found.data, expected.data, rtol=0, atol=1e-6 * expected.data.std())
@@ -166,3 +167,32 @@ def test_on_real_eeg():
     settings = Preprocessing(sfreq=160, notch=50, fmin=1, reference="average")
     module = PreprocessingModule(settings, recording.ch_names, recording.sfreq)
     assert_close(module(torch.tensor(recording.data)).numpy(), preprocess(recording, settings).data)
+
+
+@pytest.mark.parametrize(("sfreq", "fmin", "fmax"), [(160, 8, 30), (2048, 0.05, 1000), (500, 1, 2)])
+def test_the_filters_are_designed_as_scipys(sfreq, fmin, fmax):
+    mains = [k for k in range(1, 11) if 50 * k < sfreq / 2]
+    parts = [np.hstack(signal.iirnotch(50 * k, 30 * k, fs=sfreq)) for k in mains]
+    parts += [signal.butter(4, *e, fs=sfreq, output="sos") for e in ((fmin, "high"), (fmax, "low"))]
+    found = filters.filter_sections(Preprocessing(notch=50, fmin=fmin, fmax=fmax), sfreq)
+    hz = np.geomspace(0.01, sfreq / 2, 2000)
+    gains = [signal.freqz_sos(sos, hz, fs=sfreq)[1] for sos in (found, np.vstack(parts))]
+    np.testing.assert_allclose(*gains, rtol=0, atol=1e-7)
+
+
+def test_the_resampler_is_designed_as_scipys():
+    expected = signal.firwin(81, 1 / 4, window=("kaiser", 5.0))
+    np.testing.assert_allclose(filters.resampling_taps(1, 4), expected, rtol=0, atol=1e-15)
+
+
+@pytest.mark.parametrize("causal", [False, True])
+@pytest.mark.parametrize(
+    "steps", [{"fmin": 0.05, "notch": 50}, {"fmin": 1, "sfreq": 160, "reference": "average"}]
+)
+def test_float32_is_right_to_a_millionth_of_the_drift(steps, causal):
+    x = volts(100_000) + np.linspace(0, 1e-3, 100_000)
+    entry = Entry(Recording(x, 2048.0, NAMES), "a")
+    pipeline = Pipeline(Preprocessing(**steps, causal=causal))
+    (part,) = read_in_parts(entry, pipeline)
+    expected, drift = prepare(entry, pipeline).data, np.ptp(x, axis=1).max()
+    np.testing.assert_allclose(part.cut().data, expected, rtol=0, atol=1e-6 * drift)

@@ -181,6 +181,50 @@ def test_resuming_goes_on_from_the_finished(
     assert sorted(lines[0].splitlines()) == sorted(lines[1].splitlines())
 
 
+@pytest.fixture
+def many(study, tmp_path, monkeypatch):
+    """Enough subjects to be shared out, one of them with a damaged file."""
+    monkeypatch.setattr("eegtorch.workflows._prediction.predict._SMALL_JOB_BYTES", 0)
+    rows = [(write_recording(tmp_path / f"{k}.edf", 12, k), k // 2) for k in range(12)]
+    rows[7][0].write_bytes(b"damaged")
+    return write_manifest(tmp_path / "many.csv", rows)
+
+
+def test_processes_share_out_many_subjects(study, many, tmp_path, monkeypatch):
+    original = journal.Journal.finish
+
+    def finish(journal, *given):
+        (tmp_path / f"{os.getpid()}.pid").touch()
+        original(journal, *given)
+
+    predict(study / "model", many, tmp_path / "one", workers=0, features=True)
+    monkeypatch.setattr(journal.Journal, "finish", finish)
+    predict(study / "model", many, tmp_path / "shared", features=True)
+    assert len(list(tmp_path.glob("*.pid"))) > 2
+    for name in TABLES:
+        tables = [pd.read_csv(tmp_path / out / name) for out in ("one", "shared")]
+        pd.testing.assert_frame_equal(*tables, atol=1e-6)
+    assert tables[0]["skipped"].sum() == 1
+    features = [np.load(tmp_path / out / "features.npy") for out in ("one", "shared")]
+    np.testing.assert_allclose(*features, atol=1e-5)
+
+
+def test_a_full_disk_in_such_a_process_ends_the_run(study, many, tmp_path, monkeypatch):
+    original, parent = journal.Journal.finish, os.getpid()
+
+    def finish(journal, *given):
+        if os.getpid() != parent:
+            raise OSError(28, "No space left on device")
+        original(journal, *given)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(journal.Journal, "finish", finish)
+        with pytest.raises(OSError, match=r"^\[Errno 28\] No space left on device$"):
+            predict(study / "model", many, tmp_path / "out")
+    predict(study / "model", many, tmp_path / "out", resume=True)
+    assert json.loads((tmp_path / "out/summary.json").read_text())["resumed_recordings"] == 2
+
+
 def die_after_three(command, signal_number):
     torch.set_num_threads(1)  # OpenMP's threads do not survive the fork
     original = journal.Journal.finish

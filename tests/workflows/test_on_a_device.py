@@ -13,6 +13,7 @@ from eegtorch import InputError, compat, models, nn, workflows
 from eegtorch._channels import TEN_TWENTY
 from eegtorch._checks import as_list
 from eegtorch.data import Recording, Windowing
+from eegtorch.data._preprocessing import module as preprocessing
 from eegtorch.kernels._reference import ops as reference, rici as reference_rici
 from eegtorch.kernels._trials import Trial, moved
 from eegtorch.models import WindowClassifier
@@ -102,6 +103,23 @@ def test_the_cohort_model_trains_there(tmp_path):
     assert found["probabilities"]["confidence"] == pytest.approx(
         expected["probabilities"]["confidence"], 1e-3
     )
+
+
+def test_predict_preprocesses_there_and_its_readers_only_decode(tmp_path, monkeypatch):
+    model = random_model("band_power", notch=50, fmin=1, reference="average")
+    paths = [write_recording(tmp_path / f"{k}.edf", 24, k, sfreq=250) for k in range(2)]
+    expected, run, calls = workflows.predict(model, paths), preprocessing.run_on_device, []
+
+    def noted(stretches, steps, device, dtype):
+        calls.append(device)  # A reading process would note it in its own memory.
+        return run(stretches, steps, device, dtype)
+
+    monkeypatch.setattr(preprocessing, "run_on_device", noted)
+    with pretended(), pretended_trainer() as trainer:
+        trainer["inference_mode"] = False  # in which the pretence cannot follow a move
+        found = workflows.predict(model, paths, tmp_path / "out", trainer=trainer, workers=1)
+    assert calls == [DEVICE, DEVICE]
+    np.testing.assert_allclose(pd.read_csv(found)[COLUMNS], expected[COLUMNS], atol=1e-5)
 
 
 def on_both(workflow):

@@ -1,5 +1,6 @@
 """What a channel holds, judged by its name."""
 
+import functools
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -43,6 +44,7 @@ _NUMBERED = re.compile(r"(\D*)\d+\D*")
 _MOST_LEVELS, _FEWEST_SAMPLES, _GLANCE = 16, 200, 200_000
 
 
+@functools.lru_cache(maxsize=4096)
 def kind_by_name(name: str) -> str | None:
     """None if the name says nothing, as ``Ch 3`` or ``E17`` do."""
     spelled = canonical_name(name)

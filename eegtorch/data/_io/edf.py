@@ -1,6 +1,8 @@
 """EDF and BDF. Only the header's fields that the samples depend on need be right."""
 
+import math
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -23,6 +25,7 @@ _ANNOTATIONS = ("EDF Annotations", "BDF Annotations")
 _SHIFT_JIS_MICROVOLTS = b"\x83\xcaV"
 _OTHER_UNITS = ("%", "bpm", "BPM", "g", "mg", "degC", "°C", "mmHg", "Ohm", "kOhm", "uS", "Hz", "s")
 _SLOWEST_HZ = 50
+_BYTES_AT_A_TIME = 2**22
 _STAMP = re.compile(rb"\+\d+\.\d+")  # Nihon Kohden runs one list of annotations into the next.
 _TIMED_TEXT = re.compile(rb"([+-]\d{1,20}\.?\d{0,30})(?:\x15(\d{1,20}\.?\d{0,30}))?\x14([^\0]*)")
 
@@ -114,47 +117,67 @@ def _header(path: Path, reading: Reading) -> _Header:
 
 
 class _Records:
-    """The data records. Each reading maps the file anew, so that none of it stays in memory."""
+    """The data records, read a few at a time so that none of the file stays in memory."""
 
     def __init__(self, path: Path, header: _Header) -> None:
         self.path, self.header = path, header
-        self._edges = header.sample_bytes * np.cumsum([0, *header.counts])
+        self._edges = (header.sample_bytes * np.cumsum([0, *header.counts])).tolist()
 
-    def bytes_of(self, row: int, first: int = 0, last: int | None = None) -> np.ndarray:
+    def _blocks(self, first: int, last: int) -> Iterator[np.ndarray]:
+        """(records, bytes). Each overwrites the one before."""
+        size = self._edges[-1]
+        step = max(_BYTES_AT_A_TIME // size, 1)
+        room = np.empty((min(step, last - first), size), np.uint8)
+        with self.path.open("rb") as file:
+            file.seek(self.header.start + first * size)
+            for k in range(first, last, step):
+                block = room[: last - k]
+                if file.readinto(block.data) != block.nbytes:
+                    raise InputError(f"{self.path} was cut short while it was being read.")
+                yield block
+
+    def _own(self, block: np.ndarray, row: int) -> np.ndarray:
+        return block[:, self._edges[row] : self._edges[row + 1]]
+
+    def bytes_of(self, row: int) -> np.ndarray:
         """(records, bytes)"""
-        start, size = self.header.start, int(self._edges[-1])
-        last = self.header.n_records if last is None else last
-        step = max(2**24 // size, 1)
-        blocks = [np.empty((0, self._edges[row + 1] - self._edges[row]), np.uint8)]
-        for k in range(first, last, step):
-            mapped = np.memmap(
-                self.path, np.uint8, "r", start + k * size, (min(step, last - k), size)
-            )
-            blocks.append(np.array(mapped[:, self._edges[row] : self._edges[row + 1]]))
-        return np.concatenate(blocks)
+        blocks = self._blocks(0, self.header.n_records)
+        return np.concatenate([self._own(block, row).copy() for block in blocks])
 
-    def digital(self, row: int, first: int = 0, last: int | None = None) -> np.ndarray:
-        raw = self.bytes_of(row, first, last).ravel()
+    def _numbers(self, raw: np.ndarray) -> np.ndarray:
+        """(records, bytes) as (records, samples)."""
         if self.header.sample_bytes == 2:
             return raw.view("<i2")
-        padded = np.zeros((len(raw) // 3, 4), np.uint8)
-        padded[:, 1:] = raw.reshape(-1, 3)
-        return padded.view("<i4").ravel() >> 8
+        padded = np.zeros((len(raw), raw.shape[1] // 3, 4), np.uint8)
+        padded[..., 1:] = raw.reshape(*padded.shape[:2], 3)
+        return padded.view("<i4")[..., 0] >> 8
 
-    def physical(self, row: int, digital: np.ndarray) -> np.ndarray:
-        low, high, least, most = self.header.ranges[:, row]
-        if np.isnan(low + high + least + most):
+    def digital(self, row: int) -> np.ndarray:
+        return self._numbers(self.bytes_of(row)).ravel()
+
+    def physical(self, row: int, digital: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        low, high, least, most = self.header.ranges[:, row].tolist()
+        if math.isnan(low + high + least + most):
             raise InputError(f"{self.path} gives no range of values for {self.header.labels[row]}.")
-        gain = ((high - low) or 1) / ((most - least) or 1)
-        return digital * gain + (low - least * gain)
+        gain = ((high - low) or 1.0) / ((most - least) or 1.0)
+        values = np.multiply(digital, gain, out=out)
+        values += low - least * gain
+        return values
 
-    def samples(self, row: int, count: int, start: int, stop: int) -> np.ndarray:
-        """At ``count`` samples a record, which may not be the channel's own rate."""
-        if self.header.counts[row] != count:
-            return self._resampled(row, count)[start:stop]
-        first = start // count
-        digital = self.digital(row, first, -(-stop // count))
-        return self.physical(row, digital[start - first * count :][: stop - start])
+    def samples(self, rows: list[int], count: int, start: int, stop: int) -> np.ndarray:
+        """At ``count`` samples a record, which may not be each channel's own rate."""
+        first, last, done = start // count, -(-stop // count), 0
+        data = np.empty((len(rows), last - first, count))
+        for block in self._blocks(first, last):
+            for own, row in zip(data[:, done : done + len(block)], rows, strict=True):
+                if self.header.counts[row] == count:
+                    self.physical(row, self._numbers(self._own(block, row)), own)
+            done += len(block)
+        for own, row in zip(data, rows, strict=True):
+            if self.header.counts[row] != count:
+                own[:] = self._resampled(row, count).reshape(-1, count)[first:last]
+        whole_records = data.reshape(len(rows), (last - first) * count)
+        return whole_records[:, start - first * count : stop - first * count]
 
     def _resampled(self, row: int, count: int) -> np.ndarray:
         from scipy import signal
@@ -269,10 +292,7 @@ def open_edf(path: Path, reading: Reading, *, events: bool = True) -> Signals:
 
     def load(wanted: list[int], span: slice) -> np.ndarray:
         start, stop, _ = span.indices(n_times)
-        data = np.empty((len(wanted), stop - start))
-        for own, k in zip(data, wanted, strict=True):
-            own[:] = records.samples(rows[k], count, start, stop)
-        return data
+        return records.samples([rows[k] for k in wanted], count, start, stop)
 
     return Signals(
         names=names,

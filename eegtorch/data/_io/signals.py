@@ -133,6 +133,12 @@ def choose_channels(
     return choice
 
 
+def _row_medians(values: np.ndarray) -> np.ndarray:
+    """NumPy sorts with vector instructions, several times faster than it takes a median."""
+    ordered, count = np.sort(values), values.shape[1]
+    return (ordered[:, (count - 1) // 2] + ordered[:, count // 2]) / 2
+
+
 def typical_amplitude(data: np.ndarray) -> float:
     """The typical channel's typical distance from its median; 0 if nothing moves."""
     sample = data
@@ -143,7 +149,7 @@ def typical_amplitude(data: np.ndarray) -> float:
         sample = sample[:, np.isfinite(sample).all(0)]
     if not sample.size:
         return 0.0
-    spread = np.median(np.abs(sample - np.median(sample, axis=1, keepdims=True)), axis=1)
+    spread = _row_medians(np.abs(sample - _row_medians(sample)[:, None]))
     return float(np.median(spread[spread > 0])) if spread.any() else 0.0
 
 

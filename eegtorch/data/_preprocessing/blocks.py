@@ -1,7 +1,8 @@
 """Filters as products of blocks of samples with small matrices.
 
 That form is fast on every device and has gradients. It also exports for signals of any length,
-which a loop over samples does not, and ONNX has no convolution in float64.
+which a loop over samples does not, and ONNX has no convolution in float64. Each filter computes
+in the precision of its input.
 """
 
 from collections.abc import Callable
@@ -19,7 +20,7 @@ _MOST_DOUBLINGS = 24
 
 
 class DoubleBuffers(nn.Module):
-    """Its buffers move between devices but stay float64, which poles close to 1 need."""
+    """Its buffers move between devices but stay float64, whatever the module is cast to."""
 
     def _keep(self, name: str, values: np.ndarray) -> None:
         self.register_buffer(name, torch.from_numpy(np.array(values, order="C")), False)
@@ -83,7 +84,7 @@ class Polyphase(DoubleBuffers):
         )
         groups = [
             frames[..., start : start + self.width] @ weights
-            for start, weights in zip(self.starts, self.weights.unbind(), strict=True)
+            for start, weights in zip(self.starts, self.weights.to(x.dtype).unbind(), strict=True)
         ]
         y = groups[0] if len(groups) == 1 else torch.cat(groups, -1)[..., : self.outputs]
         return _first(y.flatten(-2), (n_times * self.up + self.down - 1) // self.down)
@@ -112,6 +113,25 @@ def _state_at_rest(sections: np.ndarray) -> tuple[np.ndarray, float]:
     return np.array(states), float(level)
 
 
+def _balancing(state_to_output: np.ndarray, leap: np.ndarray) -> np.ndarray:
+    """To coordinates in which a state is as long as all the output that it still causes.
+
+    In the sections' own, poles close to 1 would magnify a rounding error thousands of times.
+    """
+    outputs = state_to_output
+    for power in _leaps(leap):
+        outputs = np.linalg.qr(np.hstack([outputs, power @ outputs]).T).R.T
+    return outputs
+
+
+def _leaps(leap: np.ndarray) -> np.ndarray:
+    """What 1, 2, 4, ... blocks make of a state, until it is forgotten."""
+    leaps = [leap]
+    while abs(leaps[-1]).max() > _FORGOTTEN**0.5 and len(leaps) < _MOST_DOUBLINGS:
+        leaps.append(leaps[-1] @ leaps[-1])
+    return np.array(leaps)
+
+
 class Sections(DoubleBuffers):
     """Second-order sections that start as if the first sample had always been there.
 
@@ -119,9 +139,8 @@ class Sections(DoubleBuffers):
     all blocks come from a scan that doubles its reach at each step, until the filter has forgotten.
     """
 
-    sample_to_output: Tensor
-    sample_to_state: Tensor
-    state_to_output: Tensor
+    to_output: Tensor
+    to_state: Tensor
     leaps: Tensor
     at_rest: Tensor
 
@@ -132,26 +151,25 @@ class Sections(DoubleBuffers):
         state = units[:, _BLOCK:].reshape(len(units), -1, 2).copy()
         outputs = _run_sections(sections, units[:, :_BLOCK], state)
         final = state.reshape(len(units), -1)
-        leaps = [final[_BLOCK:]]
-        while abs(leaps[-1]).max() > _FORGOTTEN**0.5 and len(leaps) < _MOST_DOUBLINGS:
-            leaps.append(leaps[-1] @ leaps[-1])
         at_rest, self.constant_gain = _state_at_rest(sections)
-        self._keep("sample_to_output", outputs[:_BLOCK])
-        self._keep("sample_to_state", final[:_BLOCK])
-        self._keep("state_to_output", outputs[_BLOCK:])
-        self._keep("leaps", np.array(leaps))
-        self._keep("at_rest", at_rest)
+        basis = _balancing(outputs[_BLOCK:], final[_BLOCK:])
+        leaps = _leaps(np.linalg.solve(basis, final[_BLOCK:] @ basis))
+        to_output = np.vstack([outputs[:_BLOCK], np.linalg.solve(basis, outputs[_BLOCK:])])
+        weights = {"to_output": to_output, "to_state": final[:_BLOCK] @ basis, "leaps": leaps}
+        for name, values in weights.items():  # Denormal numbers would slow a CPU down.
+            self._keep(name, np.where(abs(values) < _FORGOTTEN, 0, values))
+        self._keep("at_rest", at_rest @ basis)
 
     def forward(self, x: Tensor) -> Tensor:
         count = x.shape[-1] // _BLOCK + 2
         blocks = _extended(x, 0, count, _BLOCK)
-        start = x[..., :1, None] * self.at_rest
-        states = torch.cat([start, blocks @ self.sample_to_state], -2).narrow(-2, 0, count)
-        for step, leap in enumerate(self.leaps.unbind()):
+        start = x[..., :1, None] * self.at_rest.to(x.dtype)
+        states = torch.cat([start, blocks @ self.to_state.to(x.dtype)], -2).narrow(-2, 0, count)
+        for step, leap in enumerate(self.leaps.to(x.dtype).unbind()):
             if not torch.compiler.is_compiling() and 2**step >= count:
                 break
             states = states + pad(states @ leap, (0, 0, 2**step, 0)).narrow(-2, 0, count)
-        y = (blocks @ self.sample_to_output).add_(states @ self.state_to_output)
+        y = torch.cat([blocks, states], -1) @ self.to_output.to(x.dtype)
         return _first(y.flatten(-2), x.shape[-1])
 
 

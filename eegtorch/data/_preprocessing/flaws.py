@@ -32,15 +32,14 @@ def shortest_flat(sfreq: float) -> int:
 
 
 def _flat_runs(rows: Sequence[np.ndarray], shortest: int) -> np.ndarray:
-    """Where every channel stands still. The first channel usually settles that there are none."""
+    """Where every channel stands still. The first few usually settle that there are none."""
     still = np.ones(max(len(rows[0]) - 1, 0), bool)
     for row in rows:
         still &= row[1:] == row[:-1]
-        found = runs(still) + np.array([0, 1])
-        found = found[found[:, 1] - found[:, 0] >= shortest]
-        if not len(found):
-            break
-    return found
+        if np.count_nonzero(still) < shortest - 1:
+            return np.empty((0, 2), int)
+    found = runs(still) + np.array([0, 1])
+    return found[found[:, 1] - found[:, 0] >= shortest]
 
 
 def dead_channels(parts: Sequence[np.ndarray]) -> list[int]:

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -27,10 +28,11 @@ from eegtorch.data._preprocessing.offline import LinearSteps, linear_steps
 from eegtorch.data._preprocessing.settings import Preprocessing
 from eegtorch.data._preprocessing.skew import delay_taps, reach_of
 from eegtorch.data._preprocessing.spatial import ChannelMap
+from eegtorch.functional import full_precision
 
 
 class _Linear(DoubleBuffers):
-    """Skew, resampling, filters and a matrix across channels, in float64.
+    """Skew, resampling, filters and a matrix across channels.
 
     ``delays`` has one for each row, in samples.
     """
@@ -68,14 +70,12 @@ class _Linear(DoubleBuffers):
         else:
             self._keep("mixing", mixing)
 
-    def forward(self, x: Tensor) -> Tensor:
-        if len(self.filters):
-            # The offset goes round the filters, so that a flat channel stays exactly flat.
-            offset = x[..., :1]
-            x = self.filters(x - offset)
-            if self.constant_gain:
-                x = x + self.constant_gain * offset
-        return x if self.mixing is None else self.mixing @ x
+    def forward(self, centred: Tensor, offset: Tensor) -> Tensor:
+        """The ``offset`` goes round the filters, so it costs no digits and stirs no channel."""
+        y = self.filters(centred)
+        if self.mixing is not None:
+            y, offset = self.mixing.to(y.dtype) @ y, self.mixing @ offset
+        return y + (self.constant_gain * offset).to(y.dtype) if self.constant_gain else y
 
 
 @functools.lru_cache(maxsize=16)
@@ -92,15 +92,21 @@ def _shared(
 
 
 def run_on_device(
-    stretches: Sequence[np.ndarray], steps: LinearSteps, device: torch.device | str
+    stretches: Sequence[np.ndarray], steps: LinearSteps, device: torch.device | str, dtype: Any
 ) -> list[np.ndarray]:
     """Apply the module to each stretch. Recordings that are alike share one."""
     mixing = () if steps.mixing is None else tuple(row.tobytes() for row in steps.mixing)
     module = _shared(steps.settings, steps.source_sfreq, steps.delays, mixing, torch.device(device))
     if not len(module.filters) and not mixing:
         return list(stretches)
-    samples = (torch.from_numpy(np.require(part, np.float64, ["C", "W"])) for part in stretches)
-    return [module(x.to(device)).cpu().numpy() for x in samples]
+    results = []
+    for samples in stretches:
+        offset, centred = samples[:, :1].astype(np.float64), np.empty(samples.shape, dtype)
+        np.subtract(samples, offset, out=centred, casting="same_kind")
+        inputs = [torch.from_numpy(values).to(device) for values in (centred, offset)]
+        with full_precision(inputs[0]):
+            results.append(module(*inputs).cpu().numpy())
+    return results
 
 
 class PreprocessingModule(nn.Module):
@@ -195,7 +201,8 @@ class PreprocessingModule(nn.Module):
                 f"The signal must be real (..., {self.n_sources} channels, times), not "
                 f"{tuple(x.shape)} of {x.dtype}."
             )
-        y = self.steps(x.index_select(-2, self.rows).double())
+        rows = x.index_select(-2, self.rows).double()
+        y = self.steps(rows - rows[..., :1], rows[..., :1])
         return y if x.dtype == torch.float64 else y.float()
 
     def without_baseline(self, windows: Tensor) -> Tensor:

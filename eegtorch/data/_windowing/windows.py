@@ -412,21 +412,21 @@ class Uncut:
     flat: Mapping[int, list[int]]
     shift: int = 0
 
-    def _preprocessed(self, device: Any) -> list[np.ndarray]:
+    def _preprocessed(self, device: Any, dtype: Any) -> list[np.ndarray]:
         samples, steps, dead = self.stretches
         if steps is None:
             return samples
         from eegtorch.data._preprocessing.module import run_on_device  # It loads torch.
 
-        return [keep_flat(part, dead) for part in run_on_device(samples, steps, device)]
+        return [keep_flat(part, dead) for part in run_on_device(samples, steps, device, dtype)]
 
-    def cut(self, device: Any = "cpu") -> Windows:
-        """``device`` runs the steps that are left."""
+    def cut(self, device: Any = "cpu", dtype: Any = np.float32) -> Windows:
+        """``device`` runs the steps that are left, in NumPy's ``dtype``."""
         plan, starts, length = self.plan, self.plan.starts, self.plan.length
         room = len(starts) if self.origins else 0
         data = np.empty((room, len(self.ch_names), length), np.float32)
         fits, kept = np.zeros((2, len(starts)), bool)
-        for origin, part in zip(self.origins, self._preprocessed(device), strict=True):
+        for origin, part in zip(self.origins, self._preprocessed(device, dtype), strict=True):
             for k in np.flatnonzero(plan.within(origin, part.shape[1])).tolist():
                 window = keep_flat(part[:, starts[k] - origin :][:, :length], self.flat.get(k, ()))
                 data[k], kept[k] = finish_windows(window, self.settings, self.sfreq)

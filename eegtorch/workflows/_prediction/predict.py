@@ -212,7 +212,8 @@ def predict(
     batch_size : int, optional
         Windows at a time; by default by the device and the size of a window.
     workers : int, optional
-        Reading processes for each device; by default by the number of cores.
+        Reading processes for each device; by default by the number of cores. On a CPU, the
+        default for many recordings is instead up to 8 processes that each read and predict.
     overwrite : bool
         As in :func:`train`.
     resume : bool

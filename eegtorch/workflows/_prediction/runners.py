@@ -7,6 +7,7 @@ import torch
 
 from eegtorch._processes import has_rank
 from eegtorch._settings import unused
+from eegtorch.workflows._prediction.side_by_side import run_side_by_side, useful_processes
 from eegtorch.workflows._prediction.worker import Assignment, Place, Predictor
 from eegtorch.workflows._shared.slurm import in_job
 
@@ -43,6 +44,9 @@ class _OnOneCpu:
         predictor.model.cpu()
         loader = predictor.loader(assignment, Place(torch.device("cpu")))
         with torch.inference_mode(), predictor.working():
+            if predictor.workers is None and (processes := useful_processes(assignment)):
+                run_side_by_side(predictor, assignment, processes)
+                return
             for index, file in enumerate(loader):
                 predictor.step(file, index)
 

@@ -71,9 +71,15 @@ class Spool(Dataset[Read | None]):
     """
 
     def __init__(
-        self, source: ModelInput, tasks: list[Task], scratch: Path, device: torch.device
+        self,
+        source: ModelInput,
+        tasks: list[Task],
+        scratch: Path,
+        device: torch.device,
+        dtype: torch.dtype,
     ) -> None:
         self.source, self.tasks, self.scratch, self.device = source, tasks, scratch, device
+        self._dtype = np.float64 if dtype == torch.float64 else np.float32
 
     def __len__(self) -> int:
         return max(len(self.tasks), 1)
@@ -84,7 +90,7 @@ class Spool(Dataset[Read | None]):
 
     def _cut(self, part: Uncut) -> Windows:
         with _as_the_recordings_fault():
-            return part.cut(self.device)
+            return part.cut(self.device, self._dtype)
 
     def _write(self, task: Task, parts: Iterable[Uncut]) -> WindowFile | str:
         try:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -31,9 +31,10 @@ from eegtorch.workflows._shared.model_input import ModelInput
 from eegtorch.workflows._shared.progress import progress_bar
 from eegtorch.workflows._shared.training_data import Familiarity
 
-_MOST_WORKERS = 8
+MOST_WORKERS = 8
 _RECORDINGS_AHEAD = 8
 _LOG_SECONDS = 30
+_CPU_SAMPLES = 2**19
 
 
 @dataclass
@@ -48,7 +49,7 @@ class Assignment:
     is_small: bool
 
 
-def _unchanged(item: Any) -> Any:
+def unchanged(item: Any) -> Any:
     return item
 
 
@@ -72,7 +73,7 @@ class Predictor:
         self, model: TrainedModel, source: ModelInput, batch_size: int | None, workers: int | None
     ) -> None:
         self.model, self.source = model, source
-        self._batch_size, self._workers = batch_size, workers
+        self._batch_size, self.workers = batch_size, workers
         self.familiarity = Familiarity(model, source.pipeline.preprocessing)
 
     def loader(self, given: Assignment, place: Place) -> DataLoader[Any]:
@@ -81,22 +82,23 @@ class Predictor:
         jobs = share_of(given.jobs, place.rank, place.processes)
         self._steps = [(job, task) for job in jobs for task in job.tasks]
         self._arrived: list[tuple[Task, WindowFile]] = []
+        self._done = 0
         if jobs:
             self._journal.check_shared()
-        self._size = self._batch_size or windows_at_once(self.model.spec, place.device)
-        workers, spare = self._workers, spare_cores(place.neighbours)
+        self._size = self._batch_size or windows_at_once(
+            self.model.spec, place.device, _CPU_SAMPLES
+        )
+        workers, spare = self.workers, spare_cores(place.neighbours)
         if workers is None:
-            workers = min(
-                max(1, spare // 4) if place.device.type == "cpu" else spare, _MOST_WORKERS
-            )
+            workers = min(max(1, spare // 4) if place.device.type == "cpu" else spare, MOST_WORKERS)
         readers = min(workers, max(len(self._steps) - 1, 0))
         self._cores = max(spare + 1 - readers, 1)
         tasks = [task for _, task in self._steps]
-        self._spool = Spool(self.source, tasks, self._journal.scratch, place.device)
+        self._spool = Spool(self.source, tasks, self._journal.scratch, place.device, place.dtype)
         return ScriptlessLoader(
             self._spool,
             batch_size=None,
-            collate_fn=_unchanged,
+            collate_fn=unchanged,
             num_workers=readers,
             prefetch_factor=_RECORDINGS_AHEAD if readers else None,
         )
@@ -115,8 +117,16 @@ class Predictor:
             yield
 
     def step(self, read: Read | None, index: int) -> None:
-        if read is None:
-            return
+        if read is not None:
+            self._take(read, index)
+            self.count(1)
+
+    def do_alone(self, indices: range) -> None:
+        """Read and predict in this process. The steps are those of whole jobs."""
+        for index in indices:
+            self._take(cast(Read, self._spool[index]), index)
+
+    def _take(self, read: Read, index: int) -> None:
         (job, task), file = self._steps[index], self._spool.windows(read, index)
         if isinstance(file, str):
             self._journal.fail(task, file)
@@ -132,10 +142,15 @@ class Predictor:
             else:
                 self._predict_job(job)
             self._arrived.clear()
-        self._advance()
+
+    def count(self, n_recordings: int) -> None:
+        """Note that so many more are done."""
+        self._done += n_recordings
+        for _ in range(n_recordings):
+            self._advance()
         self._stop_if_orphaned()
         if time.monotonic() - self._logged_at > _LOG_SECONDS:
-            LOG.info("%s: %d of %d recordings", self._title, index + 1, len(self._steps))
+            LOG.info("%s: %d of %d recordings", self._title, self._done, len(self._steps))
             self._logged_at = time.monotonic()
 
     def _summaries(self, network: Network, windows: StoredWindows, rows: np.ndarray) -> Tensors:
