@@ -1,5 +1,6 @@
 """What the tests share with the docstrings' examples."""
 
+import logging
 import sys
 
 import matplotlib
@@ -39,3 +40,9 @@ def forget_plugins(monkeypatch):
     monkeypatch.setattr(sys, "path", [*sys.path])
     yield forget
     forget()
+
+
+@pytest.fixture(autouse=True)
+def _no_compiler_trace(monkeypatch):
+    """With pytest's handler on its log, PyTorch's tracer would record each step, at great cost."""
+    monkeypatch.setattr(torch._logging._internal, "trace_log", logging.Logger("unheard"))

@@ -6,8 +6,12 @@ defaults:
 saved_model: ???         # model= on the command line
 out: ???
 overwrite: false
-calibrate: true          # false: only the uncalibrated model.pt2
-calibrate_on: null       # one subject's recordings, whose calibration is built into model.pt2
-calibration_windows: 60  # how many windows calibrate.pt2 takes
-fill_missing: null       # for calibrate_on, as in predict
-skew: null               # the same
+format: pt2              # or onnx, or aoti
+sfreq: null              # the raw signal's rate; null: the model's
+ch_names: null           # the raw signal's channels; null: the model's
+device: cpu              # what aoti compiles for
+calibrate: true          # false: only the uncalibrated model
+calibrate_on: null       # one subject's recordings, whose calibration is built into the model
+calibration_windows: 60  # on how many windows the exported calibration is checked
+fill_missing: null       # as in predict, for ch_names and calibrate_on
+skew: null               # as in predict

@@ -1,18 +1,21 @@
-"""Export a trained model, so that it runs with PyTorch alone.
+"""Export a trained model and its preprocessing, to run without eegtorch.
 
 usage: eegtorch export model=DIR out=DIR [key=value ...]
 
-Writes model.pt2, which maps preprocessed windows to logits, and export.json, which describes them.
-A model that can be calibrated also gives calibrate.pt2 and calibrated.pt2.
+Writes preprocess.FORMAT for the raw signal, model.FORMAT, which maps windows of the result to
+logits, and export.json, which describes them. A model that can be calibrated also gives
+calibrate.FORMAT and calibrated.FORMAT, and a cohort model subject.FORMAT.
 
 settings:
-  calibrate_on=PATH        build the calibration from one subject's recordings into model.pt2
-  calibrate=false          write the uncalibrated model.pt2 only
-  calibration_windows=N    how many windows calibrate.pt2 takes
+  format=pt2|onnx|aoti     for PyTorch, for ONNX Runtime, or compiled by AOTInductor
+  sfreq=HZ                 the raw signal's rate, if it is not the model's
+  ch_names=[C3,Cz,...]     the raw signal's channels, if they are not the model's
+  device=cuda              what aoti compiles for
+  calibrate_on=PATH        build the calibration from one subject's recordings into model.FORMAT
+  calibrate=false          write no calibration
 
 example:
-  eegtorch export model=run/model out=deploy
-  python -c "import torch; model = torch.export.load('deploy/model.pt2').module()"
+  eegtorch export model=run/model out=deploy format=onnx sfreq=500
 """
 
 from eegtorch.commands._shared import Config

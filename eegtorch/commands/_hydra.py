@@ -30,7 +30,10 @@ from eegtorch.commands._shared import Config, Outcome
 from eegtorch.commands._sweep import record_job
 
 # Hydra's grammar refuses spaces, brackets and accents, and reads 007 as a number.
-_PATH_KEYS = ("out", "input", "saved_model", "source", "cache", "calibrate_on", "data.root")
+_TEXT_KEYS = (
+    *("out", "input", "saved_model", "source", "cache", "calibrate_on", "data.root"),
+    "token",
+)
 # Groups whose keys are those of the class that they name.
 _OPEN_GROUPS = (
     *("fit.optimizer.", "fit.scheduler.", "fit.loss."),
@@ -58,7 +61,7 @@ def _for_hydra(command: str, argument: str, sweep: bool) -> str:
     if key == "trials" and command in ("connectivity", "compare"):
         key = "across_trials@trials"
     # Messages name the training key, but a saved model brings its own preprocess group.
-    has_model = command in ("predict", "evaluate", "finetune", "export", "stream")
+    has_model = command in ("predict", "evaluate", "finetune", "export", "stream", "serve")
     if has_model and key in ("preprocess.fill_missing", "preprocess.skew"):
         key = key.removeprefix("preprocess.")
     # A file may be called [draft], too.
@@ -71,7 +74,7 @@ def _for_hydra(command: str, argument: str, sweep: bool) -> str:
         names = value.removeprefix("[").removesuffix("]").split(",")
         return f"{key}=[{','.join(_quoted(name.strip()) for name in names)}]"
     literal = value in ("", "null") or value[0] in "'\"" or "${" in value
-    if key in _PATH_KEYS and not literal and not (sweep and "," in value):
+    if key in _TEXT_KEYS and not literal and not (sweep and "," in value):
         value = _quoted(value)
     return key + equals + value
 

@@ -30,6 +30,7 @@ from eegtorch.functional._geometry import (
     shrink,
     tangent_space,
     unit_trace,
+    upper_median,
     upper_triangle,
 )
 from eegtorch.functional._gfs import band_gfs, gfs
@@ -98,7 +99,7 @@ from eegtorch.functional._trials.coefficients import (
 )
 from eegtorch.functional._trials.reducing import over_samples
 from eegtorch.functional._welch import Detrend, Window, bin_overlap, segment_length
-from eegtorch.kernels import full_precision
+from eegtorch.kernels import full_precision, onnx_ready
 
 __all__ = [
     "Band",

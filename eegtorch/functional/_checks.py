@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from eegtorch._errors import InputError
+from eegtorch.kernels import Split
 
 
 def _check_tensor(value: Tensor, name: str, axes: int, samples: int = 2) -> None:
-    if not isinstance(value, Tensor):
+    if not isinstance(value, (Tensor, Split)):
         raise TypeError(
             f"{name} must be a torch.Tensor, not {type(value).__name__}; use torch.as_tensor."
         )

@@ -81,9 +81,15 @@ def shrink(matrices: Tensor, shrinkage: float) -> Tensor:
     return (1 - shrinkage) * matrices + shrinkage * mean_eigenvalue(matrices) * identity(matrices)
 
 
+def upper_median(values: Tensor) -> Tensor:
+    """Over the first axis. The index is a tensor, so that an export takes any number of values."""
+    middle = values.new_full((1,), values.shape[0] // 2, dtype=torch.int64)
+    return values.sort(0).values.index_select(0, middle)[0]
+
+
 def robust_whitener(matrices: Tensor, shrinkage: float) -> Tensor:
     """The inverse square root of a mean over the first axis in which no window dominates."""
-    typical = mean_eigenvalue(matrices).sort(0).values[len(matrices) // 2]
+    typical = upper_median(mean_eigenvalue(matrices))
     inverse_root = matrix_power(shrink(unit_trace(matrices).mean(0), shrinkage), -0.5)
     return inverse_root / typical.masked_fill(typical == 0, 1).sqrt()
 

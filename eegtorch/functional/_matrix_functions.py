@@ -9,7 +9,15 @@ from torch import Tensor
 
 from eegtorch._errors import InputError
 from eegtorch.functional._checks import identity
-from eegtorch.kernels import eigen, full_precision, is_differentiated, pulled_back, transformed
+from eegtorch.kernels import (
+    eigen,
+    full_precision,
+    in_onnx_form,
+    is_differentiated,
+    matrix_function,
+    pulled_back,
+    transformed,
+)
 
 _EXACT_DERIVATIVES = 4
 
@@ -86,6 +94,8 @@ def _mapped(matrices: Tensor, power: float) -> Tensor:
             "matrices must be (..., n, n) of real or complex floats, not "
             f"{tuple(matrices.shape)} of {matrices.dtype}."
         )
+    if in_onnx_form():
+        return matrix_function(matrices, power)
     return (_to_higher_orders if transformed() else _MatrixFunction.apply)(matrices, power)
 
 

@@ -81,7 +81,7 @@ def taper(window: Window, n: int, like: Tensor) -> Tensor:
         return torch.hann_window(n, dtype=like.dtype, device=like.device)
     if window == "boxcar":
         return like.new_ones(n)
-    if is_compiling():
+    if torch.compiler.is_dynamo_compiling():
         return _traceable_window(repr(window), n).to(like)
     return constant(_scipy_window(window, n), like.dtype, like.device)
 

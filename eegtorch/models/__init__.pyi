@@ -8,10 +8,11 @@ from ._classifier import (
 from ._cohort import ByCondition as ByCondition, CohortNetwork as CohortNetwork, stacked as stacked
 from ._custom import register as register, registered_name as registered_name
 from ._export import (
+    ANY_BATCH as ANY_BATCH,
     example_windows as example_windows,
     export as export,
-    export_calibrated as export_calibrated,
-    export_calibrator as export_calibrator,
+    traced as traced,
+    with_calibration as with_calibration,
 )
 from ._fronts import TangentFront as TangentFront
 from ._hermitian import HermitianHead as HermitianHead

@@ -1,29 +1,58 @@
 """Models as ``torch.export`` programs, which hold only PyTorch's own operators."""
 
 import copy
-from typing import Any
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
 from torch.export import Dim, ExportedProgram
 from torch.fx import GraphModule
-from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves
 
 from eegtorch._errors import InputError
 from eegtorch._files import digest_of
-from eegtorch.kernels import plain_form
+from eegtorch.kernels import PlainForms, onnx_forms
 from eegtorch.models._fronts import Calibration
-from eegtorch.models._network import Network, Tensors
+from eegtorch.models._network import Network
 from eegtorch.models._trained import TrainedModel
 
 _EXAMPLE_WINDOWS = 11
 _EXAMPLE_VOLTS = 1e-5
 _METADATA_CHECK = torch.ops.aten._assert_tensor_metadata.default
-_ANY_BATCH = {0: Dim.DYNAMIC}
+_ADJOINT = cast(Any, Tensor.mH).__get__
+ANY_BATCH = {0: Dim.DYNAMIC}
 
 
-class _Portable(TorchFunctionMode):
-    """Runs this package's operators as their references in plain PyTorch, and names no device.
+def _parts(z: Tensor) -> Tensor:
+    return torch.view_as_real(z.resolve_conj())
+
+
+def _in_real_terms(func: Any, args: Any, kwargs: dict[str, Any]) -> Tensor | None:
+    """The complex operations that go wrong in a program, or None for any other.
+
+    A mean fixes the number of windows. AOTInductor takes no lazy conjugate, and no number beside
+    a complex tensor, which a difference has as its factor.
+    """
+    if not (args and isinstance(args[0], Tensor) and args[0].dtype.is_complex):
+        return None
+    z, name = args[0], getattr(func, "__name__", "")
+    if name == "mean":
+        return torch.complex(*(func(part, *args[1:], **kwargs) for part in _parts(z).unbind(-1)))
+    if name == "conj" or func == _ADJOINT:
+        real, imag = _parts(z if name == "conj" else z.mT).unbind(-1)
+        return torch.view_as_complex(torch.stack([real, -imag], -1))
+    other = args[1] if len(args) == 2 and not kwargs else None
+    if name in ("mul", "div") and isinstance(other, int | float):
+        return torch.view_as_complex(func(_parts(z), other))
+    if name == "sub" and isinstance(other, Tensor) and other.is_complex():
+        return torch.view_as_complex(_parts(z) - _parts(other))
+    return None
+
+
+class _Movable(PlainForms):
+    """Names no device.
 
     What would be made on a device, such as a taper, is a buffer of ``constants`` and moves with
     the program. A run on real tensors collects those before the trace.
@@ -51,40 +80,38 @@ class _Portable(TorchFunctionMode):
             return args[0].to([kind for kind in kinds if isinstance(kind, torch.dtype)][-1])
         if kwargs and kwargs.get("device") and not any(isinstance(v, Tensor) for v in given):
             return self._made(func, args, kwargs)
-        if getattr(func, "namespace", None) == "eegtorch":
-            name = func.name().removeprefix("eegtorch::")
-            func = plain_form(name)
-            if func is None:
-                raise InputError(
-                    f"The model cannot be exported, as its step {name} has no form in plain "
-                    "PyTorch; apply it with eegtorch instead."
-                )
-            with self:  # A mode does not see the calls that it makes itself.
-                return func(*args, **(kwargs or {}))
-        return func(*args, **(kwargs or {}))
+        if (result := _in_real_terms(func, args, kwargs or {})) is not None:
+            return result
+        return super().__torch_function__(func, types, args, kwargs)
 
 
-class _Classifier(nn.Module):
-    def __init__(self, network: Network) -> None:
+class _Portable(nn.Module):
+    def __init__(self, network: nn.Module, run: Callable[..., Any], for_onnx: bool) -> None:
         super().__init__()
         self.network = copy.deepcopy(network).cpu().requires_grad_(False)
-        self.constants = nn.Module()
+        self.constants, self.run, self.for_onnx = nn.Module(), run, for_onnx
         self.eval()
 
-    def forward(self, x: Tensor, calibration: Calibration | None = None) -> Tensor:
-        with _Portable(self.constants, x):
-            return self.network(x, calibration)
+    def forward(self, x: Any, calibration: Calibration | None = None) -> Any:
+        forms: AbstractContextManager[Any] = _Movable(self.constants, tree_leaves(x)[0])
+        with onnx_forms() if self.for_onnx else forms:
+            if calibration is None:
+                return self.run(self.network, x)
+            return self.run(self.network, x, calibration)
 
 
-class _Calibrator(_Classifier):
-    def forward(self, x: Tensor) -> Tensors:  # type: ignore[override]
-        with _Portable(self.constants, x):
-            return self.network.calibrate(self.network.summarize(x))[0]
-
-
-def _traced(module: nn.Module, inputs: tuple[Any, ...], shapes: Any) -> ExportedProgram:
+def traced(
+    network: nn.Module,
+    run: Callable[..., Any],
+    inputs: tuple[Any, ...],
+    shapes: tuple[Any, ...],
+    for_onnx: bool = False,
+) -> ExportedProgram:
+    """``run(network, *inputs)`` on a copy of the network. ``shapes`` marks the free sizes."""
+    module = _Portable(network, run, for_onnx)
     try:
-        module(*inputs)
+        if not for_onnx:
+            module(*inputs)
         program = torch.export.export(module, inputs, dynamic_shapes=shapes)
     except RuntimeError as error:
         cause = " ".join(str(error).split())[:200]
@@ -98,6 +125,16 @@ def _traced(module: nn.Module, inputs: tuple[Any, ...], shapes: Any) -> Exported
                 part.graph.erase_node(node)
             part.recompile()
     return program
+
+
+def with_calibration(model: TrainedModel, calibration: Calibration | None) -> Network:
+    """The network that needs no calibration given: with this one built in, or without any."""
+    if calibration is None:
+        return model.uncalibrated
+    network = copy.deepcopy(model.network(True))
+    with torch.no_grad():
+        network.keep_calibration(calibration)
+    return network
 
 
 def example_windows(model: TrainedModel, count: int = _EXAMPLE_WINDOWS) -> Tensor:
@@ -144,21 +181,5 @@ def export(model: TrainedModel, *, calibration: Calibration | None = None) -> Ex
     >>> torch.allclose(program(x), model.eval()(x), atol=1e-5)
     True
     """
-    classifier = _Classifier(model.network(calibration is not None))
-    if calibration is not None:
-        classifier.network.keep_calibration(calibration)
-    return _traced(classifier, (example_windows(model),), (_ANY_BATCH,))
-
-
-def export_calibrated(model: TrainedModel) -> ExportedProgram:
-    """A program from any number of windows and a calibration to logits."""
-    network, x = model.network(True), example_windows(model)
-    calibration = {key: value.clone() for key, value in _Calibrator(network)(x).items()}
-    shapes = (_ANY_BATCH, dict.fromkeys(calibration))
-    return _traced(_Classifier(network), (x, calibration), shapes)
-
-
-def export_calibrator(model: TrainedModel, n_windows: int) -> ExportedProgram:
-    """A program from exactly ``n_windows`` windows to their calibration."""
-    x = example_windows(model, n_windows)
-    return _traced(_Calibrator(model.network(True)), (x,), None)
+    network = with_calibration(model, calibration)
+    return traced(network, nn.Module.__call__, (example_windows(model),), (ANY_BATCH,))

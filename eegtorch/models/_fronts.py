@@ -95,7 +95,9 @@ class FrontEnd(PreciseBuffers):
     def calibrate(self, summaries: Tensor) -> tuple[dict[str, Tensor], Tensor]:
         """The calibration that these windows give, and their features under it."""
         whitener = self.fit_whitener(summaries)
-        embedded = torch.cat([self.embed(part, whitener) for part in summaries.split(32)])
+        # Parts stay in the cache, but would fix an export's number of windows.
+        parts = [summaries] if torch.compiler.is_exporting() else summaries.split(32)
+        embedded = torch.cat([self.embed(part, whitener) for part in parts])
         mean, scale = self.fit_scaling(embedded)
         calibration = {"whitener": whitener, "mean": mean, "scale": scale}
         return calibration, self.standardize(embedded, mean, scale)

@@ -7,7 +7,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from eegtorch.functional import full_precision, robust_whitener
+from eegtorch.functional import full_precision, robust_whitener, upper_median
 from eegtorch.models._fronts import FrontEnd
 from eegtorch.models._spec import NetworkSpec
 
@@ -111,8 +111,7 @@ class WindowFront(SignalFront):
     def fit_whitener(self, summaries: Tensor) -> Tensor:
         if self.by_subject:
             return super().fit_whitener(super().summarize(summaries))
-        powers = summaries.var(-1).mean(-1)
-        typical = powers.sort().values[len(powers) // 2]
+        typical = upper_median(summaries.var(-1).mean(-1))
         identity = torch.eye(self.shape[0], dtype=summaries.dtype, device=summaries.device)
         return identity * typical.masked_fill(typical == 0, _TYPICAL_VOLTS**2).rsqrt()
 

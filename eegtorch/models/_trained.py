@@ -73,7 +73,7 @@ class TrainedModel(nn.Module):
         subject's do.
     training_data : dict, optional
         What :func:`eegtorch.train` notes of its data, by which recordings are later found to be
-        unfamiliar, or to have been trained on. It holds neither samples nor names.
+        unfamiliar, or to have been trained on. It holds neither samples nor subjects' names.
 
     Attributes
     ----------

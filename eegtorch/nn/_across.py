@@ -16,6 +16,7 @@ from eegtorch.functional import (
     band_pac,
     checked_groups,
     find_across,
+    onnx_ready,
     resolve_bands,
 )
 from eegtorch.nn._front import BandLayer
@@ -78,6 +79,7 @@ class TrialConnectivity(nn.Module):
         self.measure, self.sfreq, self.mode, self.settings = measure, sfreq, mode, settings
         self.bands = resolve_bands(bands, sfreq)
 
+    @onnx_ready
     def forward(self, x: Tensor) -> Tensor:
         return across_trials(
             x, self.sfreq, self.bands, measure=self.measure, mode=self.mode, **self.settings
@@ -138,6 +140,7 @@ class GroupConnectivity(BandLayer):
         check_choice("measure of groups", measure, valid)
         self.measure, self.groups, self.rank = measure, checked_groups(groups), rank
 
+    @onnx_ready
     def forward(self, x: Tensor) -> Tensor:
         signals = self._signals(x, "match")
         return MEASURES[self.measure].compute(signals, groups=self.groups, rank=self.rank)
@@ -200,5 +203,6 @@ class Comodulogram(BandLayer):
         check_choice("coupling method", method, PAC_METHODS)
         self.method, self.amplitude = method, amplitude_bands(amplitude, sfreq, self.bands)
 
+    @onnx_ready
     def forward(self, x: Tensor) -> Tensor:
         return band_pac(self._signals(x, "match"), self.method, self.amplitude)

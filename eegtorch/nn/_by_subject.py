@@ -62,7 +62,7 @@ class SubjectLayer(PreciseBuffers):
         if x.shape[1:] != self.shape:
             expected = ", ".join(map(str, self.shape))
             raise InputError(f"{name} takes (windows, {expected}), not {tuple(x.shape)}.")
-        if measured and len(x) < 2:
+        if measured and x.shape[0] < 2:
             raise InputError(f"{name} needs two or more windows to train or calibrate on.")
         return x.to(torch.promote_types(x.dtype, torch.float32))
 
@@ -87,6 +87,7 @@ class SubjectLayer(PreciseBuffers):
         self.statistics.copy_(self._measure(self._checked(x, True)))
         return self
 
+    @F.onnx_ready
     def forward(self, x: Tensor) -> Tensor:
         in_use = _IN_USE.statistics
         x = self._checked(x, self.training if in_use is None else self not in in_use)

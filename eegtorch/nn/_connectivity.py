@@ -9,7 +9,15 @@ from torch import Tensor, nn
 from eegtorch._checks import check_choice
 from eegtorch._errors import InputError
 from eegtorch._settings import tracked, unused
-from eegtorch.functional import ENDS, MEASURES, Bands, BandSignals, find_measure, granger
+from eegtorch.functional import (
+    ENDS,
+    MEASURES,
+    Bands,
+    BandSignals,
+    find_measure,
+    granger,
+    onnx_ready,
+)
 from eegtorch.nn._front import BandLayer
 
 
@@ -94,6 +102,7 @@ class Connectivity(BandLayer):
         _warn_unused([measure], options)
         self.measure, self.ends, self.options = measure, ends, options
 
+    @onnx_ready
     def forward(self, x: Tensor) -> Tensor:
         return MEASURES[self.measure].compute(self._signals(x, self.ends), **self.options)
 
@@ -156,6 +165,7 @@ class MultiConnectivity(BandLayer):
         self.ends = ends
         self.options = [measure.taken(options) for measure in found]
 
+    @onnx_ready
     def forward(self, x: Tensor) -> Tensor:
         return self._of_signals(self._signals(x, self.ends))
 
@@ -204,6 +214,7 @@ class Granger(nn.Module):
             unused("it limits an order that a criterion chooses", "max_order")
         self.order, self.max_order, self.ridge = order, max_order, ridge
 
+    @onnx_ready
     def forward(self, x: Tensor) -> Tensor:
         return granger(x, self.order, max_order=self.max_order, ridge=self.ridge)
 

@@ -191,6 +191,7 @@ class DynamicConnectivity(BandLayer):
         width = torch.stack([width for _, width in courses], -3)
         return value, width.to(value.real.dtype) / self.sfreq
 
+    @F.onnx_ready
     def forward(self, x: Tensor) -> Tensor:
         return self.with_widths(x)[0]
 

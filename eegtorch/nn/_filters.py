@@ -41,6 +41,7 @@ class Analytic(BandLayer):
         check_choice("ends", ends, ENDS)
         self.ends = ends
 
+    @F.onnx_ready
     def forward(self, x: Tensor) -> Tensor:
         return self._signals(x, self.ends).analytic()
 
@@ -101,6 +102,7 @@ class Butterworth(nn.Module):
         """
         return F.run_sections(x, self._design, state)
 
+    @F.onnx_ready
     def forward(self, x: Tensor) -> Tensor:
         return self.step(x)[0]
 
@@ -136,6 +138,7 @@ class Resample(nn.Module):
         self.sfreq, self.new_sfreq = sfreq, new_sfreq
         self._ratio = F.rate_ratio(sfreq, new_sfreq)
 
+    @F.onnx_ready
     def forward(self, x: Tensor) -> Tensor:
         return F.resample_by(x, *self._ratio)
 

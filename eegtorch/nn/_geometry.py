@@ -12,6 +12,7 @@ from eegtorch.functional import (
     Bands,
     band_cross_spectra,
     mean_eigenvalue,
+    onnx_ready,
     tangent_space,
     unit_trace,
 )
@@ -105,6 +106,7 @@ class TangentSpace(BandLayer, PreciseBuffers):
         self.reference.copy_(torch.view_as_real(mean))
         return self
 
+    @onnx_ready
     def forward(self, x: Tensor) -> Tensor:
         matrices = self._cross_spectra(x)
         reference = torch.view_as_complex(self.reference.to(matrices.real.dtype))

@@ -95,6 +95,7 @@ class HermitianProjection(nn.Module):
             # Unlike a broadcast product, this does not copy the filters for each window.
             return torch.einsum("bfc,...bct->...bft", filters, z.to(filters.dtype))
 
+    @F.onnx_ready
     def forward(self, matrices: Tensor) -> Tensor:
         return self.signals(self.signals(matrices).mH)
 
@@ -121,6 +122,7 @@ class CrossSpectra(nn.Module):
     True
     """
 
+    @F.onnx_ready
     def forward(self, z: Tensor) -> Tensor:
         return F.mean_product(z)
 
@@ -156,6 +158,7 @@ class MatrixLog(nn.Module):
         check_number("shrinkage", shrinkage, 0, 1)
         self.shrinkage = shrinkage
 
+    @F.onnx_ready
     def forward(self, matrices: Tensor) -> Tensor:
         return F.matrix_log(F.shrink(matrices, self.shrinkage))
 
@@ -182,6 +185,7 @@ class UpperTriangle(nn.Module):
     tensor([3.0000, 1.4142, 4.0000, 2.8284])
     """
 
+    @F.onnx_ready
     def forward(self, matrices: Tensor) -> Tensor:
         return F.upper_triangle(matrices)
 
@@ -218,6 +222,7 @@ class PairMeasures(nn.Module):
         for name in self.measures or ("",):
             check_choice("measure of complex signals", name, _OF_ANALYTIC)
 
+    @F.onnx_ready
     def forward(self, z: Tensor) -> Tensor:
         size = z.shape[-2]
         rows, columns = torch.triu_indices(size, size, 1, device=z.device)

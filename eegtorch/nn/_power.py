@@ -67,6 +67,7 @@ class BandPower(BandLayer):
         self.n_per_seg, self.window, self.detrend = n_per_seg, window, detrend
         self.edges, self.relative = edges, relative
 
+    @F.onnx_ready
     def forward(self, x: Tensor) -> Tensor:
         x = self._mixed(x)
         if self.band_edges is None:
@@ -127,5 +128,6 @@ class PowerRatio(BandPower):
             sfreq, F.ratio_bands(numerator, denominator, sfreq), relative=True, **options
         )
 
+    @F.onnx_ready
     def forward(self, x: Tensor) -> Tensor:
         return F.ratio(*super().forward(x).chunk(2, -2))

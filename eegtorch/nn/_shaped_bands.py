@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from eegtorch._checks import check_count
-from eegtorch.functional import Bands, BandSignals, resolve_bands
+from eegtorch.functional import Bands, BandSignals, onnx_ready, resolve_bands
 
 
 def _smooth(knots: Tensor, positions: Tensor) -> Tensor:
@@ -111,6 +111,7 @@ class ShapedBands(nn.Module):
             return shares.new_ones(len(self.bands), len(shares))
         return _smooth(self.log_weight, shares)
 
+    @onnx_ready
     def forward(self, x: Tensor) -> Tensor:
         signals = BandSignals(x, self.sfreq, self.bands)
         parts = zip(signals.coefficients(), signals.frequencies(), strict=True)

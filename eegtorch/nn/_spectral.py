@@ -4,7 +4,15 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from eegtorch.functional import Bands, Detrend, Window, band_gfs, check_rate, spectrogram
+from eegtorch.functional import (
+    Bands,
+    Detrend,
+    Window,
+    band_gfs,
+    check_rate,
+    onnx_ready,
+    spectrogram,
+)
 from eegtorch.nn._front import BandLayer
 
 
@@ -51,6 +59,7 @@ class Spectrogram(nn.Module):
         check_rate(sfreq)
         self.sfreq, self.n_per_seg, self.window, self.detrend = sfreq, n_per_seg, window, detrend
 
+    @onnx_ready
     def forward(self, x: Tensor) -> Tensor:
         return spectrogram(
             x, self.sfreq, n_per_seg=self.n_per_seg, window=self.window, detrend=self.detrend
@@ -96,6 +105,7 @@ class GFS(BandLayer):
         super().__init__(sfreq, bands, **learnable)
         self.n_per_seg = n_per_seg
 
+    @onnx_ready
     def forward(self, x: Tensor) -> Tensor:
         edges = None if self.band_edges is None else self.band_edges()
         return band_gfs(self._mixed(x), self.sfreq, self.bands, self.n_per_seg, edges)

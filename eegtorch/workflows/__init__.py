@@ -17,6 +17,7 @@ __all__ = [
     "finetune",
     "inspect",
     "predict",
+    "serve",
     "simulate",
     "stream",
     "train",

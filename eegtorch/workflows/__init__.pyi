@@ -5,9 +5,10 @@ from ._analysis.connectivity.workflow import connectivity as connectivity
 from ._analysis.dynamic.workflow import dynamic_connectivity as dynamic_connectivity
 from ._analysis.trials import Trials as Trials
 from ._doctor import doctor as doctor
-from ._export import export as export
+from ._export.export import export as export
 from ._inspect import inspect as inspect
 from ._prediction.predict import predict as predict
+from ._serving.serve import serve as serve
 from ._simulate import simulate as simulate
 from ._streaming.stream import stream as stream
 from ._training.evaluate import evaluate as evaluate

@@ -6,7 +6,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
+from eegtorch._errors import InputError
 from eegtorch.kernels import _terms
 from eegtorch.kernels._reference import eigen, ops, rici
 
@@ -40,3 +42,20 @@ _TRACEABLE: dict[str, Callable[..., Any]] = {
 
 def plain_form(name: str) -> Callable[..., Any] | None:
     return _TRACEABLE.get(name) or getattr(ops, name, None)
+
+
+class PlainForms(TorchFunctionMode):
+    """Runs this package's ops in plain PyTorch, so that a traced program does not need it."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if getattr(func, "namespace", None) != "eegtorch":
+            return func(*args, **(kwargs or {}))
+        name = func.name().removeprefix("eegtorch::")
+        form = plain_form(name)
+        if form is None:
+            raise InputError(
+                f"The model cannot be exported, as its step {name} has no form in plain "
+                "PyTorch; apply it with eegtorch instead."
+            )
+        with self:  # A mode does not see the calls that it makes itself.
+            return form(*args, **(kwargs or {}))
