@@ -17,24 +17,16 @@ from eegtorch._resources import keep_freed_memory, spare_cores, torch_threads
 from eegtorch._wording import LOG
 from eegtorch.data import ScriptlessLoader, StoredWindows, WindowFile
 from eegtorch.kernels import without_compiler
-from eegtorch.models import (
-    Network,
-    Tensors,
-    TrainedModel,
-    batches,
-    summarize_batches,
-    windows_at_once,
-)
+from eegtorch.models import Network, Tensors, TrainedModel, batches, summarize_batches
 from eegtorch.workflows._prediction.journal import Job, Journal, Result, Task, share_of
 from eegtorch.workflows._prediction.spool import Read, Spool
-from eegtorch.workflows._shared.model_input import ModelInput
+from eegtorch.workflows._shared.model_input import ModelInput, usual_batch
 from eegtorch.workflows._shared.progress import progress_bar
 from eegtorch.workflows._shared.training_data import Familiarity
 
 MOST_WORKERS = 8
 _RECORDINGS_AHEAD = 8
 _LOG_SECONDS = 30
-_CPU_SAMPLES = 2**19
 
 
 @dataclass
@@ -85,9 +77,7 @@ class Predictor:
         self._done = 0
         if jobs:
             self._journal.check_shared()
-        self._size = self._batch_size or windows_at_once(
-            self.model.spec, place.device, _CPU_SAMPLES
-        )
+        self._size = self._batch_size or usual_batch(self.model, place.device)
         workers, spare = self.workers, spare_cores(place.neighbours)
         if workers is None:
             workers = min(max(1, spare // 4) if place.device.type == "cpu" else spare, MOST_WORKERS)

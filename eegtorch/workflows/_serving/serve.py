@@ -18,7 +18,7 @@ from eegtorch._resources import keep_freed_memory, spare_cores, torch_threads, u
 from eegtorch._settings import tracked, unused
 from eegtorch._wording import LOG
 from eegtorch.data import Reading
-from eegtorch.models import TrainedModel, load, windows_at_once
+from eegtorch.models import TrainedModel, load
 from eegtorch.workflows._serving.access import Access
 from eegtorch.workflows._serving.batching import Batcher
 from eegtorch.workflows._serving.cutting import Cutter
@@ -27,10 +27,9 @@ from eegtorch.workflows._serving.queries import Layout, Queries
 from eegtorch.workflows._serving.scoring import Scorer
 from eegtorch.workflows._serving.subjects import SubjectStore
 from eegtorch.workflows._shared.inputs import Group, as_group
-from eegtorch.workflows._shared.model_input import ModelInput
+from eegtorch.workflows._shared.model_input import ModelInput, usual_batch
 
 _MEGABYTE = 2**20
-_CPU_BATCH_SAMPLES = 2**19
 _READING_OF_SIGNALS = ("sfreq", "ch_names", "unit", "rename", "eeg")
 _POLL_SECONDS = 0.1
 
@@ -199,7 +198,7 @@ def serve(
         Cutter(trained, Reading(rename=reading.rename, eeg=reading.eeg), device),
         SubjectStore(round(store_mb * _MEGABYTE)),
         model_input.fixed_calibration(trained, calibrate_on, calibrate),
-        batch_size or windows_at_once(trained.spec, device, _CPU_BATCH_SAMPLES),
+        batch_size or usual_batch(trained, device),
     )
     keep_freed_memory()
     stop = stop or threading.Event()

@@ -11,7 +11,7 @@ from eegtorch._errors import InputError
 from eegtorch._settings import unused
 from eegtorch._wording import LOG, by_reason
 from eegtorch.data import MAX_SECONDS, Entry, Pipeline, Reading, StoredWindows, Uncut, WindowCache
-from eegtorch.models import Tensors, TrainedModel
+from eegtorch.models import Tensors, TrainedModel, windows_at_once
 from eegtorch.workflows._shared.inputs import (
     Group,
     as_group,
@@ -19,6 +19,13 @@ from eegtorch.workflows._shared.inputs import (
     is_array,
     with_model_layout,
 )
+
+# Applying a model gains more from fewer calls than it loses to the CPU's cache.
+_CPU_BATCH_SAMPLES = 2**19
+
+
+def usual_batch(model: TrainedModel, device: Any) -> int:
+    return windows_at_once(model.spec, device, _CPU_BATCH_SAMPLES)
 
 
 class ModelInput:
