@@ -24,8 +24,8 @@ from eegtorch.report._quality import add_quality
 _FEWEST_NETWORKS = 5
 _OF_BIAS = (
     "Coupling is debiased: what a subject's own signals give when they are made unrelated is taken "
-    "out, so 0 means no coupling. Beside a finding, the tables say if power or signal-to-noise "
-    "also differs, and if the finding survives allowing for both."
+    "out, so 0 means no coupling. Beside a finding, the tables say if power, signal-to-noise or "
+    "peak width also differs, and if the finding survives allowing for them."
 )
 
 

@@ -48,6 +48,41 @@ def test_a_narrower_peak_is_no_finding(windowing):
     assert any("show no difference in coupling" in note for note in found.notes)
 
 
+@pytest.mark.parametrize("options", [{}, {"decimate": True}])
+def test_bursts_that_all_channels_share_are_no_lag(options):
+    rng = np.random.default_rng(0)
+
+    def person(spread):
+        x, loudness = rhythms(rng, 1), np.exp(rng.normal(0, spread, 30)).repeat(200)
+        return replace(x, data=(np.eye(8) + 0.5 * rng.random((8, 8))) @ x.data * loudness)
+
+    sides = {"steady": [person(0) for _ in range(12)], "bursts": [person(0.7) for _ in range(12)]}
+    measures = ["wpli", "im_cpcc", "lagged_coherence", "mim"]
+    markers = compare(sides, measure=measures, options=options, **ALPHA).markers
+    assert (markers["p_measured"] < 0.01).all() and not markers["significant"].any()
+
+
+def test_volume_conduction_is_in_the_floor_of_a_lag():
+    # Two rhythms that differ in their width reach both channels, the narrow one more strongly.
+    rng, people = np.random.default_rng(0), []
+    for _ in range(100):
+        narrow, wide = (rhythms(rng, width).data[0] for width in (0.2, 2))
+        x = np.stack([10 * narrow + wide, 10 * narrow - wide])
+        people.append(Recording(x, 100.0, NAMES[:2]))
+    subjects = compare({"a": people[:50], "b": people[50:]}, **ALPHA).subjects
+    assert subjects["floor"].mean() == pytest.approx(subjects["value"].mean(), rel=0.25)
+
+
+def test_a_steady_lag_is_not_in_its_floor_however_loudness_changes():
+    rng = np.random.default_rng(0)
+    people = [rhythms(rng, 1.5, 0.9) for _ in range(6)]
+    for x in people:
+        x.data[:, np.arange(6000) % 2000 < 1000] *= 1.6  # in step with a sine of even pace
+        x.data[-1] = 0
+    marker = compare({"a": people[:3], "b": people[3:]}, **ALPHA).markers.iloc[0]
+    assert marker["median_a"] > 0.9 and marker["floor_a"] < 0.15
+
+
 def test_the_debiased_value_is_the_planted_coupling():
     # The true absCPCC is the shared part, whatever the peak's width.
     found = compare(groups(0.5, 0.5), measure="abs_cpcc", windowing=WINDOWS, **ALPHA)
@@ -128,6 +163,22 @@ def test_a_finding_says_whether_noise_explains_it(cause):
         assert findings["survives"].mean() < 0.2 and "does not survive" in found.summary
     else:
         assert (marker["also_differs"], marker["survives"], found.notes) == ("", True, ())
+
+
+def test_what_volume_conduction_leaves_in_short_windows_is_put_down_to_peak_width():
+    rng, hz = np.random.default_rng(0), np.fft.rfftfreq(6000, 0.01)
+
+    def person(width):
+        peaks = np.exp(-0.5 * ((hz - rng.normal(10.5, 0.7, (8, 1))) / width) ** 2) / width**0.5
+        sources = np.fft.irfft(np.fft.rfft(rng.normal(size=(8, 6000))) * (peaks + 0.1))
+        x = (np.eye(8) + 0.5 * rng.random((8, 8))) @ sources
+        x += np.exp(rng.normal(0, 0.5)) * 0.1 * rng.normal(size=x.shape)
+        return Recording(1e-5 * np.exp(rng.normal()) * x, 100.0, NAMES)
+
+    sides = {str(width): [person(width) for _ in range(25)] for width in (0.4, 1.2)}
+    marker = compare(sides, windowing=WINDOWS, **ALPHA).markers.iloc[0]
+    assert marker["significant"]
+    assert (marker["also_differs"], marker["survives"]) == ("peak width", False)
 
 
 @pytest.mark.parametrize("paired", [False, True])

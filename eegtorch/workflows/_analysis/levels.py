@@ -1,4 +1,4 @@
-"""Each channel's power in each band, and how far that lies above its noise."""
+"""Each channel's power in each band, how far that lies above its noise, and how it is spread."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -15,10 +15,14 @@ _QUIETEST = 0.1
 
 
 class Levels(NamedTuple):
-    """(bands, channels) in dB; NaN for a flat channel."""
+    """(bands, channels) in dB, and the ``width`` in Hz; NaN for a flat channel."""
 
     power: np.ndarray
     snr: np.ndarray
+    width: np.ndarray
+
+
+N_LEVELS = len(Levels._fields)
 
 
 def band_levels(segments: Windows, bands: Sequence[Band], low_pass: float | None) -> Levels:
@@ -40,5 +44,9 @@ def band_levels(segments: Windows, bands: Sequence[Band], low_pass: float | None
     top = max(_HIGHEST_HZ, *(band.fmax for band in bands))
     passed = within(_LOWEST_HZ, min(top, _OF_THE_RATE * sfreq, low_pass or top))
     with np.errstate(divide="ignore", invalid="ignore"):
-        power = 10 * np.log10([within(band.fmin, band.fmax).mean(1) for band in bands])
-        return Levels(power, power - 10 * np.log10(np.quantile(passed, _QUIETEST, axis=1)))
+        parts = [within(band.fmin, band.fmax) for band in bands]
+        power = 10 * np.log10([part.mean(1) for part in parts])
+        snr = power - 10 * np.log10(np.quantile(passed, _QUIETEST, axis=1))
+        # Of the flat spectrum that would give as much coupling by chance.
+        bins = np.array([part.sum(1) ** 2 / np.square(part).sum(1) for part in parts])
+        return Levels(power, snr, bins * sfreq / length)

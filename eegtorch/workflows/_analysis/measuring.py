@@ -1,7 +1,7 @@
 """What both analyses need to measure segments: checked settings, and results of bounded memory."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
@@ -178,12 +178,13 @@ def _of_pairs(
     bands: Sequence[Band],
     names: Sequence[str],
     options: Mapping[str, Any],
+    split: Callable[..., BandSignals] = BandSignals,
 ) -> dict[str, np.ndarray]:
     found: dict[str, list[Tensor]] = {name: [] for name in names}
     for x in batches if names else ():
         parts, fits = defaultdict(list), x[0].numel() <= _samples_at_once(x.device)
         for group in [bands] if fits else [[band] for band in bands]:
-            signals = BandSignals(x, sfreq, group)
+            signals = split(x, sfreq, group)
             for name in names:
                 parts[name].append(_compute(name, signals, options))
         for name in names:
@@ -261,11 +262,12 @@ def measured(
     options: Mapping[str, Any],
     device: torch.device,
     sets: TrialSets | None = None,
+    split: Callable[..., BandSignals] = BandSignals,
 ) -> dict[str, np.ndarray]:
     """Each measure as (segments, bands), with an axis of channels or two as its kind has it.
 
     With ``sets``, matrices are taken across the segments, which then count as one. The other kinds
-    are of the EEG alone.
+    are of the EEG alone. ``split`` makes the bands of what is measured within segments.
     """
     x, sfreq = as_signal(segments.data), segments.sfreq
     pairwise = [name for name in names if MEASURES[name].kind == "pair"]
@@ -281,10 +283,11 @@ def measured(
         own = own if MEASURES[name].is_matrix else own[:, :eeg]
         if MEASURES[name].kind == "head" and _FEWEST_FOR_A_HEAD <= live.sum() < len(live):
             own = own[:, live]
-        return _compute(name, BandSignals(own.to(device), sfreq, bands), options).cpu()
+        return _compute(name, split(own.to(device), sfreq, bands), options).cpu()
 
     if sets is None:
-        found = _of_pairs((x[rows].to(device) for rows in batches), sfreq, bands, pairwise, options)
+        on_device = (x[rows].to(device) for rows in batches)
+        found = _of_pairs(on_device, sfreq, bands, pairwise, options, split)
     else:
         across = [name for name in names if MEASURES[name].is_matrix]
         found = {name: sets.matrices(x.to(device), bands, name, options)[None] for name in across}

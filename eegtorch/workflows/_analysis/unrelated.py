@@ -9,10 +9,19 @@ import scipy
 import torch
 from torch import Tensor
 
+from eegtorch.functional import Bands, BandSignals
 from eegtorch.workflows._analysis.segments import Segments
 
 _FADE_SHARE = 0.025
 _FLIP_HZ = 0.25  # A burst ties neighbouring frequencies together, so they are flipped together.
+# A faster swing would cancel a narrow rhythm's chance too, and a shorter segment keeps true lags.
+_SWING_SECONDS, SECONDS_TO_SWING = 20.0, 50.0
+_LOUDEST = 3.0  # times the median power; else an artefact would take all swings for itself
+_MEAN_SWING = math.sqrt(8) / math.pi  # of the absolute value
+# The measures of a mean lag. wPLI divides by the mean absolute lag, which the swing lowers.
+SWUNG_SCALES = {"wpli": _MEAN_SWING, "wpli2_debiased": _MEAN_SWING**2} | dict.fromkeys(
+    ("im_cpcc", "lagged_coherence", "mic", "mim"), 1.0
+)
 
 
 def units_of(groups: Mapping[str, Sequence[int]], channels: int) -> np.ndarray:
@@ -54,6 +63,39 @@ def decoupled(
         moved = np.roll(segments.data[:, channel], shifts[unit] * (count // n_shifts), 0)
         result[:, channel] = _rotated(moved, round(starts[turns[unit]])) if turns[unit] else moved
     return replace(segments, data=result)
+
+
+class SwingingLags(BandSignals):
+    """Bands whose lags all swing with one slow sine, so that a steady lag cancels.
+
+    Unlike ``decoupled``, this keeps what volume conduction and shared bursts add to chance; and
+    unlike ``without_direction``, it leaves each burst in its place. Draw 1 takes the cosine.
+    """
+
+    def __init__(self, x: Tensor, sfreq: float, bands: Bands, *, draw: int) -> None:
+        super().__init__(x, sfreq, bands)
+        self._draw, self._swings = draw, round(x.shape[-1] / sfreq / _SWING_SECONDS)
+
+    def _swung(self, z: Tensor) -> Tensor:
+        power = z.real.square() + z.imag.square()
+        weights = 1 / power.mean(-1).clamp(min=torch.finfo(power.dtype).tiny)
+        level = (weights[..., None, :] @ power).cpu().numpy()
+        # The sine advances with the power, or the lag of its louder half would be left.
+        most = _LOUDEST * np.median(level, -1, keepdims=True)
+        passed = np.minimum(level, most).clip(1e-30).cumsum(-1, dtype=float)
+        turns = (self._swings * passed / passed[..., -1:] + self._draw / 4).astype(level.dtype)
+        sine = torch.from_numpy(np.sin(2 * np.pi * turns)).to(z.device)
+        # This scales the imaginary part of each pair's product, and keeps its mean square.
+        return torch.complex(z.real, z.imag * (math.sqrt(2) * sine))
+
+    def analytic(self) -> Tensor:
+        return self._swung(super().analytic())
+
+    def decimated(self, parts: int = 1) -> list[Tensor]:
+        return [self._swung(z) for z in super().decimated(parts)]
+
+    def coefficients(self) -> list[Tensor]:
+        return self.decimated()
 
 
 def shuffled(

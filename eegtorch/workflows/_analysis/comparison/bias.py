@@ -8,6 +8,7 @@ import pandas as pd
 from eegtorch import stats
 from eegtorch.functional import MEASURES
 from eegtorch.workflows._analysis.comparison.testing import PANEL, Sample, panels_of
+from eegtorch.workflows._analysis.levels import N_LEVELS
 
 DRAWS = 2  # of each recording without its coupling
 _LEAST_ROOM = 1e-3
@@ -48,7 +49,7 @@ def rebiased(name: str, excess: np.ndarray, floor: float) -> np.ndarray:
 @dataclass(frozen=True, eq=False)
 class Values:
     """Arrays end with the features. ``excess`` starts with the draws, and ``levels`` with the
-    power and the signal-to-noise ratio. What is no coupling has no floor, and is its own excess.
+    fields of ``Levels``. What is no coupling has no floor, and is its own excess.
     """
 
     measured: np.ndarray
@@ -71,7 +72,8 @@ class Values:
 
     @classmethod
     def unpacked(cls, rows: np.ndarray) -> "Values":
-        return cls(measured=rows[0], floor=rows[1], levels=rows[2:4], excess=rows[4:])
+        levels, excess = np.split(rows[2:], [N_LEVELS])
+        return cls(measured=rows[0], floor=rows[1], levels=levels, excess=excess)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,4 +1,4 @@
-"""What else could explain a difference in coupling: the power, or the noise."""
+"""What else could explain a difference in coupling: the power, the noise or a peak's width."""
 
 from typing import Any
 
@@ -13,14 +13,17 @@ from eegtorch.workflows._analysis.comparison.study import Study
 from eegtorch.workflows._analysis.comparison.testing import PANEL, tested
 from eegtorch.workflows._analysis.segments import Notes
 
-_LEVELS = {"p_power": "power", "p_snr": "signal-to-noise"}
+_LEVELS = {"p_power": "power", "p_snr": "signal-to-noise", "p_width": "peak width"}
 _MOST_NAMED = 6
 
 
-def _adjusted(found: Measurement, rows: np.ndarray, design: Design) -> stats.RankTest:
-    """The tests of these features, beyond their power and signal-to-noise ratio."""
+def _adjusted(
+    found: Measurement, rows: np.ndarray, design: Design, by_width: np.ndarray
+) -> stats.RankTest:
+    """The tests of these features beyond power and signal-to-noise, and some beyond peak width."""
     values = np.vstack(found.tested.sides)[:, rows]
-    levels = np.stack([np.vstack(found.level(k).sides)[:, rows] for k in range(2)], -1)
+    levels = np.stack([np.vstack(found.level(k).sides)[:, rows] for k in range(len(_LEVELS))], -1)
+    levels[:, ~by_width, -1] = 0  # Debiasing covers most of it, so it costs power only if needed.
     subjects = np.concatenate([np.arange(len(side)) for side in design.subjects])
     blocks = subjects if design.paired else np.zeros_like(subjects)
     result, conditions = np.full((3, len(rows)), np.nan), found.index["condition"].to_numpy()[rows]
@@ -42,7 +45,8 @@ def explained(
 ) -> pd.DataFrame:
     """The table with what else differs at each finding of coupling, and whether it survives.
 
-    Given ``markers`` with these columns, a difference over the whole head counts as well.
+    Given ``markers`` with these columns, a difference over the whole head counts as well. Of the
+    peak width only that counts, as single pairs hardly show what it leaves.
     """
     columns: dict[str, Any] = {key: np.full(len(table), np.nan) for key in (*_LEVELS, "p_adjusted")}
     is_finding = is_coupling(table) & table["significant"].to_numpy()
@@ -53,9 +57,9 @@ def explained(
             p = tested(found.level(kind).chosen(rows), design, study).p
             if markers is not None:
                 of_head = table.iloc[rows][PANEL].merge(markers, "left", on=PANEL)[key].to_numpy()
-                p = (2 * np.fmin(p, of_head)).clip(max=1)
+                p = of_head if key == "p_width" else (2 * np.fmin(p, of_head)).clip(max=1)
             columns[key][rows] = p
-        test = _adjusted(found, rows, design)
+        test = _adjusted(found, rows, design, columns["p_width"][rows] <= study.alpha)
         agrees = np.sign(test.effect) == np.sign(table["effect"].to_numpy()[rows])
         columns["p_adjusted"][rows], survives[rows] = test.p, agrees & (test.p <= study.alpha)
     survives[~is_finding] = None
@@ -77,10 +81,10 @@ def warn_of_explanations(
     findings = rows[rows["significant"]]
     if len(doubtful := findings[findings["also_differs"] != ""]):
         notes.add(
-            f"Power or signal-to-noise differs too at {len(doubtful):,} of the "
+            f"Power, signal-to-noise or peak width differs too at {len(doubtful):,} of the "
             f"{counted(len(findings), 'finding')} of coupling, and that alone changes these "
             f"measures: {_features(doubtful)}. Of those, {doubtful['survives'].sum():,} survive "
-            "allowing for both; see also_differs and survives in the tables."
+            "allowing for that; see also_differs and survives in the tables."
         )
     if not study.debias:
         left = (findings["p_debiased"] <= study.alpha).sum()

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,7 +29,12 @@ from eegtorch.workflows._analysis.measuring import (
 )
 from eegtorch.workflows._analysis.segments import Segments, is_flat
 from eegtorch.workflows._analysis.trials import TrialSets
-from eegtorch.workflows._analysis.unrelated import decoupled
+from eegtorch.workflows._analysis.unrelated import (
+    SECONDS_TO_SWING,
+    SWUNG_SCALES,
+    SwingingLags,
+    decoupled,
+)
 
 _BURST_SECONDS, _BURST_PERIOD = 0.5, 10.0
 
@@ -194,18 +200,26 @@ class Features:
         found = measured(segments, self.bands, others, options, device, sets)
         found |= measured(common, self.bands, whole_head, options, device)
         means, floors = [self._means(found, flat, bool(sets))], []
+        is_long = not sets and segments.duration >= SECONDS_TO_SWING
+        of_lag = [name for name in others if is_long and name in SWUNG_SCALES]
+        rest = [name for name in others if name not in of_lag]
         for draw in range(DRAWS):
             seed = self.study.seed, draw
-            floor = by_chance(segments, self.bands, others, options, device, seed, sets)
+            floor = by_chance(segments, self.bands, rest, options, device, seed, sets)
             floor |= by_chance(common, self.bands, whole_head, options, device, seed)
+            if of_lag:
+                split = partial(SwingingLags, draw=draw)
+                swung = measured(segments, self.bands, of_lag, options, device, split=split)
+                floor |= {name: SWUNG_SCALES[name] * swung[name] for name in of_lag}
             floors.append(floor)
-            # A channel that is flat only at times has moved along with its signal.
+            # A channel that is flat only at times has moved along with its signal, unless swung.
             moved = is_flat(decoupled(common, seed, bool(sets))) if flat.any() else flat
-            means.append(self._means(floor, moved, bool(sets)))
+            in_place, apart = (self._means(floor, own, bool(sets)) for own in (flat, moved))
+            means.append(np.where(self.index["measure"].isin(of_lag), in_place, apart))
         return np.stack(means), floors
 
     def levels(self, common: Segments, low_pass: float | None) -> np.ndarray:
-        """(2, features): the power and the signal-to-noise ratio in their bands and channels."""
+        """(levels, features): the fields of ``Levels`` in their bands and channels."""
         eeg = np.stack(band_levels(self.referenced(common).eeg, self.bands, low_pass))
         # The last band and the last channel stand for all, and so do peripheral channels.
         eeg = np.concatenate([eeg, eeg.mean(1, keepdims=True)], 1)

@@ -21,6 +21,7 @@ from eegtorch.workflows._analysis.comparison.features import Features, variants_
 from eegtorch.workflows._analysis.comparison.graphs import graph_values
 from eegtorch.workflows._analysis.comparison.lengths import Share, Stock, equal_shares, long_enough
 from eegtorch.workflows._analysis.comparison.study import Study
+from eegtorch.workflows._analysis.levels import N_LEVELS
 from eegtorch.workflows._analysis.measuring import (
     amplitudes_of,
     blamed_on,
@@ -207,7 +208,7 @@ class Sampler:
         for length, noise in variants_of(study):
             noisy = with_bursts(segments, noise, study.noise_rms, (study.seed, kept.number))
             drawn, floors = features.of(noisy, length, self._device, sets)
-            levels = np.full((2, drawn.shape[1]), np.nan)
+            levels = np.full((N_LEVELS, drawn.shape[1]), np.nan)
             if not variants and study.has_coupling:
                 self.floors.add(floors, segments, sets, kept.stock.cell.side)
                 levels = features.levels(segments, self._steps.fmax)

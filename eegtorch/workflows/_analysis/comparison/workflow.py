@@ -91,8 +91,8 @@ class Comparison:
         effect means higher in b. With several segment lengths or added noise it holds every
         repetition, and the other tables are of the first. The medians are as measured. Coupling
         also has each side's ``floor`` and debiased median, and ``p_measured``. Beside a finding of
-        coupling, ``also_differs`` names power or signal-to-noise, and ``survives`` says whether
-        ``p_adjusted``, which allows for both, is still small.
+        coupling, ``also_differs`` names power, signal-to-noise or peak width, and ``survives``
+        says whether ``p_adjusted``, which allows for them, is still small.
     markers : DataFrame
         The same tests of each subject's median over the pairs or channels, and its ROC. The
         columns that end in ``_cv`` score held-out subjects.
