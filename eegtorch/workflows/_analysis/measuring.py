@@ -33,6 +33,8 @@ from eegtorch.kernels import without_compiler
 from eegtorch.workflows._analysis.segments import Notes, Segments, is_flat
 from eegtorch.workflows._analysis.trials import TrialSets
 from eegtorch.workflows._analysis.unrelated import (
+    SWUNG_SCALES,
+    SwingingLags,
     decoupled,
     faded,
     rotated_together,
@@ -178,15 +180,15 @@ def _of_pairs(
     bands: Sequence[Band],
     names: Sequence[str],
     options: Mapping[str, Any],
-    split: Callable[..., BandSignals] = BandSignals,
+    compute: Callable[[str, BandSignals, Mapping[str, Any]], Tensor] = _compute,
 ) -> dict[str, np.ndarray]:
     found: dict[str, list[Tensor]] = {name: [] for name in names}
     for x in batches if names else ():
         parts, fits = defaultdict(list), x[0].numel() <= _samples_at_once(x.device)
         for group in [bands] if fits else [[band] for band in bands]:
-            signals = split(x, sfreq, group)
+            signals = BandSignals(x, sfreq, group)
             for name in names:
-                parts[name].append(_compute(name, signals, options))
+                parts[name].append(compute(name, signals, options))
         for name in names:
             found[name].append(torch.cat(parts[name], 1).cpu())
     return {name: torch.cat(blocks).numpy() for name, blocks in found.items()}
@@ -262,12 +264,11 @@ def measured(
     options: Mapping[str, Any],
     device: torch.device,
     sets: TrialSets | None = None,
-    split: Callable[..., BandSignals] = BandSignals,
 ) -> dict[str, np.ndarray]:
     """Each measure as (segments, bands), with an axis of channels or two as its kind has it.
 
     With ``sets``, matrices are taken across the segments, which then count as one. The other kinds
-    are of the EEG alone. ``split`` makes the bands of what is measured within segments.
+    are of the EEG alone.
     """
     x, sfreq = as_signal(segments.data), segments.sfreq
     pairwise = [name for name in names if MEASURES[name].kind == "pair"]
@@ -283,11 +284,10 @@ def measured(
         own = own if MEASURES[name].is_matrix else own[:, :eeg]
         if MEASURES[name].kind == "head" and _FEWEST_FOR_A_HEAD <= live.sum() < len(live):
             own = own[:, live]
-        return _compute(name, split(own.to(device), sfreq, bands), options).cpu()
+        return _compute(name, BandSignals(own.to(device), sfreq, bands), options).cpu()
 
     if sets is None:
-        on_device = (x[rows].to(device) for rows in batches)
-        found = _of_pairs(on_device, sfreq, bands, pairwise, options, split)
+        found = _of_pairs((x[rows].to(device) for rows in batches), sfreq, bands, pairwise, options)
     else:
         across = [name for name in names if MEASURES[name].is_matrix]
         found = {name: sets.matrices(x.to(device), bands, name, options)[None] for name in across}
@@ -330,6 +330,26 @@ def by_chance(
         )
         found[name] = torch.cat([part.cpu() for part in drawn]).numpy()
     return found
+
+
+def without_steady_lag(
+    segments: Segments,
+    bands: Sequence[Band],
+    names: Sequence[str],
+    options: Mapping[str, Any],
+    device: torch.device,
+    draws: int,
+) -> list[dict[str, np.ndarray]]:
+    """Draws of ``by_chance`` that keep volume conduction, for measures in ``SWUNG_SCALES``."""
+
+    def compute(name: str, signals: BandSignals, options: Mapping[str, Any]) -> Tensor:
+        drawn = [_compute(name, SwingingLags(signals, draw), options) for draw in range(draws)]
+        return SWUNG_SCALES[name] * torch.stack(drawn, -1)
+
+    x = as_signal(segments.data)
+    batches = (part.to(device) for part in x.split(batch_size(x, device)))
+    found = _of_pairs(batches, segments.sfreq, bands, names, options, compute)
+    return [{name: found[name][..., draw] for name in names} for draw in range(draws)]
 
 
 def places_of(

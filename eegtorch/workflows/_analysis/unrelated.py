@@ -9,7 +9,7 @@ import scipy
 import torch
 from torch import Tensor
 
-from eegtorch.functional import Bands, BandSignals
+from eegtorch.functional import BandSignals
 from eegtorch.workflows._analysis.segments import Segments
 
 _FADE_SHARE = 0.025
@@ -72,12 +72,13 @@ class SwingingLags(BandSignals):
     unlike ``without_direction``, it leaves each burst in its place. Draw 1 takes the cosine.
     """
 
-    def __init__(self, x: Tensor, sfreq: float, bands: Bands, *, draw: int) -> None:
-        super().__init__(x, sfreq, bands)
-        self._draw, self._swings = draw, round(x.shape[-1] / sfreq / _SWING_SECONDS)
+    def __init__(self, signals: BandSignals, draw: int) -> None:
+        super().__init__(signals.x, signals.sfreq, signals.bands)
+        self._signals, self._draw = signals, draw
+        self._swings = round(self.x.shape[-1] / self.sfreq / _SWING_SECONDS)
 
     def _swung(self, z: Tensor) -> Tensor:
-        power = z.real.square() + z.imag.square()
+        power = z.real.square().addcmul_(z.imag, z.imag)
         weights = 1 / power.mean(-1).clamp(min=torch.finfo(power.dtype).tiny)
         level = (weights[..., None, :] @ power).cpu().numpy()
         # The sine advances with the power, or the lag of its louder half would be left.
@@ -86,13 +87,14 @@ class SwingingLags(BandSignals):
         turns = (self._swings * passed / passed[..., -1:] + self._draw / 4).astype(level.dtype)
         sine = torch.from_numpy(np.sin(2 * np.pi * turns)).to(z.device)
         # This scales the imaginary part of each pair's product, and keeps its mean square.
-        return torch.complex(z.real, z.imag * (math.sqrt(2) * sine))
+        gains = torch.stack([torch.ones_like(sine), math.sqrt(2) * sine], -1)
+        return torch.view_as_complex(torch.view_as_real(z) * gains)
 
     def analytic(self) -> Tensor:
-        return self._swung(super().analytic())
+        return self._swung(self._signals.analytic())
 
     def decimated(self, parts: int = 1) -> list[Tensor]:
-        return [self._swung(z) for z in super().decimated(parts)]
+        return [self._swung(z) for z in self._signals.decimated(parts)]
 
     def coefficients(self) -> list[Tensor]:
         return self.decimated()

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,15 +25,11 @@ from eegtorch.workflows._analysis.measuring import (
     named_bands,
     places_of,
     with_groups,
+    without_steady_lag,
 )
 from eegtorch.workflows._analysis.segments import Segments, is_flat
 from eegtorch.workflows._analysis.trials import TrialSets
-from eegtorch.workflows._analysis.unrelated import (
-    SECONDS_TO_SWING,
-    SWUNG_SCALES,
-    SwingingLags,
-    decoupled,
-)
+from eegtorch.workflows._analysis.unrelated import SECONDS_TO_SWING, SWUNG_SCALES, decoupled
 
 _BURST_SECONDS, _BURST_PERIOD = 0.5, 10.0
 
@@ -203,14 +198,11 @@ class Features:
         is_long = not sets and segments.duration >= SECONDS_TO_SWING
         of_lag = [name for name in others if is_long and name in SWUNG_SCALES]
         rest = [name for name in others if name not in of_lag]
-        for draw in range(DRAWS):
+        swung = without_steady_lag(segments, self.bands, of_lag, options, device, DRAWS)
+        for draw, floor in enumerate(swung):
             seed = self.study.seed, draw
-            floor = by_chance(segments, self.bands, rest, options, device, seed, sets)
+            floor |= by_chance(segments, self.bands, rest, options, device, seed, sets)
             floor |= by_chance(common, self.bands, whole_head, options, device, seed)
-            if of_lag:
-                split = partial(SwingingLags, draw=draw)
-                swung = measured(segments, self.bands, of_lag, options, device, split=split)
-                floor |= {name: SWUNG_SCALES[name] * swung[name] for name in of_lag}
             floors.append(floor)
             # A channel that is flat only at times has moved along with its signal, unless swung.
             moved = is_flat(decoupled(common, seed, bool(sets))) if flat.any() else flat
