@@ -162,9 +162,11 @@ def with_noise(people: People, rng: np.random.Generator) -> Rates:
     return compared(entries, rng, measure=["wpli", "coherence"])
 
 
-def planted(people: People, rng: np.random.Generator, gain: float, **settings: Any) -> Rates:
+def planted(
+    people: People, rng: np.random.Generator, gain: float, seconds: int = 30, **settings: Any
+) -> Rates:
     """In one of two random groups, each left channel gets some of its right one, 20 ms later."""
-    entries = dealt(people, rng, (30, 30))
+    entries = dealt(people, rng, (seconds, seconds))
     for k, entry in enumerate(entries):
         if entry.label == "b":
             x = entry.read().data.copy()
@@ -220,6 +222,7 @@ OF_GROUPS: dict[str, Case] = {
         for name, windowing in {"whole": None, "4 s windows": WINDOWS}.items()
         for gain in (0.1, 0.2)
     },
+    "planted at 0.1, a whole minute": partial(planted, gain=0.1, seconds=60),
 }
 OF_REAL_SIDES: dict[str, Case] = {
     "rotated": without_coupling,
