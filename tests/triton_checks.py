@@ -17,6 +17,7 @@ from eegtorch.kernels._cuda import (
     ops as cuda,
     pair as cuda_pair,
 )
+from eegtorch.kernels._cuda.launching import N_TILES, with_tile
 from eegtorch.kernels._reference import ops as reference
 from eegtorch.kernels._terms import LAG, PRODUCT, SIGN, SOFT_SIGN, SQUARE
 from eegtorch.kernels._trials import TOLERANCE, Trial, moved
@@ -74,10 +75,11 @@ def tiles_agree_to_the_bit(device):
     ):
         z, *rest = moved(Trial(name, shape=(1, 9, 70)).arguments(), device)
         results = []
-        for config in kernel.configs:
-            with mock.patch.object(kernel, "configs", [config]):
+        for tile in range(N_TILES):
+            with with_tile(tile):
                 results.append(getattr(cuda, name)(z.sin(), *rest))
-        assert len(results) > 1 and all(torch.equal(results[0], other) for other in results)
+        assert len(kernel.configs) == N_TILES
+        assert all(torch.equal(results[0], other) for other in results)
 
 
 def pass_their_first_use():
@@ -139,6 +141,29 @@ def compile_for(capability):
             cubin(cuda_channel.phasors, dtype, BACKWARD=backward, **shared)
 
 
+def one_binary_serves_all_sizes(capability):
+    """Through Triton's own launcher, which specialises on sizes and addresses unless told not to."""
+    from triton.backends.compiler import GPUTarget
+    from triton.runtime import JITFunction, driver
+
+    target, run, binaries = GPUTarget("cuda", capability, 32), JITFunction.run, set()
+    stand_in = {"get_current_device": lambda: 0, "get_current_target": lambda: target}
+    driver.set_active(mock.Mock(get_current_stream=lambda _: 0, **stand_in))
+
+    def compile_only(kernel, *args, warmup, **constants):
+        binaries.add(run(kernel, *args, warmup=True, **constants).asm["cubin"])
+
+    for name in _ops.OPS:
+        binaries.clear()
+        for shape in [(2, 19, 301), (3, 64, 640), (1, 1, 1), (2, 16, 32)]:
+            z, *rest = Trial(name, shape=shape).arguments()
+            shifted = torch.zeros(z.numel() + 2)[2:].view(z.shape)
+            with mock.patch.object(JITFunction, "run", compile_only), with_tile(1):
+                for signal in (z, shifted):
+                    getattr(cuda, name)(signal, *rest)
+        assert len(binaries) == 1, name
+
+
 if __name__ == "__main__":
     torch.manual_seed(0)
     random.seed(0)
@@ -157,3 +182,4 @@ if __name__ == "__main__":
     else:
         for capability in sys.argv[2:]:
             compile_for(int(capability))
+        one_binary_serves_all_sizes(int(capability))

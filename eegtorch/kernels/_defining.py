@@ -9,8 +9,18 @@ import torch
 from torch import library
 
 
+def _with_views_resolved(function: Callable[..., Any], *args: Any) -> Any:
+    """Under a dispatch mode, as in a first compiled call, PyTorch would ignore each ``conj()``."""
+    with (
+        torch._C._SetExcludeDispatchKeyGuard(torch.DispatchKey.Conjugate, False),
+        torch._C._SetExcludeDispatchKeyGuard(torch.DispatchKey.Negative, False),
+    ):
+        return function(*args)
+
+
 def _untraced(function: Callable[..., Any]) -> Callable[..., Any]:
     """torch.compile must not look inside an op. Unless it is loaded, nothing is looking."""
+    function = functools.partial(_with_views_resolved, function)
     hidden = functools.cache(lambda: torch.compiler.disable(function))
     return lambda *args: (hidden() if "torch._dynamo" in sys.modules else function)(*args)
 

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from eegtorch.kernels import _terms
 from eegtorch.kernels._backends import has_triton, plain, run_fused
+from eegtorch.kernels._fallback import error_of_tiles
 from eegtorch.kernels._ops import lane_fft
 from eegtorch.kernels._trials import TOLERANCE, Trial, moved, relative_error, widened
 
@@ -55,9 +56,10 @@ def _milliseconds(call: Callable[[], Any], device: torch.device) -> float:
 def _of_op(trial: Trial, shape: tuple[int, int, int], device: torch.device) -> list[float]:
     is_fused = device.type == "cpu" or (device.type == "cuda" and has_triton())
     kernel = partial(run_fused, device.type, trial.op) if is_fused else plain(trial.op)
-    # The larger trial has the tiles that were tuned for it.
     large = trial._replace(shape=shape)
-    error = max(trial.error(kernel, device), large.error(kernel, device))
+    is_triton = is_fused and device.type == "cuda"
+    of_small = error_of_tiles(trial, device) if is_triton else trial.error(kernel, device)
+    error = max(of_small, large.error(kernel, device))
     arguments = moved(large.arguments(), device)
     calls = partial(kernel, *arguments), partial(plain(trial.op), *arguments)
     return [error, *(_milliseconds(call, device) for call in calls)]

@@ -13,11 +13,16 @@ from torch._subclasses import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from eegtorch import functional as F
-from eegtorch.kernels import _fallback, _ops
+from eegtorch.kernels import _backends, _fallback, _ops
 from eegtorch.kernels._backends import _MODULES, plain
+from eegtorch.kernels._cuda import launching
 from eegtorch.kernels._trials import Trial
 
 every_op = pytest.mark.parametrize("name", [*_ops.OPS, "rici_growth", "eigen"])
+
+
+def trials_of(name):
+    return 3 if name.startswith("pair_") else 1
 
 
 @pytest.fixture
@@ -25,7 +30,7 @@ def as_triton(monkeypatch):
     """Puts a function in a kernel's place, and returns a call that dispatches as for CUDA."""
     pytest.importorskip("triton")
     monkeypatch.setattr(_fallback, "_passed", set())
-    monkeypatch.setattr(_fallback, "_given_up", set())
+    monkeypatch.setattr(_fallback, "_given_up", {})
 
     def install(name, function):
         module = importlib.import_module(f"eegtorch.kernels._cuda.{_MODULES.get(name, 'ops')}")
@@ -45,7 +50,7 @@ def test_a_sound_kernel_is_checked_once_and_then_used(name, as_triton, caplog):
     kernel, call, expected = as_triton(name, plain(name))
     state = torch.get_rng_state()
     torch.testing.assert_close([call(), call()], [expected] * 2)
-    assert (kernel.call_count, caplog.text) == (3, "")
+    assert (kernel.call_count, caplog.text) == (2 + trials_of(name), "")
     assert torch.equal(state, torch.get_rng_state())
 
 
@@ -61,7 +66,37 @@ def test_a_broken_kernel_gives_way_to_the_reference(name, fault, as_triton, capl
     kernel, call, expected = as_triton(name, broken)
     torch.testing.assert_close([call(), call()], [expected] * 2)
     (warning,) = caplog.records
-    assert kernel.call_count == 1 and name in warning.message and fault in warning.message
+    assert kernel.call_count <= trials_of(name)
+    assert name in warning.message and fault in warning.message
+
+
+def test_one_wrong_tile_is_found_and_costs_only_its_kernel(as_triton, caplog):
+    def wrong_in_one_tile(*arguments):
+        return plain("pair_means")(*arguments) + (launching._tile.get() == 1)
+
+    _, call, expected = as_triton("pair_means", wrong_in_one_tile)
+    torch.testing.assert_close(call(), expected)
+    assert "pair_means does not work" in caplog.text
+    kernel, call, _ = as_triton("phasors", plain("phasors"))
+    call()
+    assert kernel.call_count == 2
+
+
+def test_a_missing_compiler_is_told_once(as_triton, caplog):
+    for name in ("phasors", "pair_means"):
+        as_triton(name, RuntimeError("Failed to find C compiler."))[1]()
+    assert len(caplog.records) == 1 and len(_fallback._given_up) == 2
+
+
+def test_a_first_use_under_a_dispatch_mode_passes(monkeypatch):
+    """As the first call of a compiled function is. There PyTorch would ignore a lazy conjugate."""
+    monkeypatch.setattr(_fallback, "_passed", set())
+    monkeypatch.setattr(_fallback, "_given_up", {})
+    monkeypatch.setattr(_fallback, "run_fused", lambda _, name, *args: plain(name)(*args))
+    monkeypatch.setattr(_backends, "run_fused", lambda _, *args: _fallback.run_checked(*args))
+    with SolverCalls():
+        _ops.eigen(*Trial("eigen", dtype=torch.complex64).arguments())
+    assert _fallback._passed and not _fallback._given_up
 
 
 def test_a_full_gpu_is_no_fault_of_a_kernel(as_triton):

@@ -6,7 +6,7 @@ import triton.language as tl
 from eegtorch.kernels._cuda.pair import load_points, store_points
 
 
-@triton.jit
+@triton.jit(do_not_specialize=["times"])
 def gains(
     z: tl.tensor,
     out: tl.tensor,
@@ -41,7 +41,7 @@ def gains(
     )
 
 
-@triton.jit
+@triton.jit(do_not_specialize=["times"])
 def phasors(
     z: tl.tensor,
     gain: tl.tensor,

@@ -22,6 +22,9 @@ _PULL_TILES = [
     for tile, warps in ((4, 2), (8, 4), (16, 4))
 ]
 _TUNED_BY = ["channels", "size_class", "TERM"]
+# One binary serves all sizes, so it is the one that was checked. Told that times is a multiple of
+# 16, Triton would also widen the loads, and then change their layout in every step of the loop.
+_SIZES = ["channels", "times", "size_class"]
 
 
 @triton.jit
@@ -63,7 +66,7 @@ def _scaled_rows(
 
 
 @triton.autotune(_SUM_TILES, _TUNED_BY)
-@triton.jit(do_not_specialize=["size_class"])
+@triton.jit(do_not_specialize=[*_SIZES, "span"])
 def pair_sums(
     z: tl.tensor,
     gain: tl.tensor,
@@ -123,7 +126,7 @@ def pair_sums(
 
 
 @triton.autotune(_PULL_TILES, _TUNED_BY)
-@triton.jit(do_not_specialize=["size_class"])
+@triton.jit(do_not_specialize=_SIZES)
 def pair_pulls(
     z: tl.tensor,
     gain: tl.tensor,
