@@ -4,4 +4,4 @@ defaults:
   - _self_
 
 accelerator: cuda
-precision: bf16-mixed
+precision: auto  # bf16-mixed if the card has it, else 32-true

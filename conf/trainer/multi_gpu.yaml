@@ -6,4 +6,4 @@ defaults:
 accelerator: cuda
 devices: -1
 strategy: auto  # ddp: they train each network together
-precision: bf16-mixed
+precision: auto  # bf16-mixed if the card has it, else 32-true

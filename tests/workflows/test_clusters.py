@@ -13,11 +13,13 @@ import pandas as pd
 import pytest
 import tiny
 import torch
+from lightning.pytorch.accelerators import CUDAAccelerator
 from lightning.pytorch.plugins import HalfPrecision
 from lightning.pytorch.strategies import DDPStrategy
 from random_models import random_model, write_recording
 
 from eegtorch import InputError, models, workflows
+from eegtorch.workflows._shared.slurm_tasks import SlurmTasks
 from eegtorch.workflows._shared.trainer import make_trainer
 
 pytestmark = pytest.mark.slow
@@ -115,9 +117,10 @@ def on_one(tmp_path_factory):
     [
         ({"devices": 2, "logger": "csv"}, [JOB]),
         ({"devices": 2}, srun(2)),
+        ({"devices": 1}, srun(2)),
         ({"num_nodes": 2}, [{"NODE_RANK": "0"}, {"NODE_RANK": "1"}]),
     ],
-    ids=["sbatch with one task", "srun", "two nodes"],
+    ids=["sbatch with one task", "srun", "a device for each task", "two nodes"],
 )
 def test_two_devices_halve_the_work_for_the_same_result(trainer, tasks, on_one, tmp_path):
     files, work = train(tmp_path, "run", *tasks, trainer=trainer, **EVERYTHING)
@@ -219,6 +222,7 @@ def test_nothing_starts_from_a_checkpoint_of_lightning_s_requeue(in_slurm, tmp_p
         (JOB | {"SLURM_NTASKS": "4", "SLURM_NTASKS_PER_NODE": "4"}, 4, 1, 0, False),
         (srun(1)[0], 4, 1, 0, False),
         (srun(8)[0], 2, 1, 0, False),
+        (srun(4)[0] | {"SLURM_PTY_PORT": "1"}, 4, 1, 0, False),
         (srun(4)[3], 4, 1, 3, True),
         (srun(8, 2)[6], 4, 2, 6, True),
         (srun(2, 2)[1], 4, 2, 4, False),
@@ -236,8 +240,58 @@ def test_who_starts_the_processes(task, devices, nodes, rank, are_started, in_sl
 @pytest.mark.parametrize(("task", "nodes"), [(srun(8)[1], 1), (JOB, 2), (srun(3)[0], 2)])
 def test_tasks_that_do_not_fit_are_told_so(task, nodes, in_slurm):
     in_slurm(task)
-    with pytest.raises(InputError, match=f"srun --nodes={nodes} --ntasks-per-node=1"):
-        make_trainer({"num_nodes": nodes})
+    with pytest.raises(InputError, match=f"srun --nodes={nodes} --ntasks-per-node=2"):
+        make_trainer({"accelerator": "cpu", "devices": 2, "num_nodes": nodes})
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="Slurm runs on Linux")
+@pytest.mark.parametrize("has_terminal", [True, False])
+def test_an_srun_typed_in_an_interactive_shell_has_its_tasks(has_terminal, in_slurm):
+    ends = os.openpty() if has_terminal else os.pipe()
+    with subprocess.Popen(["sleep", "60"], stdin=ends[has_terminal]) as task:
+        in_slurm(srun(4)[0] | {"SLURM_PTY_PORT": "1", "SLURM_TASK_PID": str(task.pid)})
+        tasks = SlurmTasks().tasks
+        task.kill()
+    for end in ends:
+        os.close(end)
+    assert tasks == (1 if has_terminal else 4)
+
+
+@pytest.fixture
+def with_cards(monkeypatch):
+    def install(count, capability=(9, 0)):
+        monkeypatch.setattr(torch.cuda, "device_count", lambda: count)
+        monkeypatch.setattr(torch.cuda, "get_device_capability", lambda *_: capability)
+        monkeypatch.setattr(CUDAAccelerator, "is_available", staticmethod(lambda: True))
+
+    return install
+
+
+@pytest.mark.parametrize("devices", [-1, 1, 4])
+def test_tasks_that_see_one_gpu_each_work_together(devices, in_slurm, with_cards):
+    with_cards(1)
+    in_slurm(srun(8, 2)[6] | {"SLURM_NODELIST": "node[07-08]"})
+    trainer = make_trainer({"accelerator": "cuda", "devices": devices, "num_nodes": 2})
+    assert (trainer.world_size, trainer.global_rank) == (8, 6)
+    assert trainer.strategy.root_device == torch.device("cuda", 0)
+    assert trainer.strategy.cluster_environment.main_address == "node07"
+
+
+def test_tasks_that_see_all_gpus_do_not_share_the_first(in_slurm, with_cards):
+    with_cards(4)
+    in_slurm(srun(4)[1])
+    with pytest.raises(InputError, match=r"does not fit trainer\.devices=1"):
+        make_trainer({"accelerator": "cuda"})
+
+
+@pytest.mark.filterwarnings("ignore:.*CUDA is not available")
+@pytest.mark.parametrize(
+    ("accelerator", "capability", "precision"),
+    [("cuda", (7, 5), "32-true"), ("cuda", (8, 0), "bf16-mixed"), ("cpu", (8, 0), "32-true")],
+)
+def test_the_card_decides_the_precision(accelerator, capability, precision, with_cards):
+    with_cards(1, capability)
+    assert make_trainer({"accelerator": accelerator, "precision": "auto"}).precision == precision
 
 
 def test_a_strategy_may_be_an_object(in_slurm):

@@ -25,6 +25,7 @@ from eegtorch._targets import as_factory, made
 from eegtorch.workflows._shared.slurm import in_job
 from eegtorch.workflows._shared.slurm_tasks import SlurmTasks
 
+_GPU = ("cuda", "gpu")
 # Advice that does not apply: features are cached, and validation is optional.
 _ADVICE = (
     ".*does not have many workers",
@@ -97,12 +98,35 @@ def _trainer(settings: Mapping[str, Any], environment: ClusterEnvironment | None
     return trainer
 
 
+def _has_own_device(tasks: SlurmTasks, settings: Mapping[str, Any]) -> bool:
+    """Whether each of a node's tasks sees only its own device, as under ``--gpus-per-task=1``."""
+    if tasks.tasks <= tasks.nodes or tasks.nodes != settings.get("num_nodes", 1):
+        return False
+    if settings["accelerator"] not in _GPU:
+        return settings["devices"] == 1
+    fitting = (-1, "auto", 1, tasks.tasks / tasks.nodes)
+    return torch.cuda.device_count() == 1 and settings["devices"] in fitting
+
+
+def _precision_for(accelerator: Any) -> str:
+    """Before Ampere, a card only emulates bfloat16; and 16-mixed would make each step wait."""
+    cards = range(torch.cuda.device_count() if accelerator in _GPU else 0)
+    if cards and all(torch.cuda.get_device_capability(card) >= (8, 0) for card in cards):
+        return "bf16-mixed"
+    return "32-true"
+
+
 def make_trainer(
-    options: Mapping[str, Any], *, alone_on: torch.device | None = None, **fixed: Any
+    options: Mapping[str, Any],
+    *,
+    alone_on: torch.device | None = None,
+    divides_work: bool = True,
+    **fixed: Any,
 ) -> Trainer:
     """A silent trainer that writes nothing by itself. ``options`` are Lightning's own.
 
-    With ``alone_on``, it keeps to that device and knows of no other process.
+    With ``alone_on``, it keeps to that device and knows of no other process. Without
+    ``divides_work``, Slurm's tasks never count as further devices.
     """
     settings: dict[str, Any] = {
         "devices": 1,
@@ -120,6 +144,8 @@ def make_trainer(
     # Lightning would pick Apple's GPU, which lacks the complex linear algebra used here.
     if settings.get("accelerator", "auto") == "auto":
         settings["accelerator"] = "cuda" if torch.cuda.is_available() else "cpu"
+    if settings.get("precision") == "auto":
+        settings["precision"] = _precision_for(settings["accelerator"])
     plugins = as_list(settings.get("plugins") or [])
     others = [plugin for plugin in plugins if not isinstance(plugin, ClusterEnvironment)]
     if alone_on is not None:
@@ -127,7 +153,11 @@ def make_trainer(
         return _trainer(settings | single | {"plugins": others}, LightningEnvironment())
     if not in_job() or TorchElasticEnvironment.detect() or len(others) < len(plugins):
         return _trainer(settings, None)
-    plain, tasks = _trainer(settings, LightningEnvironment()), SlurmTasks()
+    tasks = SlurmTasks()
+    if divides_work and _has_own_device(tasks, settings):
+        apart = {"devices": 1, "num_nodes": tasks.tasks}
+        return _trainer(settings | apart, tasks.taken_as_nodes())
+    plain = _trainer(settings, LightningEnvironment())
     return _trainer(settings, tasks) if tasks.serve(plain.num_devices, plain.num_nodes) else plain
 
 

@@ -117,7 +117,7 @@ def fit_model(
     inputs = inputs_of(corpus, target, reading, None, preprocessing, windowing, preset)
     fit, trainer = settled_loop(fitting_of(fit, preset), trainer)
     check_count("seed", seed, 0)
-    runner = make_trainer(trainer, logger=False, callbacks=None)
+    runner = make_trainer(trainer, divides_work=False, logger=False, callbacks=None)
     if runner.world_size > 1:
         raise InputError("An estimator fits on one device; for several, use eegtorch.train.")
     corpus = inputs.corpus()

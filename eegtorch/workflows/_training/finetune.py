@@ -175,7 +175,7 @@ def finetune(
     given, corpus = corpus, corpus_for(source, corpus, reading, target)
     pipeline = pipeline_for(source, corpus, fill_missing, skew)
     output = Output(out, _PRODUCTS, overwrite).guard()
-    runner = make_trainer(options, logger=False, callbacks=None)
+    runner = make_trainer(options, divides_work=False, logger=False, callbacks=None)
     logs = Logs(options.get("logger"), output.folder / "logs", is_joint(options))
     fitter = Fitter(fit, options, seed, logs, runner.strategy.root_device, fine_tune=True)
     with closing(logs), output.staged() as staging:

@@ -288,6 +288,8 @@ def train(
         unused("no cache is kept", "cache_limit_gb")
     keep_freed_memory()
     runner = make_trainer(trainer, logger=False, callbacks=None)
+    if trainer.get("precision") == "auto":  # so that a run resumes only at the precision it had
+        trainer["precision"] = runner.precision
     output, main = Output(out, _PRODUCTS, overwrite, resume or was_requeued()), is_main_process()
     if main:
         output.guard(resumable=(output.folder / FOLDER).exists())
