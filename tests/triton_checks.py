@@ -142,7 +142,7 @@ def compile_for(capability):
 
 
 def one_binary_serves_all_sizes(capability):
-    """Through Triton's own launcher, which specialises on sizes and addresses unless told not to."""
+    """Through Triton's own launcher, which by default specialises on sizes and addresses."""
     from triton.backends.compiler import GPUTarget
     from triton.runtime import JITFunction, driver
 

@@ -1,6 +1,7 @@
 """What Slurm has started. Lightning takes every allocation for processes that already run."""
 
 import os
+from pathlib import Path
 
 from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment
 
@@ -21,7 +22,7 @@ def _is_in_shell() -> bool:
         return False
     try:
         # An srun that is typed there inherits the variable, but its tasks get no terminal.
-        return os.readlink(f"/proc/{task}/fd/0").startswith("/dev/pts")
+        return Path(f"/proc/{task}/fd/0").readlink().is_relative_to("/dev/pts")
     except OSError:
         return True
 
