@@ -1,8 +1,10 @@
 """Devices, threads and memory."""
 
+import math
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -10,6 +12,7 @@ import torch
 from eegtorch._errors import InputError
 
 _LARGEST_REUSED_BLOCK = 31 * 2**20
+_ALWAYS_THERE = 2**28
 
 
 def usable_device(name: str | torch.device) -> torch.device:
@@ -27,6 +30,28 @@ def usable_device(name: str | torch.device) -> torch.device:
             "cuda, cuda:N or auto."
         ) from error
     return probe.device
+
+
+def _memory_limit() -> float:
+    """The least of the machine's memory, its container's, and this process's limits."""
+    if not hasattr(os, "sysconf"):
+        return math.inf
+    import resource
+
+    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
+    limits += [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
+    with suppress(OSError, ValueError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limit for limit in limits if limit > 0)
+
+
+def check_memory(needed: float, what: str, advice: str) -> None:
+    """Refuse settings that need more bytes than there are, before they are allocated."""
+    if needed > _ALWAYS_THERE and needed > (limit := _memory_limit()):
+        raise InputError(
+            f"{what} would need about {needed / 1e9:,.1f} GB of memory, but there are "
+            f"{limit / 1e9:,.1f}; {advice}."
+        )
 
 
 def free_bytes(device: torch.device) -> int:

@@ -27,9 +27,8 @@ examples:
 """
 
 from dataclasses import fields
-from pathlib import Path
 
-from eegtorch.commands._shared import Config
+from eegtorch.commands._shared import Config, analysed
 
 
 def run(config: Config) -> int:
@@ -38,5 +37,5 @@ def run(config: Config) -> int:
     study = {field.name: config[field.name] for field in fields(Study) if field.name != "trials"}
     study["trials"] = config.get("trials")
     result = config.call(compare, config.data(), **study)
-    print(result.summary, f"Report: {Path(config['out'], 'report.html')}", sep="\n")
-    return 0
+    print(result.summary)
+    return analysed(config["out"])

@@ -22,11 +22,9 @@ examples:
 'eegtorch connectivity --cfg job' prints every setting.
 """
 
-from pathlib import Path
-
 from eegtorch._checks import as_list, check_keywords
 from eegtorch._errors import InputError
-from eegtorch.commands._shared import Config
+from eegtorch.commands._shared import Config, analysed
 
 
 def _dynamic(config: Config) -> None:
@@ -62,5 +60,4 @@ def _static(config: Config) -> None:
 
 def run(config: Config) -> int:
     (_dynamic if config.get("dynamic") else _static)(config)
-    print(f"Report: {Path(config['out'], 'report.html')}")
-    return 0
+    return analysed(config["out"])

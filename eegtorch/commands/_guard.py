@@ -9,6 +9,16 @@ from eegtorch._errors import InputError, MissingExtraError
 from eegtorch._processes import is_main_process
 
 _BAD_INPUT, _INTERRUPTED = 2, 130
+_NO_MEMORY = (
+    "error: There is not enough memory. Use shorter windows, a lower preprocess.sfreq, or fewer "
+    "channels or bands; EEGTORCH_DEBUG=1 shows which step ran out."
+)
+
+
+def _is_lack_of_memory(error: Exception) -> bool:
+    """On the CPU, PyTorch has no class for it."""
+    is_named = type(error).__name__ == "OutOfMemoryError" or isinstance(error, MemoryError)
+    return is_named or "DefaultCPUAllocator" in str(error)
 
 
 def guarded(call: Callable[[], int]) -> int:
@@ -25,6 +35,11 @@ def guarded(call: Callable[[], int]) -> int:
         if os.environ.get("EEGTORCH_DEBUG"):
             raise
         print(f"error: {' '.join(str(error).split())}", file=sys.stderr)
+        return _BAD_INPUT
+    except (MemoryError, RuntimeError) as error:
+        if os.environ.get("EEGTORCH_DEBUG") or not _is_lack_of_memory(error):
+            raise
+        print(_NO_MEMORY, file=sys.stderr)
         return _BAD_INPUT
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)

@@ -26,9 +26,7 @@ from typing import Any
 
 from eegtorch._processes import is_main_process
 from eegtorch._wording import counted
-from eegtorch.commands._shared import Config
-
-_SOME_SKIPPED = 1
+from eegtorch.commands._shared import SOME_SKIPPED, Config
 
 
 def _closing_lines(summary: dict[str, Any]) -> list[str]:
@@ -50,4 +48,4 @@ def run(config: Config) -> int:
         return 0
     summary = json.loads(path.with_name("summary.json").read_bytes())
     print(f"Predictions: {path}", *_closing_lines(summary), sep="\n")
-    return _SOME_SKIPPED if summary["skipped"] else 0
+    return SOME_SKIPPED if summary["skipped"] else 0

@@ -3,12 +3,14 @@
 import inspect
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 from eegtorch._errors import InputError
 from eegtorch._settings import GROUP_OF, running, unused
 
 T = TypeVar("T")
+SOME_SKIPPED = 1  # the exit code
 
 
 class Outcome(NamedTuple):
@@ -17,6 +19,15 @@ class Outcome(NamedTuple):
     code: int = 0
     score: float | None = None
     score_name: str = "balanced_accuracy"
+
+
+def analysed(out: str) -> int:
+    """Closes an analysis, and gives its exit code."""
+    print(f"Report: {Path(out, 'report.html')}")
+    if not (skipped := Path(out, "skipped.csv")).expanduser().exists():
+        return 0
+    print(f"Some recordings could not be read; see {skipped}.")
+    return SOME_SKIPPED
 
 
 def score_lines(metrics: Mapping[str, Any]) -> list[str]:

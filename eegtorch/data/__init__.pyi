@@ -115,5 +115,6 @@ from ._windowing.windows import (
     clean_spans as clean_spans,
     prepare as prepare,
     quality_of as quality_of,
+    viewed_spans as viewed_spans,
     why_epochs_do_not_fit as why_epochs_do_not_fit,
 )

@@ -42,7 +42,15 @@ def in_chunks(
     if recompute and torch.is_grad_enabled() and batches[0].requires_grad:
         options: dict[str, Any] = {"use_reentrant": False, "preserve_rng_state": False}
         return torch.cat([checkpoint(function, *piece, **options) for piece in pieces])
-    return torch.cat([function(*piece) for piece in pieces])
+    first = function(*next(pieces))
+    if first.requires_grad or not is_plain_on_cpu(first) or len(first) != size:
+        return torch.cat([first, *[function(*piece) for piece in pieces]])
+    # Joining the results at the end would take their memory twice.
+    out = first.new_empty(len(batches[0]), *first.shape[1:])
+    out[:size] = first
+    for start, piece in zip(range(size, len(out), size), pieces, strict=True):
+        out[start : start + size] = function(*piece)
+    return out
 
 
 def stack_bands(matrices_of: Callable[[int], Tensor], count: int) -> Tensor:

@@ -163,9 +163,18 @@ def hodges_ajne_test(angles: ArrayLike) -> float:
     >>> round(512 * stats.hodges_ajne_test(np.linspace(0, 3, 10)), 6)
     10.0
     """
-    turns = _turns(angles)
+    return hodges_ajne_p(_turns(angles))
+
+
+def hodges_ajne_p(turns: np.ndarray) -> float:
+    """Of sorted angles in turns, from 0 to 1."""
     n = len(turns)
-    most = int((np.searchsorted(np.append(turns, turns + 1), turns + 0.5) - np.arange(n)).max())
+    ahead = np.searchsorted(np.concatenate([turns, turns + 1]), turns + 0.5) - np.arange(n)
+    return _tail_of_half_circle(int(ahead.max()), n)
+
+
+@functools.lru_cache(maxsize=2**14)
+def _tail_of_half_circle(most: int, n: int) -> float:
     excess = 2 * most - n
     if excess <= 1:
         return 1.0
@@ -223,9 +232,14 @@ def rao_spacing_test(angles: ArrayLike) -> float:
     >>> stats.rao_spacing_test(angles) < 0.001, stats.rayleigh_test(angles) < 0.05
     (True, False)
     """
-    turns = _turns(angles)
+    return rao_p(_turns(angles))
+
+
+def rao_p(turns: np.ndarray) -> float:
+    """Of sorted angles in turns, from 0 to 1."""
     n = len(turns)
-    statistic = abs(np.diff(turns, append=turns[0] + 1) - 1 / n).sum() / 2
+    around = turns[0] + 1 - turns[-1]
+    statistic = (abs(turns[1:] - turns[:-1] - 1 / n).sum() + abs(around - 1 / n)) / 2
     if n <= _MOST_FOR_EXACT_RAO:
         return float(np.interp(statistic, *_rao_tail(n)))
     mean = (1 - 1 / n) ** n

@@ -1,5 +1,6 @@
 """Histograms of each pair's phase difference, and the classes of Kušan (2022)."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, fields
 
 import numpy as np
@@ -11,17 +12,14 @@ from scipy import fft
 from eegtorch._checks import check_choice
 from eegtorch._errors import InputError
 from eegtorch.functional import wpli
-from eegtorch.stats._circular import (
-    hodges_ajne_test,
-    rao_spacing_test,
-    rayleigh_p,
-    summary_of_moments,
-)
+from eegtorch.stats._circular import hodges_ajne_p, rao_p, rayleigh_p, summary_of_moments
 
 PHASE_CLASSES = ("volume conduction", "unconnected", "ambiguous", "connected")
 BINS = 20
 BIN_COLUMNS = [f"bin_{k}" for k in range(BINS)]
 _ON_AXIS = [0, BINS // 2 - 1, BINS // 2, BINS - 1]
+_TURN = 2**32  # Angles are kept as whole numbers, whose differences wrap round by themselves.
+_VALUES_AT_ONCE = 2**18
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -111,22 +109,61 @@ def _classified(table: pd.DataFrame, rules: PhaseRules, delta: bool) -> pd.DataF
     return table
 
 
-def _effective_counts(unit: np.ndarray) -> np.ndarray:
+def _pieces(length: int, channels: int) -> Iterator[slice]:
+    size = max(_VALUES_AT_ONCE // channels, 1)
+    return (slice(start, start + size) for start in range(0, length, size))
+
+
+def _phasors(z: np.ndarray) -> np.ndarray:
+    """0 where there is no phase."""
+    z = z.astype(complex)
+    size = abs(z)
+    return z / np.where(size > 0, size, 1)
+
+
+def _moments(z: np.ndarray) -> np.ndarray:
+    """(2, channels, channels): the means of exp(i d) and exp(2i d), for the phase difference d."""
+    sums = np.zeros((2, len(z), len(z)), complex)
+    for piece in _pieces(z.shape[1], len(z)):
+        unit = _phasors(z[:, piece])
+        for total, power in zip(sums, (unit, np.square(unit)), strict=True):
+            total += power @ power.conj().T
+    return sums / z.shape[1]
+
+
+def _effective_counts(z: np.ndarray) -> np.ndarray:
     """How many independent angles would make R vary as it does for unrelated channels.
 
     That is Bartlett's sum over the products of two autocorrelations, taken here between spectra.
     """
-    times = unit.shape[-1]
-    spectra = np.square(abs(fft.fft(unit)) / times)
-    overlap = spectra @ spectra.T
+    times = z.shape[1]
+    spectra, overlap = np.empty(z.shape, z.real.dtype), np.zeros((len(z), len(z)))
+    for spectrum, row in zip(spectra, z, strict=True):
+        spectrum[:] = np.square(abs(fft.fft(_phasors(row))) / times)
+    for piece in _pieces(times, len(z)):
+        some = spectra[:, piece].astype(float)
+        overlap += some @ some.T
     return np.where(overlap > 0, 1 / overlap.clip(1 / times), 0)
 
 
+def _whole_angles(row: np.ndarray) -> np.ndarray:
+    angles = np.angle(row).astype(float)
+    return np.rint(angles * (_TURN / (2 * np.pi))).astype(np.int64).astype(np.uint32)
+
+
 def _shares(difference: np.ndarray) -> np.ndarray:
-    """The histogram over -pi to pi of angles between -2 pi and 2 pi."""
-    places = ((difference + 3 * np.pi) * (BINS / (2 * np.pi))).astype(np.intp)
-    counts = np.bincount(places, minlength=3 * BINS).reshape(3, BINS).sum(0)
-    return counts / max(len(difference), 1)
+    """The histogram over -pi to pi."""
+    places = difference >> 5  # which leaves room for the product
+    places *= BINS
+    places >>= 27
+    # Counting is the slow part, so each count stands for two samples.
+    half = len(places) // 2
+    both = places[:half] * BINS + places[half : 2 * half]
+    table = np.bincount(both, minlength=BINS**2).reshape(BINS, BINS)
+    counts = table.sum(0) + table.sum(1)
+    if len(places) % 2:
+        counts[places[-1]] += 1
+    return np.concatenate([counts[BINS // 2 :], counts[: BINS // 2]]) / max(len(places), 1)
 
 
 def _thinned_tests(difference: np.ndarray, count: float) -> tuple[float, float]:
@@ -134,8 +171,8 @@ def _thinned_tests(difference: np.ndarray, count: float) -> tuple[float, float]:
     n = min(int(count / 2), len(difference))
     if n < 2:
         return 1.0, 1.0
-    spaced = difference[np.arange(n) * len(difference) // n]
-    return hodges_ajne_test(spaced), rao_spacing_test(spaced)
+    turns = np.sort(difference[np.arange(n) * len(difference) // n]) / _TURN
+    return hodges_ajne_p(turns), rao_p(turns)
 
 
 def phase_statistics(
@@ -197,11 +234,10 @@ def phase_statistics(
             "z must be a finite, complex (channels, times) signal of two or more channels; "
             "use one band of analytic(x, sfreq, bands)."
         )
-    angles, live = np.angle(z).astype(float), z != 0
-    unit, always = np.exp(1j * angles) * live, live.all(1)
     a, b = np.triu_indices(len(z), 1)
-    moments = [(u @ u.conj().T)[a, b] / z.shape[1] for u in (unit, np.square(unit))]
-    summary, counts = summary_of_moments(*moments), _effective_counts(unit)[a, b]
+    summary, counts = summary_of_moments(*_moments(z)[:, a, b]), _effective_counts(z)[a, b]
+    angles, live = [_whole_angles(row) for row in z], z != 0
+    always = live.all(1)
     shares, tests = np.empty((len(a), BINS)), np.empty((len(a), 2))
     for k, (i, j) in enumerate(zip(a, b, strict=True)):
         difference = angles[i] - angles[j]
@@ -215,7 +251,7 @@ def phase_statistics(
         "resultant": summary.resultant,
         "spread": summary.spread,
         "kurtosis": summary.kurtosis,
-        "wpli": wpli(torch.tensor(z)).numpy()[a, b],
+        "wpli": wpli(torch.from_numpy(np.require(z, requirements=["C", "W"]))).numpy()[a, b],
         "effective_n": counts,
         "p_rayleigh": rayleigh_p(summary.resultant, counts),
         "p_hodges_ajne": tests[:, 0],

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from eegtorch.stats._ranks import RankTest, Shuffles, ranks
+from eegtorch.stats._ranks import RankTest, Shuffles, check_permutations, ranks
 
 _NEGLIGIBLE = 1e-9
 
@@ -115,6 +115,7 @@ class RankRegression:
 
     def shuffles(self, permutations: int, seed: int) -> Shuffles:
         """Freedman and Lane's: what the covariates leave is shuffled."""
+        check_permutations(permutations, self._shape[0])
         keys = np.random.default_rng(seed).random((permutations, self._shape[0]))
 
         def draw(chosen: slice) -> np.ndarray:
@@ -146,6 +147,7 @@ class Friedman:
 
     def shuffles(self, permutations: int, seed: int) -> Shuffles:
         count, subjects, features = self._ranks.shape
+        check_permutations(permutations, count * subjects)
         orders = np.random.default_rng(seed).random((permutations, count, subjects)).argsort(1)
 
         def draw(chosen: slice) -> np.ndarray:

@@ -16,6 +16,7 @@ from scipy import special
 
 from eegtorch._checks import check_choice
 from eegtorch._errors import InputError
+from eegtorch._resources import check_memory
 
 PAIRED_TESTS = ("sign", "signed_rank")
 TESTS = (*PAIRED_TESTS, "rank_sum")
@@ -57,6 +58,11 @@ class Shuffles(NamedTuple):
     def batches(self) -> Iterator[np.ndarray]:
         size = max(1, _VALUES_AT_ONCE // len(self.z))
         return (self.draw(slice(k, k + size)) for k in range(0, self.permutations, size))
+
+
+def check_permutations(permutations: int, values_each: int) -> None:
+    """All are drawn at once, and copied once."""
+    check_memory(16 * int(permutations) * values_each, f"permutations={permutations}", "draw fewer")
 
 
 def samples(a: ArrayLike, b: ArrayLike, *, paired: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -113,6 +119,7 @@ class Scores:
 
     def shuffles(self, permutations: int, seed: int) -> Shuffles:
         """Whole subjects change groups, or swap their two conditions."""
+        check_permutations(permutations, len(self.observed))
         rng, drawn = np.random.default_rng(seed), np.tile(self.observed, (permutations, 1))
         drawn = rng.choice([-1.0, 1.0], drawn.shape) if self.paired else rng.permuted(drawn, axis=1)
         z = np.where(self.testable, self.z(self.observed), np.nan)

@@ -217,3 +217,16 @@ def test_a_layer_learns_which_mix_is_coupled():
 def test_bad_settings_are_named(given, message):
     with pytest.raises(ValueError, match=message):
         F.across_trials(torch.randn(5, 3, 100), 100, "alpha", **given)
+
+
+@pytest.mark.parametrize("measure", ["wpli", "spectral_granger", "pdc", "dtf"])
+def test_an_empty_batch_gives_an_empty_result(measure):
+    found = F.across_trials(torch.zeros(0, 10, 3, 160), 160, "alpha", measure=measure)
+    assert found.shape == (0, 1, 3, 3)
+
+
+def test_a_hop_beyond_the_trial_keeps_its_first_time():
+    x, how = torch.randn(6, 3, 160), {"mode": "morlet", "by_time": True}
+    expected = F.across_trials(x, 160, "alpha", **how)[:, :1]
+    found = F.across_trials(x, 160, "alpha", hop=10**12, **how)
+    torch.testing.assert_close(found, expected, atol=1e-4, rtol=0)

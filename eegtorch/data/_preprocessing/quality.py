@@ -92,7 +92,9 @@ def signal_quality(
     names = [name for name in rows if name not in marked]
     if not names or not stretches:
         return Quality(marked)
-    parts = [recording.data[[rows[name] for name in names], a:b] for a, b in stretches]
+    chosen = [rows[name] for name in names]
+    data = recording.data if chosen == list(range(len(recording.data))) else recording.data[chosen]
+    parts = [data[:, a:b] for a, b in stretches]
     dead = dead_channels(parts)
     live = [k for k in range(len(names)) if k not in dead and np.isfinite(parts[0][k]).all()]
     flat, names = [names[k] for k in dead], [names[k] for k in live]

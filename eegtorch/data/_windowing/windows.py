@@ -258,6 +258,17 @@ def clean_spans(
     >>> [(onset, span.duration) for onset, span in spans]
     [(0.0, 3.0), (5.0, 5.0)]
     """
+    spans = viewed_spans(entry, preprocessing, min_duration)
+    for k, (onset, span) in enumerate(spans):
+        if isinstance(entry.source, Recording) or not span.data.flags.writeable:
+            spans[k] = onset, replace(span, data=span.data.copy())
+    return spans
+
+
+def viewed_spans(
+    entry: Entry, preprocessing: Preprocessing, min_duration: float
+) -> list[tuple[float, Recording]]:
+    """As ``clean_spans``, only to be read: their samples may be the recording's own."""
     recording = entry.read()
     steps, sfreq = Preprocessor(recording, preprocessing), recording.sfreq
     first, last = sample_range(entry, recording)
@@ -277,8 +288,7 @@ def clean_spans(
             for event in recording.events
             if start <= round(event.onset * sfreq) < stop
         )
-        own = data if data.flags.writeable and entry.source is not recording else data.copy()
-        spans.append((start / sfreq, replace(steps.result(own), events=events)))
+        spans.append((start / sfreq, replace(steps.result(data), events=events)))
     return spans
 
 

@@ -49,6 +49,8 @@ def _solved(left: Tensor, right: Tensor) -> Tensor:
 
 def _factor(spectra: Tensor, n: int) -> tuple[Tensor, Tensor]:
     """The causal F with F F^H = ``spectra``, of an n-point real FFT, and its value at lag 0."""
+    if spectra.numel() == 0:  # MKL refuses an empty batch.
+        return spectra, spectra.real[..., :1]
     covariance = torch.fft.irfft(spectra, n)[..., :1]
     factor = _first(torch.linalg.cholesky_ex(_last(covariance)).L).to(spectra.dtype)
     root = _first(torch.linalg.cholesky_ex(_last(spectra)).L).contiguous()

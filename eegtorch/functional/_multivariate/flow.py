@@ -24,6 +24,7 @@ from eegtorch.functional._pairs import with_diagonal
 Shares = Callable[[Tensor, Tensor], Tensor]
 RIDGE = 1e-9
 _SAMPLES_A_WEIGHT, _ABSENT = 3, 1e-6
+_VALUES_AT_ONCE = 2**24
 
 
 def squared(values: Tensor) -> Tensor:
@@ -71,6 +72,18 @@ def _fitted_order(order: int | None, sfreq: float, channels: int, times: int) ->
     return order
 
 
+def _lagged_products(unit: Tensor, order: int) -> tuple[Tensor, Tensor]:
+    """Of the past with itself, and of the present with it. The past is laid out piece by piece."""
+    lagged = unit.unfold(-1, unit.shape[-1] - order, 1)
+    size = max(_VALUES_AT_ONCE // (unit.shape[1] * order), 1)
+    gram = with_past = unit.new_zeros(())
+    for start in range(0, lagged.shape[-1], size):
+        piece = lagged[..., start : start + size]
+        past, now = piece[:, :, :-1].flatten(1, 2), piece[:, :, -1]
+        gram, with_past = gram + past @ past.mT, with_past + now @ past.mT
+    return gram, with_past
+
+
 def _of_windows(
     x: Tensor, noise: Tensor, shares: Shares, radians: Tensor, order: int, ridge: float
 ) -> Tensor:
@@ -78,12 +91,11 @@ def _of_windows(
     x = torch.where(sound, x, 0)
     unit, skipped = standardized(x, noise)
     power = relative_power(((x.double() - x[..., :1].detach()) * unit).sum(-1).square())[:, None]
-    lagged = unit.unfold(-1, unit.shape[-1] - order, 1)
-    past, now = lagged[:, :, :-1].flatten(1, 2), lagged[:, :, -1]
+    gram, with_past = _lagged_products(unit, order)
     noise = absent_mixes(unit @ unit.mT) + ridge * identity(unit.mT)
-    at_each_lag = noise[:, :, None, :, None] * identity(past[..., :order])[:, None]
-    gram = past @ past.mT + at_each_lag.flatten(3).flatten(1, 2)
-    weights = (now @ past.mT @ torch.linalg.inv_ex(gram).inverse).unflatten(-1, (-1, order))
+    at_each_lag = noise[:, :, None, :, None] * identity(gram[..., :order])[:, None]
+    gram = gram + at_each_lag.flatten(3).flatten(1, 2)
+    weights = (with_past @ torch.linalg.inv_ex(gram).inverse).unflatten(-1, (-1, order))
     lags, means = torch.arange(order, 0, -1, dtype=unit.dtype, device=unit.device), []
     for points in radians:
         angles = lags[:, None] * points

@@ -12,6 +12,7 @@ from torch.nn.functional import pad
 
 from eegtorch._checks import check_choice, check_count, check_switch, is_number, positive
 from eegtorch._errors import InputError
+from eegtorch._resources import check_memory
 from eegtorch._settings import either
 from eegtorch.functional._bands import Band, Bands, resolve_bands
 from eegtorch.functional._checks import real_signal, without_mean
@@ -25,6 +26,7 @@ from eegtorch.kernels import constant
 
 TRIAL_MODES = ("multitaper", "fourier", "morlet")
 _WAVELETS_AN_OCTAVE, _FEWEST_WAVELETS = 6, 3
+_BYTES_OF_WAVELETS = 48  # for each sample, while they are made
 _ON_EDGE = 1e-9
 Numbers = float | Sequence[float] | Tensor
 
@@ -294,6 +296,8 @@ def across_trials(
 
     def of_wavelets() -> Iterator[Tensor]:
         cycles = _wavelet_cycles(hz, n / sfreq, n_cycles, freqs)
+        samples = sum([2 * own / f * sfreq for f, own in zip(hz, cycles, strict=True)])
+        check_memory(_BYTES_OF_WAVELETS * samples, "Wavelets of so many n_cycles", "use fewer")
         wavelets = [morlet(f, own, sfreq, x) for f, own in zip(hz, cycles, strict=True)]
         for z in convolved(without_mean(x), wavelets, hop):
             values = over_samples(function, z.permute(0, 4, 2, 1, 3), index, across.pairwise)

@@ -87,6 +87,7 @@ def morlet(hz: float, cycles: float, sfreq: float, like: Tensor, zero_mean: bool
 def convolved(x: Tensor, wavelets: Sequence[Tensor], hop: int = 1) -> Iterator[Tensor]:
     """For each ``(tapers, length)`` wavelet, ``(..., tapers, times)``. Beyond its ends x is 0."""
     times, longest = x.shape[-1], max([wavelet.shape[-1] for wavelet in wavelets])
+    hop = min(hop, times)  # A longer one keeps only the first sample too.
     n = hop * next_smooth(math.ceil((times + min(longest // 2 + 1, times)) / hop))
     padded = pad(x, (0, n - times))
     spectrum = torch.fft.fft(padded) if x.numel() else torch.complex(padded, padded)

@@ -30,7 +30,7 @@ from eegtorch.functional import (
     surrogate,
 )
 from eegtorch.kernels import without_compiler
-from eegtorch.workflows._analysis.segments import Notes, Segments, is_flat
+from eegtorch.workflows._analysis.segments import Notes, Segments, is_flat, is_long, without_offset
 from eegtorch.workflows._analysis.trials import TrialSets
 from eegtorch.workflows._analysis.unrelated import (
     SWUNG_SCALES,
@@ -102,8 +102,8 @@ def sparing_compiler(segments: Windows, rounds: int) -> AbstractContextManager[N
 
 
 def as_signal(data: np.ndarray) -> Tensor:
-    """Float32. An amplifier's offset goes first, or it would use up the precision."""
-    return torch.from_numpy((data - data[..., :1]).astype(np.float32))
+    """Only to be read, as it may share the memory of ``data``."""
+    return torch.from_numpy(without_offset(data))
 
 
 def _samples_at_once(device: torch.device) -> int:
@@ -125,6 +125,14 @@ def _shorter_segment(
     return times // 2 if narrowest >= 2 * sfreq / (times // 2) else times // 3 * 2
 
 
+def _is_decimated(
+    name: str, shape: Sequence[int], sfreq: float, options: Mapping[str, Any]
+) -> bool:
+    """Whether it is, although the user has not asked for that."""
+    is_open = "decimate" in MEASURES[name].options and options.get("decimate") is None
+    return is_open and is_long(shape, sfreq)
+
+
 def warn_of_estimates(
     segments: Windows,
     bands: Sequence[Band],
@@ -133,6 +141,12 @@ def warn_of_estimates(
     notes: Notes,
 ) -> None:
     """Of measures that are taken within each segment."""
+    shape, sfreq = segments.data.shape, segments.sfreq
+    notes.name(
+        "To spare memory, long recordings are measured at each band's own lower rate, which moves "
+        "a value by less than 0.01; options.decimate=false keeps the full rate. This concerns",
+        (name for name in names if _is_decimated(name, shape, sfreq, options)),
+    )
     for name in names:
         if n := _shorter_segment(name, segments.data.shape[-1], segments.sfreq, bands, options):
             notes.add(
@@ -171,6 +185,8 @@ def _compute(name: str, signals: BandSignals, options: Mapping[str, Any]) -> Ten
     own, times = MEASURES[name].taken(options), signals.x.shape[-1]
     if n := _shorter_segment(name, times, signals.sfreq, signals.bands, own):
         own["n_per_seg"] = n
+    if _is_decimated(name, signals.x.shape, signals.sfreq, options):
+        own["decimate"] = True
     return MEASURES[name].compute(signals, **own)
 
 
@@ -279,8 +295,9 @@ def measured(
     batches = [slice(first, first + size) for first in range(0, len(x), size)]
 
     def other(name: str, rows: slice) -> Tensor:
-        exact = MICROVOLTS * torch.tensor(segments.data[rows], dtype=torch.float64)
-        own = exact if MEASURES[name].is_power else x[rows]
+        own = x[rows]
+        if MEASURES[name].is_power:
+            own = torch.tensor(segments.data[rows], dtype=torch.float64).mul_(MICROVOLTS)
         own = own if MEASURES[name].is_matrix else own[:, :eeg]
         if MEASURES[name].kind == "head" and _FEWEST_FOR_A_HEAD <= live.sum() < len(live):
             own = own[:, live]

@@ -16,7 +16,7 @@ from eegtorch._csv import write_csv
 from eegtorch._errors import InputError
 from eegtorch._resources import usable_device
 from eegtorch._settings import unused
-from eegtorch.data import ChannelMap, Preprocessing, Reading, Windowing
+from eegtorch.data import ChannelMap, Entry, Pipeline, Preprocessing, Reading, Windowing
 from eegtorch.functional import MEASURES, Band
 from eegtorch.workflows._analysis.quality import QUALITY_TABLES, QualityAccount
 from eegtorch.workflows._analysis.segments import Notes
@@ -29,6 +29,7 @@ from eegtorch.workflows._shared.inputs import (
 )
 from eegtorch.workflows._shared.output import Output
 
+SKIPPED = "skipped.csv"
 _OF_MODELS = ("_granger", "pdc", "dtf")
 
 
@@ -63,13 +64,43 @@ class Analysis:
         self.device, self.notes, self._source = usable_device(device), Notes(), source
         if out is None:
             unused("nothing is written without out", "overwrite", "title")
-        names = [*products, *(f"{name}.csv" for name in QUALITY_TABLES), "report.html"]
+        names = [*products, *(f"{name}.csv" for name in QUALITY_TABLES), SKIPPED, "report.html"]
+        self._skipped: dict[str, InputError] = {}
         self.output = None if out is None else Output(out, names, overwrite).guard()
         self.corpus = corpus_of(source, reading, paired=paired)
         if any(entry.trial_labels for entry in self.corpus.entries):
             raise InputError(
                 "(X, y, groups) is for training. For an analysis, give {label: {subject: trials}}."
             )
+
+    def _skip(self, entry: Entry, error: InputError) -> None:
+        if len({own.name for own in self.corpus.entries}) == 1:
+            raise error
+        self._skipped[entry.name] = error
+        named = "" if entry.name in str(error) else f" {entry.name}"
+        self.notes.add(f"Skipped{named}: {error}")
+
+    def loaded(self, entry: Entry) -> Entry | None:
+        """The entry with its file read, once for all that looks at it; None if that fails."""
+        try:
+            return replace(entry, source=replace(entry.read(), name=entry.name))
+        except InputError as error:
+            self._skip(entry, error)
+            return None
+
+    def check_any_read(self) -> None:
+        if self._skipped and all(entry.name in self._skipped for entry in self.corpus.entries):
+            raise next(iter(self._skipped.values()))
+
+    def settled_steps(self) -> Preprocessing:
+        """With one rate and one set of channels for all recordings that can be read."""
+        try:
+            return Pipeline(self.steps).settled(self.corpus).preprocessing
+        except InputError:
+            readable = tuple(entry for entry in self.corpus.entries if self.loaded(entry))
+            if not self._skipped or not readable:
+                raise
+        return Pipeline(self.steps).settled(replace(self.corpus, entries=readable)).preprocessing
 
     def cut_at_cues(self) -> None:
         """Windows that name no cues take those of the recordings."""
@@ -96,8 +127,9 @@ class Analysis:
         """By the channels' names or, where those fail, as the first recording has them."""
         eeg = [name for name in ch_names if name not in peripheral]
         points = positions(eeg)
-        if np.isnan(points).any():
-            first = self.corpus.entries[0].read()
+        readable = filter(None, map(self.loaded, self.corpus.entries))
+        if np.isnan(points).any() and (entry := next(readable, None)):
+            first = entry.read()
             channels = ChannelMap(Preprocessing(), first.ch_names, first.name, first.locations)
             points = channels.points(eeg)
         self.notes.name(
@@ -119,6 +151,10 @@ class Analysis:
         assert self.output is not None
         with self.output.staged() as staging:
             yield staging
+            if self._skipped:
+                errors = [" ".join(str(error).split()) for error in self._skipped.values()]
+                table = pd.DataFrame({"file": list(self._skipped), "error": errors})
+                write_csv(table, staging / SKIPPED)
             resolved |= {"preprocess": self.steps, "windows": self.windowing, "device": self.device}
             self.output.record(staging, fingerprints(self.corpus.entries, self._source), resolved)
 

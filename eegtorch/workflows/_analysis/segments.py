@@ -18,15 +18,16 @@ from eegtorch.data import (
     Recording,
     Windowing,
     Windows,
-    clean_spans,
     missing_cues,
     peripheral_signals,
     prepare,
     preprocess,
+    viewed_spans,
 )
 
 _SHORTEST_SPAN, _SHORTEST_EPOCH = 0.5, 0.1  # seconds; the second applies if nothing is longer
 _MATCHED = 8  # samples
+_LONG_SECONDS, _LONG_VALUES = 600, 2**25
 _BY_SEGMENT = ("data", "onsets", "starts")
 
 
@@ -112,6 +113,26 @@ class Notes(list[str]):
             self.add(f"{text}: {listed}.")
 
 
+def is_long(shape: Sequence[int], sfreq: float) -> bool:
+    """Whether one segment of ``(..., channels, times)`` is so large that memory must be spared."""
+    return shape[-1] >= _LONG_SECONDS * sfreq and shape[-2] * shape[-1] > _LONG_VALUES
+
+
+def without_offset(data: np.ndarray) -> np.ndarray:
+    """Float32. An amplifier's offset goes first, or it would use up the precision."""
+    first = data[..., :1]
+    if data.dtype == np.float32 and data.flags.carray and not first.any():
+        return data
+    return np.subtract(data, first, out=np.empty(data.shape, np.float32), casting="same_kind")
+
+
+def compact(segments: Segments) -> Segments:
+    """A long segment in half the memory, and apart from its recording."""
+    if not is_long(segments.data.shape, segments.sfreq):
+        return segments
+    return replace(segments, data=without_offset(segments.data))
+
+
 def is_flat(segments: Windows) -> np.ndarray:
     """(segments, channels)"""
     return np.ptp(segments.data, axis=-1) == 0
@@ -175,8 +196,8 @@ def _whole(
 ) -> Windows | None:
     if preprocessing.reject:
         notes.add("preprocess.reject drops windows, so it does nothing without windows.duration.")
-    spans = clean_spans(entry, preprocessing, min_duration=_SHORTEST_SPAN)
-    spans = spans or clean_spans(entry, preprocessing, min_duration=_SHORTEST_EPOCH)
+    spans = viewed_spans(entry, preprocessing, _SHORTEST_SPAN)
+    spans = spans or viewed_spans(entry, preprocessing, _SHORTEST_EPOCH)
     if not spans:
         notes.add(f"{entry.name} is left out: it has no good stretch of {_SHORTEST_EPOCH:g} s.")
         return None
@@ -226,11 +247,6 @@ def _epoch_offset(recording: Recording) -> float:
     first = next(iter(recording.events), None)
     is_epoched = any(event.name == EPOCH_EDGE for event in recording.events)
     return -first.onset if first and is_epoched and first.name != EPOCH_EDGE else 0.0
-
-
-def loaded(entry: Entry) -> Entry:
-    """The entry with its file read, once for all that looks at it."""
-    return replace(entry, source=replace(entry.read(), name=entry.name))
 
 
 def segments_of(

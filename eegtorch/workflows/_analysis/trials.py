@@ -12,6 +12,7 @@ from torch import Tensor
 from eegtorch._checks import check_choice, check_count, check_keywords, is_number, positive
 from eegtorch._errors import InputError
 from eegtorch._settings import either, unused
+from eegtorch.data import MAX_SECONDS
 from eegtorch.functional import (
     MEASURES,
     TRIAL_MODES,
@@ -90,7 +91,7 @@ class Trials:
         channel = either("trials.seed_channel", self.seed_channel, "trials.seed", self.seed)
         object.__setattr__(self, "seed", channel)
         check_choice("trials.mode", self.mode, TRIAL_MODES)
-        positive("trials.hop", self.hop or 0, "seconds")
+        positive("trials.hop", self.hop or 0, "seconds", MAX_SECONDS)
         if isinstance(self.count, str):
             check_choice("trials.count (or give a number)", self.count, ["equal", "all"])
         else:

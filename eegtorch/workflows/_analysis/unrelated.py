@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from eegtorch.functional import BandSignals
-from eegtorch.workflows._analysis.segments import Segments
+from eegtorch.workflows._analysis.segments import Segments, is_long
 
 _FADE_SHARE = 0.025
 _FLIP_HZ = 0.25  # A burst ties neighbouring frequencies together, so they are flipped together.
@@ -62,6 +62,8 @@ def decoupled(
     for channel, unit in enumerate(units):
         moved = np.roll(segments.data[:, channel], shifts[unit] * (count // n_shifts), 0)
         result[:, channel] = _rotated(moved, round(starts[turns[unit]])) if turns[unit] else moved
+        if is_long(result.shape, segments.sfreq):  # so that measuring needs no further copy
+            result[:, channel] -= result[:, channel, :1].copy()
     return replace(segments, data=result)
 
 

@@ -195,8 +195,8 @@ class Features:
         found = measured(segments, self.bands, others, options, device, sets)
         found |= measured(common, self.bands, whole_head, options, device)
         means, floors = [self._means(found, flat, bool(sets))], []
-        is_long = not sets and segments.duration >= SECONDS_TO_SWING
-        of_lag = [name for name in others if is_long and name in SWUNG_SCALES]
+        can_swing = not sets and segments.duration >= SECONDS_TO_SWING
+        of_lag = [name for name in others if can_swing and name in SWUNG_SCALES]
         rest = [name for name in others if name not in of_lag]
         swung = without_steady_lag(segments, self.bands, of_lag, options, device, DRAWS)
         for draw, floor in enumerate(swung):

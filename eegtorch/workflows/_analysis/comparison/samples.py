@@ -13,7 +13,7 @@ import torch
 
 from eegtorch._channels import positions
 from eegtorch._errors import InputError
-from eegtorch.data import Copies, Corpus, Pipeline, Preprocessing, Recording, WindowCache, Windowing
+from eegtorch.data import Copies, Corpus, Preprocessing, Recording, WindowCache
 from eegtorch.functional import MEASURES
 from eegtorch.workflows._analysis.comparison.bias import DRAWS, Measurement, Values
 from eegtorch.workflows._analysis.comparison.design import Cell, Contrast, Design
@@ -28,8 +28,9 @@ from eegtorch.workflows._analysis.measuring import (
     sparing_compiler,
     warn_of_estimates,
 )
+from eegtorch.workflows._analysis.preparation import Analysis
 from eegtorch.workflows._analysis.quality import NoiseFloors, QualityAccount
-from eegtorch.workflows._analysis.segments import Notes, Segments, by_cue, loaded, segments_of
+from eegtorch.workflows._analysis.segments import Notes, Segments, by_cue, compact, segments_of
 from eegtorch.workflows._analysis.traps import Traps
 from eegtorch.workflows._analysis.trials import Trials, TrialSets, check_enough
 from eegtorch.workflows._shared.progress import progress_bar
@@ -37,9 +38,9 @@ from eegtorch.workflows._shared.progress import progress_bar
 _BY_POSITION = ("local", "laplacian")
 
 
-def fitted_preprocessing(steps: Preprocessing, corpus: Corpus, notes: Notes) -> Preprocessing:
+def fitted_preprocessing(analysis: Analysis) -> Preprocessing:
     """One rate and one set of channels for all, and only the steps that those allow."""
-    settled = Pipeline(steps).settled(corpus).preprocessing
+    steps, settled, notes = analysis.steps, analysis.settled_steps(), analysis.notes
     if settled.fmax and settled.sfreq and settled.fmax >= settled.sfreq / 2:
         notes.add(f"The {settled.fmax:g} Hz low-pass is skipped: the rate is {settled.sfreq:g} Hz.")
         settled = replace(settled, fmax=None)
@@ -112,35 +113,39 @@ class Sampler:
         self.traps = Traps(study.measures, self._features.bands, steps.fmax)
         self.floors = NoiseFloors(study.measures, self._features.bands)
 
-    def prepare(
-        self, corpus: Corpus, contrast: Contrast, windowing: Windowing | None
-    ) -> list[Cell]:
+    def _keep(self, analysis: Analysis, number: int, contrast: Contrast, copies: Copies) -> None:
+        study = self._study
+        if (entry := analysis.loaded(analysis.corpus.entries[number])) is None:
+            return
+        segments = segments_of(
+            entry, self._steps, analysis.windowing, self._notes, study.samples, study.rectify
+        )
+        if segments is None:
+            return
+        if study.across:
+            check_enough(segments, entry.name)
+        copies.add(entry, segments.data)
+        bad = np.isin(segments.ch_names, self.account.add(entry, segments))
+        segments = compact(segments)
+        for cue, cell in contrast.cells(entry).items():
+            if (part := segments if cue is None else by_cue(segments).get(cue)) is not None:
+                path = self._scratch.folder / f"{len(self._kept)}.npy"
+                np.save(path, np.where(bad[:, None], 0, part.data) if bad.any() else part.data)
+                count, _, length = part.data.shape
+                stock = Stock(cell, entry.name, count, length, any(part.cues))
+                self._kept.append(_Kept(stock, number, replace(part, data=np.empty(0)), path))
+
+    def prepare(self, analysis: Analysis, contrast: Contrast) -> list[Cell]:
         """Returns the cells that have any signal."""
-        study, notes = self._study, self._notes
-        if study.samples and windowing is None:
+        study, notes, corpus = self._study, self._notes, analysis.corpus
+        if study.samples and analysis.windowing is None:
             _check_room(corpus, study.samples, self._steps.sfreq or 0)
         copies = Copies()
         with progress_bar("Preparing", len(corpus.entries)) as advance:
-            for number, entry in enumerate(map(loaded, corpus.entries)):
-                segments = segments_of(
-                    entry, self._steps, windowing, notes, study.samples, study.rectify
-                )
+            for number in range(len(corpus.entries)):
+                self._keep(analysis, number, contrast, copies)
                 advance()
-                if segments is None:
-                    continue
-                if study.across:
-                    check_enough(segments, entry.name)
-                copies.add(entry, segments.data)
-                bad = np.isin(segments.ch_names, self.account.add(entry, segments))
-                for cue, cell in contrast.cells(entry).items():
-                    if (part := segments if cue is None else by_cue(segments).get(cue)) is not None:
-                        path = self._scratch.folder / f"{len(self._kept)}.npy"
-                        np.save(path, np.where(bad[:, None], 0, part.data))
-                        count, _, length = part.data.shape
-                        stock = Stock(cell, entry.name, count, length, any(part.cues))
-                        self._kept.append(
-                            _Kept(stock, number, replace(part, data=np.empty(0)), path)
-                        )
+        analysis.check_any_read()
         if self._kept:
             self.account.warn(notes)
         if copied := copies.described():

@@ -442,7 +442,7 @@ def compare(
         analysis.windowing = Windowing()
     analysis.cut_at_cues()
     analysis.warn_of_directions(plan.measures)
-    steps = analysis.steps = fitted_preprocessing(analysis.steps, corpus, notes)
+    steps = analysis.steps = fitted_preprocessing(analysis)
     ch_names = list(steps.channels or ())
     points = analysis.positions(ch_names)
     notes.name(
@@ -451,9 +451,7 @@ def compare(
     )
 
     sampler = Sampler(plan, steps, peripheral_names(corpus), notes, analysis.device)
-    cells = [
-        cell for cell in sampler.prepare(corpus, contrast, analysis.windowing) if cell in wanted
-    ]
+    cells = [cell for cell in sampler.prepare(analysis, contrast) if cell in wanted]
     design = with_predictors(make_design(cells, contrast, plan, notes), known, plan, notes)
     plan.warn_unused(bool(design.known), analysis.windowing is not None)
     samples = sampler.measure(design)

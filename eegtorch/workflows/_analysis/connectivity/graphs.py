@@ -90,8 +90,10 @@ def find_sides(parts: list[Measured], contrast: Any) -> Sides:
     values = {c: list(dict.fromkeys(p.about[c] for p in parts if p.about[c])) for c in _CONTRASTED}
     for column, found in values.items():
         names = found if contrast is None else two_names(contrast)
+        if len(names) != 2:
+            continue
         sides = {name: [p for p in parts if _is_called(p, column, name)] for name in names}
-        if len(sides) == 2 and all(sides.values()):
+        if all(sides.values()):
             short = [Path(name).name if column == "file" else name for name in sides]
             return dict(zip(short, sides.values(), strict=True)) if len(set(short)) == 2 else sides
     if contrast is None:

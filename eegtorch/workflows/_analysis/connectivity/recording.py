@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from eegtorch.data import Windows
 from eegtorch.functional import (
     MEASURES,
     Band,
-    analytic,
+    BandSignals,
     band_power,
     comodulogram_surrogates,
     spectrogram,
@@ -33,7 +34,7 @@ from eegtorch.workflows._analysis.measuring import (
     of_surrogates,
     places_of,
 )
-from eegtorch.workflows._analysis.segments import Segments
+from eegtorch.workflows._analysis.segments import Segments, is_long
 from eegtorch.workflows._analysis.trials import Trials, TrialSets
 from eegtorch.workflows._analysis.unrelated import units_of
 
@@ -143,12 +144,22 @@ def _significance(
     return {name: np.stack(parts) for name, parts in found.items()}
 
 
+def _phases(x: Tensor, segments: Segments, band: Band, how: Settings) -> Tensor:
+    """The band's analytic ``(channels, times)``, with each sample once."""
+    signals = BandSignals(x, segments.sfreq, [band])
+    if len(x) > 1:
+        fresh = torch.from_numpy(segments.each_sample_once())
+        return signals.analytic()[:, 0].transpose(0, 1)[:, fresh]
+    if is_long(x.shape, segments.sfreq) and how.options.get("decimate") is not False:
+        return signals.decimated()[0][0]
+    return signals.analytic()[0, 0]
+
+
 def _phase_table(x: Tensor, segments: Segments, how: Settings) -> pd.DataFrame:
     names, tables = np.array(segments.ch_names), []
-    fresh = torch.from_numpy(segments.each_sample_once())
     for band in how.bands:
-        z = analytic(x, segments.sfreq, band)[:, 0].transpose(0, 1)[:, fresh]
-        table = phase_statistics(z, rules=how.rules, delta=band.fmax <= _TOP_OF_DELTA)
+        is_delta = band.fmax <= _TOP_OF_DELTA
+        table = phase_statistics(_phases(x, segments, band, how), rules=how.rules, delta=is_delta)
         pairs = {"channel_a": names[table.pop("a")], "channel_b": names[table.pop("b")]}
         tables.append(pd.DataFrame({"band": band.name, **pairs}).join(table))
     return pd.concat(tables, ignore_index=True)
@@ -213,6 +224,19 @@ def _value_tables(
     return tables
 
 
+def _power(x: Tensor, sfreq: float, bands: Sequence[Band]) -> Tensor:
+    """(segments, bands, channels). A large segment goes channel by channel."""
+    # Long enough for the narrowest band to hold a bin.
+    seconds = max(2, *(1 / (band.fmax - band.fmin) for band in bands))
+    n, size = min(math.ceil(seconds * sfreq), x.shape[-1]), batch_size(x, x.device)
+    found = []
+    for batch in x.split(size):
+        parts = batch.split(1, 1) if size == 1 else [batch]
+        powers = [band_power(MICROVOLTS * part, sfreq, bands, n_per_seg=n) for part in parts]
+        found.append(torch.cat(powers, -1))
+    return torch.cat(found)
+
+
 def measure_segments(
     segments: Segments,
     about: dict[str, str],
@@ -223,11 +247,7 @@ def measure_segments(
 ) -> Measured:
     x, sfreq = as_signal(segments.data), segments.sfreq
     matrices = measured(segments, how.bands, how.measures, how.options, how.device, sets)
-    # Long enough for the narrowest band to hold a bin.
-    seconds = max(2, *(1 / (band.fmax - band.fmin) for band in how.bands))
-    n = min(math.ceil(seconds * sfreq), x.shape[-1])
-    batches = x.split(batch_size(x, x.device))
-    power = torch.cat([band_power(MICROVOLTS * b, sfreq, how.bands, n_per_seg=n) for b in batches])
+    power = _power(x, sfreq, how.bands)
     power[..., len(segments.eeg.ch_names) :] = torch.nan  # their unit is not the EEG's
     events = segments.events
     if events is None:
@@ -252,10 +272,10 @@ def measure_segments(
 
 def mean_spectrogram(segments: Windows, name: str, fmax: float) -> Spectrogram:
     """The mean over channels, up to a little above ``fmax``."""
-    x, sfreq = MICROVOLTS * as_signal(segments.data), segments.sfreq
+    x, sfreq = as_signal(segments.data), segments.sfreq
     n = min(round(2 * sfreq), x.shape[-1])
-    channels = [spectrogram(one, sfreq, n_per_seg=n)[:, 0] for one in x.split(1, 1)]
-    power = torch.stack(channels).mean(0).numpy()  # (segments, bins, steps)
+    channels = (spectrogram(MICROVOLTS * one, sfreq, n_per_seg=n)[:, 0] for one in x.split(1, 1))
+    power = reduce(torch.add, channels).numpy() / x.shape[1]  # (segments, bins, steps)
     frequencies = np.arange(power.shape[1]) * sfreq / n
     shown = (frequencies > 0) & (frequencies <= max(45, 1.1 * fmax))
     step = (n - n // 2) / sfreq

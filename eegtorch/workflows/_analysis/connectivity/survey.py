@@ -9,7 +9,9 @@ from pathlib import Path
 import pandas as pd
 import torch
 
-from eegtorch.data import Entry, Windowing
+from eegtorch._resources import check_memory
+from eegtorch.data import Entry
+from eegtorch.functional import MEASURES
 from eegtorch.workflows._analysis.connectivity.by_frequency import (
     SpectraOfTrials,
     comodulograms,
@@ -33,18 +35,33 @@ from eegtorch.workflows._analysis.measuring import (
 )
 from eegtorch.workflows._analysis.preparation import Analysis
 from eegtorch.workflows._analysis.quality import NoiseFloors
-from eegtorch.workflows._analysis.segments import Segments, by_cue, segments_of
+from eegtorch.workflows._analysis.segments import Segments, by_cue, compact, is_long, segments_of
 from eegtorch.workflows._analysis.traps import Traps
 from eegtorch.workflows._analysis.trials import TrialSets, check_enough
 
 _MOST_SPECTROGRAMS = 4
 _FLOOR_VALUES, _MOST_DRAWS = 80, 16
+_BYTES_TO_TEST, _FEWEST_TO_HALVE = 12, 8
+
+
+def _check_surrogates(how: Settings, channels: int) -> None:
+    """All surrogates of a segment are kept until its p-values are known."""
+    cells = channels**2 if how.measures else channels
+    needed = how.surrogates * len(how.bands) * cells * (_BYTES_TO_TEST + 8 * len(how.measures))
+    check_memory(needed, f"surrogates={how.surrogates} of {channels} channels", "draw fewer")
+
+
+def _needs_fewer_channels(segments: Segments, how: Settings) -> bool:
+    """A floor takes a second copy. Half the channels show it, if a pair rests on no others."""
+    is_of_pairs_alone = all("decimate" in MEASURES[name].options for name in how.measures)
+    is_large = is_long(segments.data.shape, segments.sfreq)
+    return is_of_pairs_alone and is_large and len(segments.ch_names) > _FEWEST_TO_HALVE
 
 
 class Survey:
     def __init__(self, analysis: Analysis, how: Settings, alpha: float) -> None:
         self.steps, self.notes, self.how, self.alpha = analysis.steps, analysis.notes, how, alpha
-        self.count = len(analysis.corpus.entries)
+        self._analysis, self.count = analysis, len(analysis.corpus.entries)
         self.parts, self.spectrograms = list[Measured](), list[Spectrogram]()
         self.channels: list[list[str]] = []
         self.account = analysis.quality_account(how.bands)
@@ -75,16 +92,27 @@ class Survey:
         sets = [TrialSets(trials, cues[cue], size) for cue, size in zip(usable, sizes, strict=True)]
         return [(cue, cues[cue], own) for cue, own in zip(usable, sets, strict=True)]
 
-    def add(self, entry: Entry, windowing: Windowing | None) -> None:
-        how = self.how
-        every = segments_of(entry, self.steps, windowing, self.notes, rectify=how.rectify)
+    def _usable(self, entry: Entry) -> tuple[Segments, list[str]] | None:
+        """Its segments without the bad channels, and those. The recording itself is let go."""
+        analysis, how = self._analysis, self.how
+        if (read := analysis.loaded(entry)) is None:
+            return None
+        every = segments_of(read, self.steps, analysis.windowing, self.notes, rectify=how.rectify)
         if every is None:
-            return
-        segments = every.without(bad := self.account.add(entry, every))
+            return None
+        bad = self.account.add(read, every)
+        segments = compact(every).without(bad)
         if len(segments.eeg.ch_names) < min(len(every.eeg.ch_names), 1 + bool(how.measures)):
             self.notes.add(f"{entry.name} is left out: too many of its channels are marked bad.")
-            return
+            return None
         self.channels.append(every.ch_names)
+        return segments, bad
+
+    def add(self, entry: Entry) -> None:
+        if (usable := self._usable(entry)) is None:
+            return
+        (segments, bad), how = usable, self.how
+        _check_surrogates(how, len(segments.ch_names))
         rounds = self.count * len(how.bands) * (1 + how.surrogates)
         with blamed_on(entry.name), sparing_compiler(segments, rounds):
             how = replace(how, options=with_groups(how.options, how.others, segments.ch_names, bad))
@@ -119,8 +147,10 @@ class Survey:
         channels = len(segments.ch_names)
         if not how.measures or channels < 2:
             return
-        if not sets:
+        if not sets and len(segments.data) > 1:
             segments = segments.chosen([len(segments.data) // 2])
+        if _needs_fewer_channels(segments, how):
+            segments = segments.without(segments.ch_names[1::2])
         count = min(math.ceil(_FLOOR_VALUES / (self.count * math.comb(channels, 2))), _MOST_DRAWS)
         asked = segments, how.bands, how.measures, how.options, how.device
         draws = [by_chance(*asked, (how.seed, draw), sets) for draw in range(count)]

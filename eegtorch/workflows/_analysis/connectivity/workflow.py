@@ -45,7 +45,7 @@ from eegtorch.workflows._analysis.measuring import (
     two_names,
 )
 from eegtorch.workflows._analysis.preparation import Analysis
-from eegtorch.workflows._analysis.segments import Notes, loaded
+from eegtorch.workflows._analysis.segments import Notes
 from eegtorch.workflows._analysis.traps import with_cautions
 from eegtorch.workflows._analysis.trials import Trials, as_trials
 from eegtorch.workflows._shared.inputs import Group, as_group
@@ -358,8 +358,9 @@ def connectivity(
     survey = Survey(analysis, how, alpha)
     with progress_bar("Measuring", len(corpus.entries)) as advance:
         for entry in corpus.entries:
-            survey.add(loaded(entry), analysis.windowing)
+            survey.add(entry)
             advance()
+    analysis.check_any_read()
     if not (parts := survey.parts):
         raise InputError(f"Nothing is left to measure. {notes[-1]}")
     _warn_unused(how, bool(survey.sensors))

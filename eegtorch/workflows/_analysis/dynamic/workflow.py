@@ -14,7 +14,7 @@ from eegtorch._channels import find_pairs
 from eegtorch._csv import write_csv
 from eegtorch._errors import InputError
 from eegtorch._settings import tracked, unused
-from eegtorch.data import Entry, Pipeline, Preprocessing, Reading, natural_key
+from eegtorch.data import Entry, Preprocessing, Reading, natural_key
 from eegtorch.functional import MEASURES, Bands
 from eegtorch.nn import DynamicConnectivity
 from eegtorch.report import DynamicResult, write_dynamic_report
@@ -22,7 +22,6 @@ from eegtorch.workflows._analysis.dynamic.courses import CourseFloor, Courses, c
 from eegtorch.workflows._analysis.dynamic.event_locked import EventAverager, Events, Locked
 from eegtorch.workflows._analysis.measuring import mean_of_known
 from eegtorch.workflows._analysis.preparation import Analysis, write_tables
-from eegtorch.workflows._analysis.segments import loaded
 from eegtorch.workflows._shared.inputs import Group
 from eegtorch.workflows._shared.progress import progress_bar
 
@@ -196,7 +195,7 @@ def dynamic_connectivity(
         overwrite=overwrite,
     )
     corpus, notes = analysis.corpus, analysis.notes
-    steps = analysis.steps = Pipeline(analysis.steps).settled(corpus).preprocessing
+    steps = analysis.steps = analysis.settled_steps()
     if steps.reject or steps.baseline:
         notes.add("preprocess.reject and baseline act on windows; the dynamic mode skips them.")
     if any(entry.reading.peripheral for entry in corpus.entries):
@@ -228,7 +227,10 @@ def dynamic_connectivity(
         analysis.published(bands=layer.bands) as staging,
         progress_bar("Time courses", len(entries)) as advance,
     ):
-        for number, entry in enumerate(map(loaded, entries), 1):
+        for number, entry in enumerate(map(analysis.loaded, entries), 1):
+            if entry is None:
+                advance()
+                continue
             parts = courses_of(entry, steps, layer, floor, notes, analysis.device)
             advance()
             if not parts:
@@ -247,6 +249,7 @@ def dynamic_connectivity(
                 named = [(*event[:2], names[event[2]]) for event in longest.events]
                 shown = [(onset, length, name) for onset, length, name in named if name]
                 example = Path(entry.name).name, longest._replace(events=shown)
+        analysis.check_any_read()
         if example is None:
             raise InputError(
                 f"{notes[-1]} Nothing is left; lower dynamic.window or choose higher, wider bands."
