@@ -144,7 +144,7 @@ def test_bad_settings_are_named(options, cause, tmp_path):
 def test_what_onnx_lacks_is_refused_by_name(tmp_path):
     pytest.importorskip("onnxruntime")
     model = random_model("published", {"measure": "pdc"}, calibrated=False)
-    with pytest.raises(InputError, match=r"torch\.linalg\.inv_ex; export as pt2 or aoti"):
+    with pytest.raises(InputError, match=r"published with pdc .*inv_ex; export as pt2 or aoti"):
         export(model, tmp_path / "out", format="onnx")
     assert not (tmp_path / "out").exists()
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from torch.utils._pytree import tree_leaves
 
 from eegtorch import __version__
 from eegtorch._checks import check_choice, check_count, check_switch, positive
@@ -15,6 +16,7 @@ from eegtorch._resources import usable_device
 from eegtorch._settings import tracked, unused
 from eegtorch._wording import LOG
 from eegtorch.data import MAX_SFREQ, Preprocessing, PreprocessingModule, Reading
+from eegtorch.functional import MEASURES
 from eegtorch.models import MIN_CALIBRATION_WINDOWS, TrainedModel, load
 from eegtorch.workflows._export.formats import FORMATS
 from eegtorch.workflows._export.programs import PROGRAMS, Programs
@@ -41,6 +43,13 @@ def _describe(model: TrainedModel, baked_in: bool, calibration_windows: int | No
         "calibration_built_in": baked_in,
         "calibration_windows": calibration_windows,
     }
+
+
+def _named(model: TrainedModel) -> str:
+    """With the measures among its options."""
+    given = [value for value in tree_leaves(dict(model.spec.options)) if isinstance(value, str)]
+    measures = ", ".join(name for name in MEASURES if name in given)
+    return f"{model.spec.architecture} with {measures}" if measures else model.spec.architecture
 
 
 def _preprocessing(
@@ -181,7 +190,10 @@ def export(
         write_json(description, staging / "export.json")
         writer = FORMATS[format](description, usable_device(device if format == "aoti" else "cpu"))
         programs = Programs(trained, baseline, writer, staging, format)
-        programs.classifier(fixed)
+        try:
+            programs.classifier(fixed)
+        except InputError as error:
+            raise InputError(f"The model {_named(trained)} cannot be exported: {error}") from error
         if module:
             programs.preprocessing(module, raw_names, raw_sfreq)
         if calibrating:
