@@ -9,6 +9,7 @@ from eegtorch.functional._correlation import (
     abs_cpcc,
     ciplv,
     cpcc,
+    cpcc_sizes,
     exact_products,
     im_cpcc,
     lagged_coherence,
@@ -21,6 +22,7 @@ from eegtorch.functional._dynamic.moving import MOVING_MEASURES, Pairs, sliding
 from eegtorch.functional._dynamic.rici import RICI_MEASURES, check_rule, rici
 from eegtorch.functional._dynamic.sstd import sstd, sstd_widths
 from eegtorch.functional._envelope import envelope_correlation, orthogonal_envelope_correlation
+from eegtorch.functional._fft import scaled
 from eegtorch.functional._geometry import (
     band_cross_spectra,
     cross_spectra,

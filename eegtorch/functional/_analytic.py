@@ -199,10 +199,22 @@ class BandSignals:
         parts = [(spectrum[..., bins], gains[k, bins]) for k, bins in enumerate(self._support())]
         return [scaled(part, gain * (math.sqrt(gain.shape[0]) / self._n)) for part, gain in parts]
 
-    def frequencies(self) -> list[Tensor]:
-        """For each band, the frequencies of its own bins in Hz."""
-        bins = torch.arange(self._n // 2 + 1, device=self.x.device, dtype=self.x.dtype)
-        return [bins[own] * (self.sfreq / self._n) for own in self._support()]
+    def at_one_rate(self, oversampling: int, shape: Callable[[Tensor], Tensor]) -> Tensor:
+        """``(..., bands, channels, samples)``: all bands moved to 0 Hz, at the widest one's rate.
+
+        ``shape`` gives a further gain for ``(bands, samples)`` of frequencies in Hz.
+        """
+        spectrum, device = self._shared_spectrum(), self.x.device
+        ends = [(bins.start, min(bins.stop, spectrum.shape[-1])) for bins in self._support()]
+        samples = 8 * math.ceil(oversampling * max([stop - start for start, stop in ends]) / 8)
+        starts, stops = constant(tuple(ends), torch.int64, device)[:, None].unbind(-1)
+        bins = starts + torch.arange(samples, device=device)
+        inside, bins = bins < stops, bins.clamp(max=spectrum.shape[-1] - 1)
+        hz = bins.to(self.x.dtype) * (self.sfreq / self._n)
+        gains = shape(hz) * (self._gains().gather(1, bins) * inside / self._n)
+        own = spectrum.index_select(-1, bins.flatten()).unflatten(-1, bins.shape).transpose(-2, -3)
+        passed = scaled(own, gains[:, None])
+        return torch.fft.ifft(passed, norm="forward") if passed.numel() else passed
 
 
 def analytic(x: Tensor, sfreq: float, bands: Bands, *, ends: str = "match") -> Tensor:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from eegtorch._errors import InputError
-from eegtorch.functional._checks import check_analytic, identity, ratio
+from eegtorch.functional._checks import check_analytic, identity, ratio, rounding_level
 from eegtorch.functional._chunks import in_chunks
 from eegtorch.functional._pairs import (
     lag_floor,
@@ -80,6 +80,20 @@ def cpcc(z: Tensor, *, noise: Tensor | None = None) -> Tensor:
     real, imag, gain = _cpcc_parts(z)
     imag = imag * not_proportional(real, imag, lag_floor(gain, noise))
     return torch.complex(with_diagonal(real, 1), imag)
+
+
+def cpcc_sizes(products: Tensor, pairs: Tensor) -> tuple[Tensor, Tensor]:
+    """absCPCC and imCPCC from mean products that are at hand, and near unit scale.
+
+    ``pairs`` is ``(2, pairs)`` of different channels.
+    """
+    power = products.real.diagonal(dim1=-2, dim2=-1)
+    inverse = torch.nn.functional.threshold(power, 0.0, math.inf).rsqrt()
+    scale = inverse.index_select(-1, pairs[0]) * inverse.index_select(-1, pairs[1])
+    chosen = products.flatten(-2).index_select(-1, pairs[0] * power.shape[-1] + pairs[1])
+    real, imag = chosen.real * scale, chosen.imag * scale
+    lag = imag.abs() * not_proportional(real, imag, rounding_level(scale))
+    return magnitude(real, imag), lag
 
 
 def abs_cpcc(z: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from eegtorch._errors import InputError
 from eegtorch.functional._checks import identity
+from eegtorch.functional._chunks import is_plain_on_cpu
 from eegtorch.kernels import (
     eigen,
     full_precision,
@@ -22,12 +23,17 @@ from eegtorch.kernels import (
 _EXACT_DERIVATIVES = 4
 
 
+def _floored(values: Tensor, vectors: Tensor) -> tuple[Tensor, Tensor]:
+    top = values[..., -1:].masked_fill(values[..., -1:] <= 0, 1)
+    return torch.maximum(values, top * torch.finfo(values.dtype).eps), vectors
+
+
 def floored_eigen(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    if is_plain_on_cpu(matrices) and matrices.sum().isfinite():
+        return _floored(*eigen(matrices))
     # eigh raises on NaN, so solve a stand-in and put the NaN back.
     broken = ~matrices.isfinite().all(-1, keepdim=True).all(-2, keepdim=True)
-    values, vectors = eigen(torch.where(broken, identity(matrices), matrices))
-    top = values[..., -1:].masked_fill(values[..., -1:] <= 0, 1)
-    values = torch.maximum(values, top * torch.finfo(values.dtype).eps)
+    values, vectors = _floored(*eigen(torch.where(broken, identity(matrices), matrices)))
     return values.masked_fill(broken[..., 0], math.nan), vectors
 
 

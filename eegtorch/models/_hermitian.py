@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import cast
 
 import torch
 from torch import Tensor, nn
@@ -47,10 +48,13 @@ class HermitianHead(nn.Module):
         self.linear = LinearHead(n_bands * size * size + math.prod(shape), n_classes, penalty)
 
     def forward(self, x: Tensor) -> Tensor:
-        sources = self.projection.signals(self.bands(self.augment(x)))
-        features = [self.tangent(self.recentre(self.cross_spectra(sources))).flatten(1)]
+        sources = self.projection.signals(self.bands(self.augment(x))).contiguous()
+        products = self.cross_spectra(sources)
+        features = [self.tangent(self.recentre(products)).flatten(1)]
         if self.pairs is not None:
-            features.append(self.measure_weight * self.pairs(sources).flatten(1))
+            measures, norm = self.pairs
+            pairs = norm(cast(layers.PairMeasures, measures)._beside(sources, products))
+            features.append(self.measure_weight * pairs.flatten(1))
         return self.linear(torch.cat(features, 1))
 
 

@@ -36,9 +36,12 @@ _IN_USE = _InUse()
 
 def mean_and_scale(features: Tensor) -> tuple[Tensor, Tensor]:
     """What standardises features over the first axis."""
-    variance = features.var(0, correction=0)
+    mean = features.mean(0)
+    # Several times faster than var. From the first window, so that a constant gives exactly 0.
+    changes = features - features[:1].detach()
+    variance = (changes - changes.mean(0)).square().mean(0)
     variance = variance + _VARIANCE_PRIOR * variance.mean()
-    return features.mean(0), variance.masked_fill(variance == 0, torch.inf).rsqrt()
+    return mean, variance.masked_fill(variance == 0, torch.inf).rsqrt()
 
 
 class SubjectLayer(PreciseBuffers):

@@ -9,6 +9,7 @@ from eegtorch import functional as F
 from eegtorch._checks import as_list, check_choice, check_count, check_number
 from eegtorch._errors import InputError
 
+_OF_CPCC = ("abs_cpcc", "im_cpcc")
 _OF_ANALYTIC = ("abs_cpcc", "im_cpcc", "plv", "ciplv", "ppc", "soft_pli", "wpli", "wpli2_debiased")
 
 
@@ -223,18 +224,23 @@ class PairMeasures(nn.Module):
             check_choice("measure of complex signals", name, _OF_ANALYTIC)
 
     @F.onnx_ready
-    def forward(self, z: Tensor) -> Tensor:
+    def _beside(self, z: Tensor, products: Tensor | None) -> Tensor:
+        """CPCC comes from the mean ``products`` of z, if those are at hand."""
         size = z.shape[-2]
-        rows, columns = torch.triu_indices(size, size, 1, device=z.device)
+        pairs = torch.triu_indices(size, size, 1, device=z.device)
 
         def upper(name: str) -> Tensor:
-            return getattr(F, name)(z).flatten(-2).index_select(-1, rows * size + columns)
+            return getattr(F, name)(z).flatten(-2).index_select(-1, pairs[0] * size + pairs[1])
 
-        found = {}
-        if {"abs_cpcc", "im_cpcc"} <= set(self.measures):  # one product serves both
-            cpcc = upper("cpcc")
-            found = {"abs_cpcc": cpcc.abs(), "im_cpcc": cpcc.imag.abs()}
+        found, wanted = {}, [name for name in _OF_CPCC if name in self.measures]
+        if products is None and len(wanted) > 1:  # one product serves both
+            products = F.cpcc(z)
+        if products is not None and wanted:
+            found = dict(zip(_OF_CPCC, F.cpcc_sizes(products, pairs), strict=True))
         return torch.stack([found[m] if m in found else upper(m) for m in self.measures], -2)
+
+    def forward(self, z: Tensor) -> Tensor:
+        return self._beside(z, None)
 
     def extra_repr(self) -> str:
         return str(list(self.measures))

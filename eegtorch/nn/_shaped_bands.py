@@ -1,19 +1,18 @@
 """Bands whose shape in frequency, and whose weight in time, are learned."""
 
-import math
-
 import torch
 from torch import Tensor, nn
 
 from eegtorch._checks import check_count
-from eegtorch.functional import Bands, BandSignals, onnx_ready, resolve_bands
+from eegtorch.functional import Bands, BandSignals, onnx_ready, resolve_bands, scaled
+from eegtorch.kernels import constant
 
 
 def _smooth(knots: Tensor, positions: Tensor) -> Tensor:
     """A positive curve through 0 to 1, whose logarithm is a local mean of ``(..., knots)``."""
     count, logs = knots.shape[-1], knots.to(positions.dtype)
     places = torch.arange(count, device=positions.device, dtype=positions.dtype)
-    shares = (-(positions * (count - 1) - places[:, None]).square()).softmax(0)
+    shares = (-(positions[..., None, :] * (count - 1) - places[:, None]).square()).softmax(-2)
     # Only the shape is learned: a common factor would drift freely.
     return ((logs - logs.mean(-1, keepdim=True))[..., None] * shares).sum(-2).exp()
 
@@ -111,21 +110,20 @@ class ShapedBands(nn.Module):
             return shares.new_ones(len(self.bands), len(shares))
         return _smooth(self.log_weight, shares)
 
+    def _gains(self, hz: Tensor) -> Tensor:
+        """``gain`` of all bands at once."""
+        spans = tuple([(band.fmin, band.fmax - band.fmin) for band in self.bands])
+        fmin, width = constant(spans, hz.dtype, hz.device)[:, None].unbind(-1)
+        return _smooth(self.log_gain, (hz - fmin) / width)
+
     @onnx_ready
     def forward(self, x: Tensor) -> Tensor:
         signals = BandSignals(x, self.sfreq, self.bands)
-        parts = zip(signals.coefficients(), signals.frequencies(), strict=True)
-        shaped = [
-            part * (self.gain(k, hz) / math.sqrt(len(hz))) for k, (part, hz) in enumerate(parts)
-        ]
-        samples = 8 * math.ceil(self.oversampling * max([part.shape[-1] for part in shaped]) / 8)
-        padded = [nn.functional.pad(part, (0, samples - part.shape[-1])) for part in shaped]
-        z = torch.stack(padded, -3)
-        z = torch.fft.ifft(z, norm="forward") if z.numel() else z
+        z = signals.at_one_rate(self.oversampling, self._gains)
         if self.log_weight is None:
             return z
-        shares = torch.arange(samples, device=x.device, dtype=signals.x.dtype) / samples
-        return z * self.weights(shares)[:, None]
+        shares = torch.arange(z.shape[-1], device=x.device, dtype=signals.x.dtype) / z.shape[-1]
+        return scaled(z, self.weights(shares)[:, None])
 
     def extra_repr(self) -> str:
         return f"sfreq={self.sfreq:g}, bands={[band.name for band in self.bands]}"
