@@ -2,8 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/pip install -c constraints.txt
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile
+DEVICE_TESTS := tests/kernels tests/functional/test_contract.py tests/nn/test_layers.py
 
-.PHONY: demo install test test-slow lint docs
+.PHONY: demo install test test-slow lint docs gpu-check
 
 demo: .venv/.product
 	$(BIN)/eegtorch train experiment=demo out=runs/demo overwrite=true
@@ -20,6 +21,16 @@ lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# Without a GPU it checks the CPU. Every part runs, whichever fails.
+gpu-check: install
+	@mkdir -p build
+	@failed=0; \
+	$(BIN)/eegtorch doctor || failed=1; \
+	$(BIN)/pytest -q -k "cuda or gpu" $(DEVICE_TESTS) || failed=1; \
+	$(BIN)/python experiments/benchmark --device auto device > build/gpu-check.md || failed=1; \
+	cat build/gpu-check.md; \
+	exit $$failed
 
 docs: .venv/.docs
 	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --jobs auto docs build/docs

@@ -1,6 +1,6 @@
 """Whole commands as a user runs them, and how their time and memory grow.
 
-    python experiments/benchmark_commands.py [--eegmmidb DIR --eegmat DIR] [commands] [growth]
+    python experiments/benchmark_commands.py [--eegmmidb DIR --eegmat DIR] [PART ...]
 
 The unit of time is `python -c "import torch"`, taken before and after each command. The kernels
 are compiled beforehand. Growth is measured on noise, of which one condition has more alpha.
@@ -17,9 +17,10 @@ from pathlib import Path
 
 import mne
 import numpy as np
-from benchmark_inference import SFREQ, alone, channel_names
+from benchmark_inference import SFREQ, alone, channel_names, cohort, write_edf
 
 SUBJECTS, SECONDS = 8, 60
+PARTS = ["commands", "growth", "sizes"]
 
 
 def run(*arguments: object) -> tuple[float, float]:
@@ -88,14 +89,33 @@ def growth(scratch: Path) -> None:
         print(f"| {subjects} x {channels} | {cells} |", flush=True)
 
 
+def sizes(scratch: Path) -> None:
+    def edf(channels: int, seconds: int) -> Path:
+        alone(write_edf, path := scratch / f"{channels}-{seconds}.edf", channels, seconds, 250.0)
+        return path
+
+    short = edf(19, 10)
+    inputs = {
+        "2 minutes of 128 channels": (edf(128, 120),),
+        "8 hours of 19 channels": (edf(19, 8 * 3600),),
+        "200 files of 10 s, alpha": (cohort(short, 200, 1), "bands=[alpha]"),
+        "2,000 such files": (cohort(short, 2000, 1), "bands=[alpha]"),
+    }
+    print("\n| connectivity at 250 Hz | s | units | peak MB |\n|---|---|---|---|")
+    for name, (source, *settings) in inputs.items():
+        seconds, peak = command(scratch / "sizes", "connectivity", f"input={source}", *settings)
+        unit = statistics.median(run("-c", "import torch")[0] for _ in range(3))
+        print(f"| {name} | {seconds:.0f} | {seconds / unit:.1f} | {peak:,.0f} |", flush=True)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=str(__doc__).splitlines()[0])
-    parser.add_argument("parts", nargs="*", metavar="PART", help="commands, growth")
+    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
     for name in ("eegmmidb", "eegmat"):
         parser.add_argument(f"--{name}", type=Path)
     options = parser.parse_args()
-    parts = options.parts or ["commands", "growth"]
-    if unknown := set(parts) - {"commands", "growth"}:
+    parts = options.parts or PARTS
+    if unknown := set(parts) - set(PARTS):
         parser.error(f"unknown part {unknown.pop()}")
     if "commands" in parts and not (options.eegmmidb and options.eegmat):
         parser.error("the commands need --eegmmidb and --eegmat")
@@ -106,6 +126,8 @@ def main() -> None:
             whole_commands(options.eegmmidb, options.eegmat, Path(scratch))
         if "growth" in parts:
             growth(Path(scratch))
+        if "sizes" in parts:
+            sizes(Path(scratch))
 
 
 if __name__ == "__main__":

@@ -54,9 +54,9 @@ def make_model(architecture: str, n_channels: int) -> TrainedModel:
     return TrainedModel(build(spec), build(spec), pipeline.to_dict(), "window").eval()
 
 
-def write_edf(path: Path, n_channels: int, seconds: int) -> None:
-    data = np.random.default_rng(0).normal(0, 1e-5, (n_channels, round(seconds * SFREQ)))
-    info = mne.create_info(channel_names(n_channels), SFREQ, "eeg")
+def write_edf(path: Path, n_channels: int, seconds: int, sfreq: float = SFREQ) -> None:
+    data = np.random.default_rng(0).normal(0, 1e-5, (n_channels, round(seconds * sfreq)))
+    info = mne.create_info(channel_names(n_channels), sfreq, "eeg")
     mne.io.RawArray(data, info, verbose="error").export(path, verbose="error")
 
 
@@ -147,7 +147,9 @@ def beside(earlier: Path, model: Path, source: Path, out: Path, rounds: int = 3)
         "eeg_minutes": round(summary["eeg_seconds"] / 60),
         "seconds": [round(before, 1), round(now, 1)],
         "times_as_fast": round(before / now, 2),
-        "largest_difference": abs(first.filter(regex="^p_") - second.filter(regex="^p_")).max(None),
+        "largest_difference": abs(first.filter(regex="^p_") - second.filter(regex="^p_")).max(
+            axis=None
+        ),
     }
 
 

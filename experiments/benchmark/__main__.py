@@ -1,9 +1,9 @@
 """The speed and memory of the measures, beside their peers, as Markdown tables.
 
-usage: python experiments/benchmark [--device cpu] [--threads N] [--windows 32] [SECTION ...]
+usage: python experiments/benchmark [--device auto] [--threads N] [--windows 32] [SECTION ...]
 
 Sections: peers, spectral, measures, rate, eigen, lengths, decimation, scaling, threads, latency,
-memory; all by default.
+device, memory; all by default.
 The peers need `pip install ".[peers]"`. Run it on a quiet machine.
 """
 
@@ -19,11 +19,12 @@ import shortcuts
 import torch
 from harness import Bench, use_threads
 
+from eegtorch._resources import usable_device
 from eegtorch.kernels import cpu_vectors
 
 
 def beside_peers(module: str, bench: Bench) -> None:
-    races = importlib.import_module(module)  # only these sections need the other packages
+    races = importlib.import_module(module)  # only these sections need further packages
     # Again, to reach the thread pools that the import has loaded.
     with use_threads(bench.threads):
         races.compare(bench)
@@ -40,6 +41,7 @@ SECTIONS = {
     "scaling": scaling.sizes,
     "threads": scaling.threads,
     "latency": footprint.latency,
+    "device": partial(beside_peers, "device"),
     # Last, because it changes how the C library allocates.
     "memory": footprint.memory,
 }
@@ -57,14 +59,12 @@ def hardware(device: torch.device) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(usage=__doc__.partition("usage: ")[2])
     parser.add_argument("sections", nargs="*", metavar="SECTION")
-    parser.add_argument("--device", type=torch.device, default="cpu")
+    parser.add_argument("--device", type=usable_device, default="cpu")
     parser.add_argument("--threads", type=int, default=torch.get_num_threads())
     parser.add_argument("--windows", type=int, default=32)
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"unknown section {', '.join(sorted(unknown))}")
-    if options.device.type == "cuda" and not torch.cuda.is_available():
-        parser.error("torch finds no CUDA device")
     if min(options.threads, options.windows) < 1:
         parser.error("--threads and --windows must be at least 1")
     bench = Bench(options.device, options.threads, options.windows)
