@@ -4,6 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+collect_ignore = ["run_exported.py"]  # a script, whose import would bar that of eegtorch
 _REAL_DATA = os.environ.get("EEGTORCH_TEST_DATA")
 _KINDS = ["simulated", "real"] if _REAL_DATA else ["simulated"]
 
