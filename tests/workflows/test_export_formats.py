@@ -115,6 +115,16 @@ def test_the_sample_for_a_calibration_is_predicts():
         )
 
 
+def test_skew_sets_the_exported_preprocessing(recording, tmp_path):
+    model = random_model("band_power", ALPHA, calibrated=False, skew=STEPS["skew"])
+    raw, steps = read(recording), Pipeline.from_dict(model.pipeline).preprocessing
+    export(model, tmp_path, sfreq=raw.sfreq, ch_names=raw.ch_names, skew=False)
+    found = torch.export.load(tmp_path / "preprocess.pt2").module()(torch.tensor(raw.data).float())
+    without_skew = preprocess(raw, replace(steps, skew=False)).data
+    np.testing.assert_allclose(found, without_skew, atol=1e-9, rtol=0)
+    assert np.abs(preprocess(raw, steps).data - without_skew).max() > 1e-7
+
+
 def test_fitted_steps_are_named_and_left_out(tmp_path, caplog):
     model = random_model("band_power", ALPHA, calibrated=False, ica="eog", reject=2e-4)
     assert [path.name for path in export(model, tmp_path)] == ["model.pt2", "export.json"]

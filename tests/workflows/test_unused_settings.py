@@ -82,7 +82,7 @@ COMMANDS = {
     "read.axes=[channels,times]",
     "stream model=model source=a.edf speed=0 outlet=null calibrate=false": "timeout=3 max_gap=1 "
     "calibration_windows=20",
-    "export model=model calibrate=false": "skew=false read.unit=uV calibration_windows=20",
+    "export model=model calibrate=false": "fill_missing=false read.unit=uV calibration_windows=20",
     CONNECTIVITY: "alpha=0.01 surrogate_method=phase phase.low_resultant=0.1",
     f"{CONNECTIVITY} dynamic=sliding": "threshold=0.5 options.order=3 phase.peak=0.2 seed=1 "
     "+dynamic.gamma=3 dynamic.tmax=2",
