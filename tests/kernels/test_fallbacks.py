@@ -66,7 +66,7 @@ def test_a_broken_kernel_gives_way_to_the_reference(name, fault, as_triton, capl
     kernel, call, expected = as_triton(name, broken)
     torch.testing.assert_close([call(), call()], [expected] * 2)
     (warning,) = caplog.records
-    assert kernel.call_count <= trials_of(name)
+    assert kernel.call_count == (1 if fault == "C compiler" else trials_of(name))
     assert name in warning.message and fault in warning.message
 
 
