@@ -286,6 +286,8 @@ def measured(
     With ``sets``, matrices are taken across the segments, which then count as one. The other kinds
     are of the EEG alone.
     """
+    if not names:
+        return {}
     x, sfreq = as_signal(segments.data), segments.sfreq
     pairwise = [name for name in names if MEASURES[name].kind == "pair"]
     if pairwise and x.shape[1] < 2:
@@ -358,6 +360,8 @@ def without_steady_lag(
     draws: int,
 ) -> list[dict[str, np.ndarray]]:
     """Draws of ``by_chance`` that keep volume conduction, for measures in ``SWUNG_SCALES``."""
+    if not names:
+        return [{} for _ in range(draws)]
 
     def compute(name: str, signals: BandSignals, options: Mapping[str, Any]) -> Tensor:
         drawn = [_compute(name, SwingingLags(signals, draw), options) for draw in range(draws)]

@@ -204,10 +204,13 @@ class Features:
             floor |= by_chance(segments, self.bands, rest, options, device, seed, sets)
             floor |= by_chance(common, self.bands, whole_head, options, device, seed)
             floors.append(floor)
+            mean = self._means(floor, flat, bool(sets))
             # A channel that is flat only at times has moved along with its signal, unless swung.
-            moved = is_flat(decoupled(common, seed, bool(sets))) if flat.any() else flat
-            in_place, apart = (self._means(floor, own, bool(sets)) for own in (flat, moved))
-            means.append(np.where(self.index["measure"].isin(of_lag), in_place, apart))
+            if flat.any():
+                moved = is_flat(decoupled(common, seed, bool(sets)))
+                apart = self._means(floor, moved, bool(sets))
+                mean = np.where(self.index["measure"].isin(of_lag), mean, apart)
+            means.append(mean)
         return np.stack(means), floors
 
     def levels(self, common: Segments, low_pass: float | None) -> np.ndarray:
