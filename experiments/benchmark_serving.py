@@ -35,9 +35,10 @@ from benchmark_inference import SFREQ, WINDOW_SECONDS, make_model
 
 from eegtorch._resources import keep_freed_memory, spare_cores, torch_threads
 from eegtorch.models import TrainedModel, save
+from eegtorch.workflows._shared.model_input import usual_batch
 
 N_CHANNELS, MANY_CLIENTS, LONG_WINDOWS = 19, 16, 15
-BATCH_SIZES, SERVED_BATCH_SIZE = (32, 64, 128), 43  # the default for these windows
+BATCH_SIZES = (32, 64, 128)
 ALL_THREADS = torch.get_num_threads()
 SERVED_THREADS = min(ALL_THREADS, spare_cores(1))
 
@@ -125,7 +126,8 @@ def served(model: TrainedModel) -> Iterator[tuple[int, psutil.Process]]:
 
 
 def row(model: TrainedModel, port: int, n_windows: int, n_clients: int, seconds: float) -> str:
-    in_flight, request = min(n_windows * n_clients, SERVED_BATCH_SIZE), request_of(n_windows)
+    in_flight = min(n_windows * n_clients, usual_batch(model, torch.device("cpu")))
+    request = request_of(n_windows)
     ways = itertools.product({in_flight, *BATCH_SIZES}, {SERVED_THREADS, ALL_THREADS})
     best = max(in_process(model, size, threads, seconds / 16) for size, threads in ways)
     alike = in_process(model, in_flight, SERVED_THREADS, seconds / 4)
