@@ -26,6 +26,10 @@ def collected(logger: logging.Logger = LOG) -> Iterator[list[str]]:
         logger.removeFilter(keep)
 
 
+def one_line(message: object) -> str:
+    return " ".join(str(message).split())
+
+
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 

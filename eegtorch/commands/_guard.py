@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 from eegtorch._errors import InputError, MissingExtraError
 from eegtorch._processes import is_main_process
+from eegtorch._wording import one_line
 
 _BAD_INPUT, _INTERRUPTED = 2, 130
 _NO_MEMORY = (
@@ -34,7 +35,7 @@ def guarded(call: Callable[[], int]) -> int:
     except (InputError, MissingExtraError, OSError) as error:
         if os.environ.get("EEGTORCH_DEBUG"):
             raise
-        print(f"error: {' '.join(str(error).split())}", file=sys.stderr)
+        print(f"error: {one_line(error)}", file=sys.stderr)
         return _BAD_INPUT
     except (MemoryError, RuntimeError) as error:
         if os.environ.get("EEGTORCH_DEBUG") or not _is_lack_of_memory(error):

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from eegtorch._wording import one_line
 from eegtorch.kernels import _terms
 from eegtorch.kernels._backends import has_triton, plain, run_fused
 from eegtorch.kernels._fallback import error_of_tiles
@@ -117,6 +118,6 @@ def examine(device: torch.device) -> Iterator[Verdict]:
         try:
             error, fused, unfused = check(device)
         except Exception as failure:  # Whatever it is, it is what the user came to learn.
-            yield Verdict(name, failure=" ".join(f"{type(failure).__name__}: {failure}".split()))
+            yield Verdict(name, failure=one_line(f"{type(failure).__name__}: {failure}"))
         else:
             yield Verdict(name, error, fused, unfused)

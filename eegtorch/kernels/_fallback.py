@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from eegtorch._wording import LOG
+from eegtorch._wording import LOG, one_line
 from eegtorch.kernels._backends import plain, run_fused
 from eegtorch.kernels._cuda.launching import N_TILES, with_tile
 from eegtorch.kernels._trials import TOLERANCE, Trial
@@ -44,7 +44,7 @@ def _check(trial: Trial, device: torch.device) -> None:
 
 
 def _give_up(trial: Trial, device: torch.device, error: Exception) -> None:
-    cause = " ".join(str(error).split())[:200] or type(error).__name__
+    cause = one_line(error)[:200] or type(error).__name__
     if cause not in _given_up.values():  # A missing compiler stops every kernel.
         LOG.warning(
             "The Triton kernel %s does not work on %s (%s). Plain PyTorch takes its place, which "

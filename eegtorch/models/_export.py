@@ -13,6 +13,7 @@ from torch.utils._pytree import tree_leaves
 
 from eegtorch._errors import InputError
 from eegtorch._files import digest_of
+from eegtorch._wording import one_line
 from eegtorch.kernels import PlainForms, onnx_forms
 from eegtorch.models._fronts import Calibration
 from eegtorch.models._network import Network
@@ -114,7 +115,7 @@ def traced(
             module(*inputs)
         program = torch.export.export(module, inputs, dynamic_shapes=shapes)
     except RuntimeError as error:
-        cause = " ".join(str(error).split())[:200]
+        cause = one_line(error)[:200]
         raise InputError(
             f"torch.export cannot trace this model ({cause}); apply it with eegtorch instead."
         ) from error

@@ -11,7 +11,7 @@ import numpy as np
 
 from eegtorch._checks import check_keywords
 from eegtorch._errors import InputError, MissingExtraError
-from eegtorch._wording import collected
+from eegtorch._wording import collected, one_line
 from eegtorch.data._io.arrays import from_array
 from eegtorch.data._io.formats import open_file, parts_of, stamp
 from eegtorch.data._io.from_mne import from_epochs, from_raw
@@ -41,7 +41,7 @@ def explained(path: Path) -> Iterator[None]:
             f"{path} is damaged or needs more memory than there is; copy it again or split it."
         ) from None
     except Exception as error:
-        cause = " ".join(str(error).split())[:300] or type(error).__name__
+        cause = one_line(error)[:300] or type(error).__name__
         raise InputError(
             f"{path} could not be read ({cause}). It may be cut short, or of a kind that the "
             "reader does not know; if other software opens it, export it from there as EDF."

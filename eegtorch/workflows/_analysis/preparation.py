@@ -16,6 +16,7 @@ from eegtorch._csv import write_csv
 from eegtorch._errors import InputError
 from eegtorch._resources import usable_device
 from eegtorch._settings import unused
+from eegtorch._wording import one_line
 from eegtorch.data import ChannelMap, Entry, Pipeline, Preprocessing, Reading, Windowing
 from eegtorch.functional import MEASURES, Band
 from eegtorch.workflows._analysis.quality import QUALITY_TABLES, QualityAccount
@@ -152,7 +153,7 @@ class Analysis:
         with self.output.staged() as staging:
             yield staging
             if self._skipped:
-                errors = [" ".join(str(error).split()) for error in self._skipped.values()]
+                errors = [one_line(error) for error in self._skipped.values()]
                 table = pd.DataFrame({"file": list(self._skipped), "error": errors})
                 write_csv(table, staging / SKIPPED)
             resolved |= {"preprocess": self.steps, "windows": self.windowing, "device": self.device}

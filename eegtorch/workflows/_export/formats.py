@@ -16,6 +16,7 @@ from torch.export import ExportedProgram
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from eegtorch._errors import InputError, import_extra
+from eegtorch._wording import one_line
 
 Loaded = Callable[..., Any]
 _OPSET = 18
@@ -47,7 +48,7 @@ def _quietly() -> Iterator[None]:
 def _cause(error: BaseException) -> str:
     while error.__cause__:
         error = error.__cause__
-    return " ".join(re.sub(r"\x1b\[\d+m", "", str(error)).split())[:300]
+    return one_line(re.sub(r"\x1b\[\d+m", "", str(error)))[:300]
 
 
 class Pt2:

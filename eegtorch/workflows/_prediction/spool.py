@@ -15,6 +15,7 @@ import torch
 from torch.utils.data import Dataset
 
 from eegtorch._errors import InputError
+from eegtorch._wording import one_line
 from eegtorch.data import Uncut, WindowFile, Windows, write_windows
 from eegtorch.workflows._prediction.journal import Task
 from eegtorch.workflows._shared.model_input import ModelInput
@@ -96,7 +97,7 @@ class Spool(Dataset[Read | None]):
         try:
             file = write_windows(self.scratch / f"{task.position}.windows", map(self._cut, parts))
         except InputError as error:
-            return " ".join(str(error).split())
+            return one_line(error)
         return file if file.onsets else self.source.why_empty(task.entry, file.dropped)
 
     def __getitem__(self, index: int) -> Read | None:
@@ -108,7 +109,7 @@ class Spool(Dataset[Read | None]):
         try:
             return _store(self.scratch / f"{task.position}.samples", self._parts(task))
         except InputError as error:
-            return " ".join(str(error).split())
+            return one_line(error)
 
     def windows(self, read: Read, index: int) -> WindowFile | str:
         """In the model's process: the task's windows, or its fault."""

@@ -14,7 +14,7 @@ from starlette.routing import Route
 
 from eegtorch import __version__
 from eegtorch._errors import InputError
-from eegtorch._wording import SEE_INSPECT
+from eegtorch._wording import SEE_INSPECT, one_line
 from eegtorch.workflows._serving.access import Access
 from eegtorch.workflows._serving.batching import Batcher
 from eegtorch.workflows._serving.bodies import Bodies
@@ -47,7 +47,7 @@ def _for_a_client(message: str) -> str:
     """Our messages name settings and files, where a client has parameters and a signal."""
     message = re.sub(r"\b(read|preprocess)\.(?=sfreq|ch_names|unit|fill_missing|skew)", "", message)
     message = message.replace(SEE_INSPECT, "").replace("the array", "the signal")
-    return " ".join(message.split())
+    return one_line(message)
 
 
 def _refused(status: HTTPStatus, cause: str) -> Response:
