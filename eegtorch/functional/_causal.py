@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from eegtorch._errors import InputError
+from eegtorch._wide import back_on, to_wide_device
 from eegtorch.functional._bands import Band, Bands, resolve_bands
 from eegtorch.functional._checks import real_signal
 from eegtorch.kernels import constant, recursive_filter
@@ -41,6 +42,7 @@ def design_butterworth(bands: tuple[Band, ...], sfreq: float, order: int) -> Des
 
 def run_sections(x: Tensor, design: Design, state: Tensor | None) -> tuple[Tensor, Tensor]:
     x = real_signal(x, samples=0)
+    device, x = x.device, to_wide_device(x)
     *batch, channels, times = x.shape
     bands, order = len(design), len(design[0])
     shape = (*batch, bands, channels, order, 2)
@@ -67,7 +69,8 @@ def run_sections(x: Tensor, design: Design, state: Tensor | None) -> tuple[Tenso
         before, last = pad(signal[..., -2:], (2, 0))[..., -2:].split(1, -1)
         states.append(drive[..., times:] - torch.cat([a1 * last + a2 * before, a2 * last], -1))
     state = torch.stack(states, 2).reshape(*batch, channels, bands, order, 2).transpose(-4, -3)
-    return signal.to(x.dtype).reshape(*batch, channels, bands, times).transpose(-3, -2), state
+    filtered = back_on(device, signal.to(x.dtype))
+    return filtered.reshape(*batch, channels, bands, times).transpose(-3, -2), state
 
 
 def butterworth(
@@ -92,7 +95,8 @@ def butterworth(
     filtered : Tensor
         Real ``(..., bands, channels, times)``, in the unit of ``x``.
     state : Tensor
-        Float64 ``(..., bands, channels, order, 2)``, for the next chunk.
+        Float64 ``(..., bands, channels, order, 2)``, for the next chunk. It is on the CPU if the
+        device of ``x`` has no float64.
 
     Notes
     -----

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from eegtorch._checks import check_choice
 from eegtorch._errors import InputError
+from eegtorch._wide import back_on, to_wide_device, wide_device
 from eegtorch.functional._analytic import BandSignals
 from eegtorch.functional._bands import Bands
 from eegtorch.functional._checks import end_rounding, identity, real_signal, rounding_level
@@ -142,11 +143,13 @@ def _best_order(
 def for_each_window(
     function: Callable[[Tensor, Tensor], Tensor], x: Tensor, noise: Tensor, order: int
 ) -> Tensor:
+    """``function`` gets the windows where it can widen them, and returns a narrow result."""
+    device, x, noise = x.device, to_wide_device(x), to_wide_device(noise)
     batch, (channels, times) = math.prod(x.shape[:-2]), x.shape[-2:]
     rows = channels * (order + 1)
     windows = x.reshape(batch, channels, times), noise.reshape(batch, channels)
     result = in_chunks(function, *windows, item_elements=rows * max(rows, times), recompute=True)
-    return result.reshape(*x.shape[:-2], *result.shape[1:])
+    return back_on(device, result.reshape(*x.shape[:-2], *result.shape[1:]))
 
 
 def usable_ridge(ridge: float) -> float:
@@ -300,9 +303,11 @@ def spectral_granger(
 
 def band_radians(signals: BandSignals) -> Tensor:
     """(bands, points): where a model's response is taken, in radians a sample."""
-    edges, device = signals.edges, signals.x.device
+    edges, device = signals.edges, wide_device(signals.x.device)
     if edges is None:
         edges = constant(tuple([(b.fmin, b.fmax) for b in signals.bands]), torch.float64, device)
+    else:
+        edges = to_wide_device(edges)
     steps = (torch.arange(_POINTS, dtype=torch.float64, device=device) + 0.5) / _POINTS
     hz = torch.lerp(edges[:, :1].double(), edges[:, 1:].double(), steps)
     return 2 * math.pi * hz / signals.sfreq

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from eegtorch._errors import InputError
+from eegtorch._wide import back_on, to_wide_device
 from eegtorch.functional._checks import identity
 from eegtorch.functional._chunks import is_plain_on_cpu
 from eegtorch.kernels import (
@@ -52,6 +53,7 @@ def _to_higher_orders(matrices: Tensor, power: float) -> Tensor:
     In a fixed eigenbasis, Newton's method solves exp(L) = M with the slopes at M itself. Its steps
     are zero in value, and each makes one more derivative exact.
     """
+    device, matrices = matrices.device, to_wide_device(matrices)
     values, vectors = floored_eigen(matrices.detach())
     vectors = vectors.to(torch.promote_types(vectors.dtype, torch.float64))
     top, change = values[..., -1:].double(), (matrices - matrices.detach()).to(vectors.dtype)
@@ -65,7 +67,7 @@ def _to_higher_orders(matrices: Tensor, power: float) -> Tensor:
         mapped = torch.linalg.matrix_exp(power * log) * top[..., None].pow(power)
     else:
         mapped = log + top[..., None].log() * identity(log)
-    return (vectors @ mapped @ vectors.mH).to(matrices.dtype)
+    return back_on(device, (vectors @ mapped @ vectors.mH).to(matrices.dtype))
 
 
 class _MatrixFunction(torch.autograd.Function):

@@ -9,6 +9,7 @@ from torch import Tensor
 from eegtorch import kernels
 from eegtorch._checks import check_choice, check_count
 from eegtorch._errors import InputError
+from eegtorch._wide import back_on, to_wide_device, wide_device
 from eegtorch.functional._analytic import BandSignals, analytic
 from eegtorch.functional._bands import Band, Bands, resolve_bands
 from eegtorch.functional._checks import analytic_rows, ratio, real_signal, without_mean
@@ -55,10 +56,10 @@ def _unevenness(slow: Tensor, bins: int = _BINS) -> Callable[[Tensor], Tensor]:
         sums = envelopes.new_zeros(*shape[:-1], bins).scatter_add(
             -1, place[:, :, None].expand(shape), envelopes[:, None].expand(shape)
         )
-        means = ratio(sums.double(), counts[:, :, None].double())
+        means = ratio(to_wide_device(sums).double(), to_wide_device(counts)[:, :, None].double())
         shares = ratio(means, means.sum(-1, keepdim=True))
         divergence = (shares * (bins * shares).masked_fill(shares == 0, 1).log()).sum(-1)
-        return (divergence / math.log(bins)).to(envelopes.dtype) + broken
+        return back_on(sums.device, (divergence / math.log(bins)).to(sums.dtype)) + broken
 
     return of_envelopes
 
@@ -332,9 +333,13 @@ def comodulogram_surrogates(
 
     def shifted(slow: Tensor, envelopes: Tensor) -> Tensor:
         coupling, (rows, _, times) = PAC_METHODS[method](slow), envelopes.shape
-        clock = torch.arange(times, dtype=torch.float64, device=envelopes.device).expand(rows, -1)
-        orders = (surrogate(clock, generator=generator, method="shift") for _ in range(count))
-        drawn = (envelopes.gather(-1, o.long()[:, None].expand_as(envelopes)) for o in orders)
+        device = envelopes.device
+        clock = torch.arange(times, dtype=torch.float64, device=wide_device(device)).expand(
+            rows, -1
+        )
+        rotated = (surrogate(clock, generator=generator, method="shift") for _ in range(count))
+        orders = (back_on(device, own.long()) for own in rotated)
+        drawn = (envelopes.gather(-1, own[:, None].expand_as(envelopes)) for own in orders)
         return torch.stack([coupling(own) for own in drawn], 1)
 
     return _of_rows(shifted, x, sfreq, phase, amplitude).movedim(-4, 0)

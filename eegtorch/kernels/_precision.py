@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from eegtorch._wide import has_float64
+
 _PRODUCTS = ("matmul", "__matmul__", "einsum", "conv1d")
 
 # PyTorch 2.9 warns once of its older switches, which would blame the user for our reading them.
@@ -93,6 +95,6 @@ def full_precision(like: Tensor) -> Iterator[None]:
     """A context in which neither autocast nor TF32 rounds the operands of matrix products."""
     products: Any = _SWITCHES
     if torch.compiler.is_compiling():
-        products = _InDouble() if _is_reduced() else nullcontext()
+        products = _InDouble() if _is_reduced() and has_float64(like.device) else nullcontext()
     with torch.autocast("cpu" if like.is_meta else like.device.type, enabled=False), products:
         yield

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 import torch
 from torch import Tensor
 
+from eegtorch._wide import to_wide_device
 from eegtorch.functional import full_precision
 from eegtorch.models._heads import LinearHead
 
@@ -51,9 +52,13 @@ class _Problem:
     def at(self, point: Tensor) -> tuple[float, Tensor, Tensor]:
         """The loss, its gradient and the probabilities."""
         logits, gradient = self.sweep(point, lambda own, rows: own.softmax(-1) - self.targets[rows])
-        losses = -logits.double().log_softmax(-1) * self.targets * self.shares
-        prior = (point.double().square() * self.ridge).sum() / 2
-        return float(losses.sum() + prior), gradient, logits.softmax(-1)
+        return self._loss(point, logits), gradient, logits.softmax(-1)
+
+    def _loss(self, point: Tensor, logits: Tensor) -> float:
+        targets, shares, ridge = map(to_wide_device, (self.targets, self.shares, self.ridge))
+        losses = -to_wide_device(logits).double().log_softmax(-1) * targets * shares
+        prior = (to_wide_device(point).double().square() * ridge).sum() / 2
+        return float(losses.sum() + prior)
 
     def step(self, gradient: Tensor, probabilities: Tensor) -> Tensor:
         def curved(change: Tensor, rows: slice) -> Tensor:

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from eegtorch._wide import back_on, to_wide_device, wide_device
 from eegtorch.functional import Bands, resolve_bands
 from eegtorch.nn._precision import PreciseBuffers
 
@@ -40,11 +41,13 @@ class BandEdges(PreciseBuffers):
         super().__init__()
         edges = [band[1:] for band in resolve_bands(bands, sfreq)]
         self._limits = sfreq / 2, min(_MIN_WIDTH_HZ, *((fmax - fmin) / 2 for fmin, fmax in edges))
-        limits = torch.tensor(self._limits, dtype=torch.float64)
-        start = _as_logits(torch.tensor(edges, dtype=torch.float64), limits, _MARGIN)
+        device = torch.get_default_device()
+        wide: dict[str, Any] = {"dtype": torch.float64, "device": wide_device(device)}
+        limits = torch.tensor(self._limits, **wide)
+        start = _as_logits(torch.tensor(edges, **wide), limits, _MARGIN)
         dtype = torch.promote_types(torch.get_default_dtype(), torch.float32)
-        self.register_buffer("start", start.to(dtype))
-        self.register_buffer("limits", limits.to(dtype))
+        self.register_buffer("start", back_on(device, start.to(dtype)))
+        self.register_buffer("limits", back_on(device, limits.to(dtype)))
         self.low_shift = nn.Parameter(torch.zeros(len(edges)))
         self.width_shift = nn.Parameter(torch.zeros(len(edges)))
 
@@ -62,7 +65,8 @@ class BandEdges(PreciseBuffers):
             zeros = [torch.zeros_like(start[:, 0]) for _ in logits]
             state.update(zip(keys, (start, start.new_tensor(self._limits), *zeros), strict=True))
         elif set(keys) <= set(state):
-            start, limits, *shifts = (state[key] for key in keys)
+            device = state[keys[0]].device
+            start, limits, *shifts = (to_wide_device(state[key]) for key in keys)
             own = limits.new_tensor([self._limits[0], float(limits[1])])
             if not torch.equal(own.float(), limits.float()):
                 ends = torch.stack([start, start + torch.stack(shifts, -1)]).double()
@@ -74,5 +78,6 @@ class BandEdges(PreciseBuffers):
                     )
                     return
                 first, now = _as_logits(edges, own.double(), 1e-9).to(start.dtype)
-                state.update(zip(keys, (first, own, *(now - first).unbind(-1)), strict=True))
+                found = (back_on(device, part) for part in (first, own, *(now - first).unbind(-1)))
+                state.update(zip(keys, found, strict=True))
         super()._load_from_state_dict(state, prefix, *rest)

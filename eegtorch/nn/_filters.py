@@ -98,7 +98,8 @@ class Butterworth(nn.Module):
         filtered : Tensor
             ``(..., bands, channels, times)``.
         state : Tensor
-            Float64 ``(..., bands, channels, order, 2)``, for the next step.
+            Float64 ``(..., bands, channels, order, 2)``, for the next step. It is on the CPU if
+            the device of ``x`` has no float64.
         """
         return F.run_sections(x, self._design, state)
 

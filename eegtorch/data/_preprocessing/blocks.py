@@ -13,6 +13,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from eegtorch._wide import has_float64
+
 _BLOCK = 32
 # A state whose effect has fallen below this is lost in rounding.
 _FORGOTTEN = 1e-17
@@ -20,19 +22,20 @@ _MOST_DOUBLINGS = 24
 
 
 class DoubleBuffers(nn.Module):
-    """Its buffers move between devices but stay float64, whatever the module is cast to."""
+    """Its buffers stay float64, whatever the module is cast to, and follow to devices with it."""
 
     def _keep(self, name: str, values: np.ndarray) -> None:
         self.register_buffer(name, torch.from_numpy(np.array(values, order="C")), False)
 
     def _apply(self, fn: Callable[..., Any], recurse: bool = True) -> Self:
-        before = dict(self._buffers)
-        super()._apply(fn, recurse)
-        for name, old in before.items():
-            new = self._buffers[name]
-            if old is not None and new is not None and new.dtype != old.dtype:
-                self._buffers[name] = old.to(new.device)
-        return self
+        def in_double(old: Tensor) -> Tensor:
+            # Only a trial tells where `fn` leads, and one in float64 might be refused.
+            if not has_float64(fn(old.new_empty(0, dtype=torch.float32)).device):
+                return old.cpu()
+            new = fn(old)
+            return new if new.dtype == old.dtype else old.to(new.device)
+
+        return super()._apply(in_double, recurse)
 
 
 def _first(x: Tensor, count: int) -> Tensor:

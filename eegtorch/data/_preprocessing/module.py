@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from eegtorch._channels import find_channels
 from eegtorch._checks import positive
 from eegtorch._errors import InputError
+from eegtorch._wide import back_on, to_wide_device, wide_device
 from eegtorch.data._limits import MAX_SFREQ
 from eegtorch.data._preprocessing.blocks import (
     DoubleBuffers,
@@ -96,7 +97,8 @@ def run_on_device(
 ) -> list[np.ndarray]:
     """Apply the module to each stretch. Recordings that are alike share one."""
     mixing = () if steps.mixing is None else tuple(row.tobytes() for row in steps.mixing)
-    module = _shared(steps.settings, steps.source_sfreq, steps.delays, mixing, torch.device(device))
+    device = wide_device(torch.device(device))
+    module = _shared(steps.settings, steps.source_sfreq, steps.delays, mixing, device)
     if not len(module.filters) and not mixing:
         return list(stretches)
     results = []
@@ -114,8 +116,8 @@ class PreprocessingModule(nn.Module):
 
     Maps raw ``(..., source channels, times)`` in volts, of any length, to
     ``(..., channels, times)`` at ``sfreq``. It removes the skew, resamples, filters, interpolates
-    missing channels and references, as :func:`preprocess` does. It computes in float64 on any
-    device, and gives float32 unless it is given float64.
+    missing channels and references, as :func:`preprocess` does. It computes in float64, on the
+    CPU if the device lacks that, and gives float32 unless it is given float64.
 
     Parameters
     ----------
@@ -201,9 +203,9 @@ class PreprocessingModule(nn.Module):
                 f"The signal must be real (..., {self.n_sources} channels, times), not "
                 f"{tuple(x.shape)} of {x.dtype}."
             )
-        rows = x.index_select(-2, self.rows).double()
+        rows = to_wide_device(x.index_select(-2, self.rows)).double()
         y = self.steps(rows - rows[..., :1], rows[..., :1])
-        return y if x.dtype == torch.float64 else y.float()
+        return y if x.dtype == torch.float64 else back_on(x.device, y.float())
 
     def without_baseline(self, windows: Tensor) -> Tensor:
         """Subtract the baseline, which belongs to windows and so comes after cutting them.
@@ -221,4 +223,5 @@ class PreprocessingModule(nn.Module):
         if not self.settings.baseline:
             return windows
         span = self.settings._baseline_samples(windows.shape[-1], self.sfreq)
-        return windows - windows[..., span].double().mean(-1, keepdim=True).to(windows.dtype)
+        baseline = to_wide_device(windows[..., span]).double().mean(-1, keepdim=True)
+        return windows - back_on(windows.device, baseline.to(windows.dtype))

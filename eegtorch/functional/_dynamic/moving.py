@@ -9,6 +9,7 @@ from torch import Tensor
 from eegtorch import kernels
 from eegtorch._checks import check_choice
 from eegtorch._errors import InputError
+from eegtorch._wide import back_on, to_wide_device, wide_device
 from eegtorch.functional._checks import analytic_rows, ratio, rounding_level
 from eegtorch.functional._pairs import magnitude
 from eegtorch.kernels import LOST_SHARE, constant, items_at_once, prefix_sums
@@ -109,8 +110,9 @@ def over_windows(z: Tensor, measure: str, pairs: Pairs, bounds: Bounds) -> tuple
     """A measure over the windows that ``bounds`` picks, and their widths: (..., pairs, steps).
 
     It goes through the batch and the pairs in pieces, so that the float64 sums stay small.
+    ``bounds`` works on the ``wide_device``.
     """
-    rows = analytic_rows(z)
+    rows = to_wide_device(analytic_rows(z))
     _, channels, times, _ = rows.shape
     index, level = pair_indices(pairs, channels, rows.device), rounding_level(rows)
     gain = kernels.channel_gain(rows)
@@ -138,7 +140,7 @@ def over_windows(z: Tensor, measure: str, pairs: Pairs, bounds: Bounds) -> tuple
     value, width = torch.cat(values), torch.cat(widths)
     value = torch.view_as_complex(value) if measure == "cpcc" else value
     shape = *z.shape[:-2], *width.shape[1:]
-    return value.reshape(shape), width.reshape(shape)
+    return back_on(z.device, value.reshape(shape)), back_on(z.device, width.reshape(shape))
 
 
 def sliding(
@@ -147,7 +149,7 @@ def sliding(
     """A measure as a time course, in a window of a fixed width.
 
     Step k is centred on sample ``k * hop``. At the signal's ends the window moves inward and keeps
-    its width. The cost does not depend on that width; the device must support float64.
+    its width. The cost does not depend on that width.
 
     Parameters
     ----------
@@ -189,5 +191,5 @@ def sliding(
     times = analytic_rows(z).shape[2]
     check_samples("window", window, 2, times)
     check_samples("hop", hop, 1)
-    starts = centred_starts(window, times, hop, z.device)
+    starts = centred_starts(window, times, hop, wide_device(z.device))
     return over_windows(z, measure, pairs, lambda *_: (starts, starts + window))[0]

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from eegtorch._checks import check_choice, check_number
 from eegtorch._errors import InputError
+from eegtorch._wide import wide_device
 from eegtorch.functional._checks import analytic_rows
 from eegtorch.functional._dynamic.moving import Pairs, centred_starts, check_samples, over_windows
 from eegtorch.kernels import rici_growth
@@ -102,7 +103,7 @@ def rici(
         check_samples("max_window", max_window, min_window)
         room = min(max_window - min_window, 2 * times)
         before, after = room // 2, room - room // 2
-    starts = centred_starts(min_window, times, hop, z.device)
+    starts = centred_starts(min_window, times, hop, wide_device(z.device))
     rule = int(min_window), int(before), int(after), measure == "abs_cpcc", float(gamma), float(rc)
 
     def bounds(rows: Tensor, some: Tensor, _: slice) -> tuple[Tensor, Tensor]:

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from eegtorch._checks import check_choice
 from eegtorch._errors import import_extra
+from eegtorch._wide import to_wide_device
 from eegtorch.functional._checks import analytic_rows, real_signal, unit_peak
 from eegtorch.functional._dynamic.moving import (
     MOVING_MEASURES,
@@ -142,19 +143,19 @@ def sstd(
     (1.0, 20)
     """
     check_choice("SSTD measure", measure, MOVING_MEASURES)
-    real = analytic_rows(z)[..., 0].detach()
+    real = to_wide_device(analytic_rows(z)[..., 0].detach())
     _, channels, times = real.shape
     check_samples("hop", hop, 1)
     if max_window is not None:
         check_samples("max_window", max_window, _SHORTEST)
-    used = pair_indices(pairs, channels, z.device).unique()
+    used = pair_indices(pairs, channels, real.device).unique()
     own = torch.zeros_like(real[..., ::hop])
     own[:, used] = sstd_widths(real[:, used])[..., ::hop]
     widths = own.nan_to_num(0).round().long().clamp(_SHORTEST, min(max_window or times, times))
 
     def bounds(_: Tensor, some: Tensor, items: slice) -> tuple[Tensor, Tensor]:
         width = widths[items][:, some].amax(2)
-        start = centred_starts(width, times, hop, z.device)
+        start = centred_starts(width, times, hop, real.device)
         return start, start + width
 
     return over_windows(z, measure, pairs, bounds)

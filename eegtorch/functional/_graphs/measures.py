@@ -12,6 +12,7 @@ from torch import Tensor
 
 from eegtorch._checks import check_number
 from eegtorch._errors import InputError
+from eegtorch._wide import back_on, to_wide_device
 from eegtorch.functional._checks import identity, ratio
 from eegtorch.kernels import full_precision, transformed
 
@@ -324,6 +325,7 @@ def betweenness(weights: Tensor) -> Tensor:
     >>> F.betweenness(torch.tensor([[0, 1, 0], [1, 0, 1], [0, 1, 0]]))
     tensor([0., 2., 0.])
     """
-    edges = as_edges(weights).detach()
+    edges = to_wide_device(as_edges(weights).detach())
     found = each_graph(lambda one: _betweenness(one.double()), edges, edges.shape[-1:])
-    return found.masked_fill(edges.isnan().any((-2, -1))[..., None], torch.nan)
+    broken = edges.isnan().any((-2, -1))[..., None]
+    return back_on(weights.device, found.masked_fill(broken, torch.nan))

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from eegtorch._checks import check_count
 from eegtorch._errors import InputError
+from eegtorch._wide import back_on, to_wide_device
 from eegtorch.functional._checks import identity, ratio, rounding_level
 from eegtorch.functional._correlation import exact_products
 from eegtorch.functional._geometry import mean_eigenvalue
@@ -78,10 +79,11 @@ def _between(
 ) -> Tensor:
     """``of_block`` takes the coherency between the whitened signals of two groups."""
     z = pooled(z)
-    products, level = exact_products(z), rounding_level(z.real)
+    products, level = exact_products(to_wide_device(z)), rounding_level(z.real)
     if rank is not None:
         check_count("rank", rank, 1)
-    members = [constant(own, torch.int64, z.device) for own in checked_groups(groups, z.shape[-2])]
+    indices = checked_groups(groups, z.shape[-2])
+    members = [constant(own, torch.int64, products.device) for own in indices]
 
     def block(a: int, b: int) -> Tensor:
         return products.index_select(-2, members[a]).index_select(-1, members[b])
@@ -97,7 +99,7 @@ def _between(
     for k in range(count):
         cells[k, k] = 0 * weights[k].detach()[..., 0, 0] + diagonal
     flat = torch.stack([cells[a, b] for a in range(count) for b in range(count)], -1)
-    return flat.unflatten(-1, (count, count)).to(z.real.dtype)
+    return back_on(z.device, flat.unflatten(-1, (count, count)).to(z.real.dtype))
 
 
 def _largest_gain(matrices: Tensor) -> Tensor:

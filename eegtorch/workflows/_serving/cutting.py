@@ -18,6 +18,7 @@ import torch
 
 from eegtorch import data
 from eegtorch._errors import InputError
+from eegtorch._wide import wide_device
 from eegtorch._wording import collected
 from eegtorch.data import EEG, Entry, Event, Reading, Uncut, Windows
 from eegtorch.models import TrainedModel
@@ -113,7 +114,7 @@ class Cutter:
     """``reading`` has the server's own options for what a layout does not hold."""
 
     def __init__(self, model: TrainedModel, reading: Reading, device: torch.device) -> None:
-        self._model, self._device = model, device
+        self._model, self._device = model, wide_device(device)
         self._reading = replace(reading, axes=("channels", "times"))
         self._reader = lru_cache(_LAYOUTS_KEPT)(self._new_reader)
         self._plans: OrderedDict[object, _Plan] = OrderedDict()

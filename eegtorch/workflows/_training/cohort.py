@@ -14,6 +14,7 @@ from torch import Tensor
 from eegtorch._checks import as_list, check_choice
 from eegtorch._provenance import described
 from eegtorch._settings import unused
+from eegtorch._wide import to_wide_device
 from eegtorch._wording import LOG, listed
 from eegtorch.data import Corpus
 from eegtorch.models import (
@@ -157,7 +158,7 @@ def fit_subjects(
     if not network.n_subjects:
         network.keep_calibration(network.calibrate(stacked([*map(network.overall, subjects)]))[0])
     found = zip(*map(network.vector, subjects, calibrations), strict=True)
-    x, present = (torch.stack(part).double().cpu().numpy() for part in found)
+    x, present = (torch.stack(part).cpu().double().numpy() for part in found)
     weights = subject_weights(labels)[:, None, None] * present
     centre = (weights * x).sum(0) / weights.sum(0).clip(1e-12)
     parts = np.split((x - centre) * present, np.cumsum(network.sizes)[:-1], -1)
@@ -188,9 +189,11 @@ def fit_windows(network: CohortNetwork, store: SubjectStore, rows: np.ndarray) -
     A window's features are noisier than a subject's and lie elsewhere, so each part gets a factor.
     """
     sample = calibration_sample(np.arange(len(rows)))
-    logits = store.logits(network, rows).double()
+    logits = to_wide_device(store.logits(network, rows)).double()
     if network.spec.continuous:
-        logits = (logits - network.target_mean) / network.target_scale
+        logits = (logits - to_wide_device(network.target_mean)) / to_wide_device(
+            network.target_scale
+        )
     else:
         logits = logits - logits.mean(1, keepdim=True)
     places, parts = [], []
@@ -205,7 +208,7 @@ def fit_windows(network: CohortNetwork, store: SubjectStore, rows: np.ndarray) -
     scores = torch.stack(
         [f.flatten(1) @ w.T for f, w in zip(features.values(), weights, strict=True)], -1
     )
-    values = scores.double().cpu().numpy()
+    values = scores.cpu().double().numpy()
     centred = (values - values.mean(0)).reshape(-1, len(weights))
     factors = np.linalg.lstsq(centred, (targets - targets.mean(0)).ravel())[0].clip(0)
     bias = torch.tensor(targets.mean(0) - values.mean(0) @ factors) / len(weights)

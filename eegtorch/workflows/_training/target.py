@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from eegtorch import stats
+from eegtorch._wide import to_wide_device
 from eegtorch.models import Network, NetworkSpec, balancing_weights
 from eegtorch.workflows._shared.predictions import probability_columns, with_likeliest
 
@@ -99,7 +100,7 @@ class Classes(Target):
         return balancing_weights(np.bincount(coded, minlength=len(self.names)))
 
     def outputs(self, network: Network, logits: Tensor) -> np.ndarray:
-        return logits.double().softmax(-1).cpu().numpy()
+        return to_wide_device(logits).double().softmax(-1).cpu().numpy()
 
     def with_prediction(self, table: pd.DataFrame) -> pd.DataFrame:
         return with_likeliest(table, self.names)
@@ -153,7 +154,7 @@ class Number(Target):
 
     def outputs(self, network: Network, logits: Tensor) -> np.ndarray:
         both = torch.cat([logits, network.target_mean.expand_as(logits)], -1)
-        return both.double().cpu().numpy()
+        return both.cpu().double().numpy()
 
     def with_prediction(self, table: pd.DataFrame) -> pd.DataFrame:
         return table
