@@ -4,12 +4,14 @@ defaults:
   - data: simulated
   - read: default
   - preprocess: default
+  - trainer: default  # for several devices or nodes
   - across_trials@trials: null  # on the command line, trials=multitaper, fourier or morlet
   - study: null
 
 out: ???
 overwrite: false
 device: cpu  # cuda, cuda:N, or auto for a GPU if there is one
+workers: null  # processes side by side on a CPU, or readers for each GPU; null: by the machine
 task: stress  # what data=simulated simulates
 title: null
 

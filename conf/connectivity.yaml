@@ -3,6 +3,7 @@ defaults:
   - _self_
   - read: default
   - preprocess: default
+  - trainer: default  # for several devices or nodes
   - dynamic: null
   - across_trials@trials: null  # on the command line, trials=multitaper, fourier or morlet
 
@@ -10,6 +11,7 @@ input: ???
 out: ???
 overwrite: false
 device: cpu  # cuda, cuda:N, or auto for a GPU if there is one
+workers: null  # processes side by side on a CPU, or readers for each GPU; null: by the machine
 measure: null   # one name or a list; null: wpli, or the dynamic mode's own default
 bands: default  # names, a set's name or ranges, such as [alpha,[18,22]]
 

@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,11 @@ from eegtorch._errors import InputError
 
 _LARGEST_REUSED_BLOCK = 31 * 2**20
 _ALWAYS_THERE = 2**28
+_sharers = ContextVar("sharers", default=1)
+
+
+class CrowdedError(Exception):
+    """The memory would do for this process alone, but not for all that work beside it."""
 
 
 def usable_device(name: str | torch.device) -> torch.device:
@@ -32,7 +38,7 @@ def usable_device(name: str | torch.device) -> torch.device:
     return probe.device
 
 
-def _memory_limit() -> float:
+def memory_limit() -> float:
     """The least of the machine's memory, its container's, and this process's limits."""
     if not hasattr(os, "sysconf"):
         return math.inf
@@ -45,13 +51,27 @@ def _memory_limit() -> float:
     return min(limit for limit in limits if limit > 0)
 
 
+@contextmanager
+def sharing_memory(processes: int) -> Iterator[None]:
+    """Within it, ``check_memory`` allows for so many processes that each need as much."""
+    token = _sharers.set(processes)
+    try:
+        yield
+    finally:
+        _sharers.reset(token)
+
+
 def check_memory(needed: float, what: str, advice: str) -> None:
     """Refuse settings that need more bytes than there are, before they are allocated."""
-    if needed > _ALWAYS_THERE and needed > (limit := _memory_limit()):
+    if needed <= _ALWAYS_THERE:
+        return
+    if needed > (limit := memory_limit()):
         raise InputError(
             f"{what} would need about {needed / 1e9:,.1f} GB of memory, but there are "
             f"{limit / 1e9:,.1f}; {advice}."
         )
+    if needed * _sharers.get() > limit:
+        raise CrowdedError(what)
 
 
 def free_bytes(device: torch.device) -> int:

@@ -16,6 +16,8 @@ usage: eegtorch compare [study=NAME] [data=NAME] [data.root=DIR] out=DIR [key=va
   test=           sign, signed_rank, rank_sum; by default it follows the design
   correction=     fdr (default), max, network, none
   device=cuda     measures on a GPU
+  workers=N       processes side by side on a CPU, or readers for each GPU; 0 for none
+  trainer.devices=N  devices on this machine; trainer.num_nodes=N for several machines
   overwrite=true  replaces an earlier result
 
 examples:
@@ -37,5 +39,7 @@ def run(config: Config) -> int:
     study = {field.name: config[field.name] for field in fields(Study) if field.name != "trials"}
     study["trials"] = config.get("trials")
     result = config.call(compare, config.data(), **study)
+    if result is None:  # in a further process
+        return 0
     print(result.summary)
     return analysed(config["out"])

@@ -13,6 +13,8 @@ usage: eegtorch connectivity input=FILE_OR_FOLDER_OR_MANIFEST out=DIR [key=value
   options.decimate=   true is faster at high rates, and not exact
   dynamic=rici        connectivity sample by sample
   device=cuda         measures on a GPU
+  workers=N           processes side by side on a CPU, or readers for each GPU; 0 for none
+  trainer.devices=N   devices on this machine; trainer.num_nodes=N for several machines
   overwrite=true      replaces an earlier result
 
 examples:
@@ -26,11 +28,13 @@ from eegtorch._checks import as_list, check_keywords
 from eegtorch._errors import InputError
 from eegtorch.commands._shared import Config, analysed
 
+_ONE_DEVICE = (None, 1, "auto", "32-true")  # the values in conf/trainer/default.yaml
+
 
 def _dynamic(config: Config) -> None:
     from eegtorch.workflows import dynamic_connectivity
 
-    windows = config.group("windows")
+    windows, trainer = config.group("windows"), config.get("trainer") or {}
     given = {
         "windows.duration (use dynamic.window)": windows.pop("duration", None),
         "windows.step (use dynamic.hop)": windows.pop("step", None),
@@ -41,6 +45,8 @@ def _dynamic(config: Config) -> None:
         "contrast": config["contrast"],
         "trials": config.get("trials"),
         "rectify": config["rectify"],
+        "workers": config.get("workers"),
+        "trainer (use device)": any(value not in _ONE_DEVICE for value in trainer.values()),
     }
     if names := [name for name, value in given.items() if value]:
         raise InputError(f"The dynamic mode does not take {', '.join(names)}; leave it out.")
@@ -51,13 +57,16 @@ def _dynamic(config: Config) -> None:
     config.call(dynamic_connectivity, config["input"], **settings | {"measure": measure})
 
 
-def _static(config: Config) -> None:
+def _static(config: Config) -> object:
     from eegtorch.workflows import connectivity
 
     groups = {key: config.group(key) for key in ("options", "phase")}
-    config.call(connectivity, config["input"], measure=config["measure"] or "wpli", **groups)
+    return config.call(connectivity, config["input"], measure=config["measure"] or "wpli", **groups)
 
 
 def run(config: Config) -> int:
-    (_dynamic if config.get("dynamic") else _static)(config)
+    if config.get("dynamic"):
+        _dynamic(config)
+    elif _static(config) is None:  # in a further process
+        return 0
     return analysed(config["out"])

@@ -86,12 +86,7 @@ from eegtorch.functional._power import (
 from eegtorch.functional._registry import KINDS, MEASURES, connectivity, find_measure
 from eegtorch.functional._resample import rate_ratio, resample, resample_by
 from eegtorch.functional._surrogates import SURROGATES, surrogate
-from eegtorch.functional._trials.across import (
-    TRIAL_MODES,
-    across_trials,
-    find_across,
-    trial_frequencies,
-)
+from eegtorch.functional._trials.across import across_transform, across_trials, find_across
 from eegtorch.functional._trials.coefficients import (
     convolved,
     morlet,
@@ -99,7 +94,9 @@ from eegtorch.functional._trials.coefficients import (
     tapered_bins,
     tapers_of,
 )
+from eegtorch.functional._trials.frequencies import TRIAL_MODES, trial_frequencies
 from eegtorch.functional._trials.reducing import over_samples
+from eegtorch.functional._trials.transform import SharedTransform
 from eegtorch.functional._welch import Detrend, Window, bin_overlap, segment_length
 from eegtorch.kernels import full_precision, onnx_ready
 

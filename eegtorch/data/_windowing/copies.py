@@ -48,6 +48,10 @@ class Copies:
             self._owners.append((entry.subject, Path(entry.name).name))
             self._marks.append(mark)
 
+    def extend(self, other: "Copies") -> None:
+        self._owners += other._owners
+        self._marks += other._marks
+
     def _pairs(self) -> list[str]:
         if not self._marks:
             return []

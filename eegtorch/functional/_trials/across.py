@@ -1,34 +1,25 @@
 """Any measure that allows it, taken across trials."""
 
 import functools
-import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from eegtorch._checks import check_choice, check_count, check_switch, is_number, positive
+from eegtorch._checks import check_choice, check_switch
 from eegtorch._errors import InputError
-from eegtorch._resources import check_memory
 from eegtorch._settings import either
-from eegtorch.functional._bands import Band, Bands, resolve_bands
-from eegtorch.functional._checks import real_signal, without_mean
+from eegtorch.functional._bands import Band, Bands
 from eegtorch.functional._correlation import exact_products
 from eegtorch.functional._dynamic.moving import Pairs, checked_pairs
 from eegtorch.functional._multivariate.factorisation import PADDING
 from eegtorch.functional._registry import MEASURES, Across
-from eegtorch.functional._trials.coefficients import convolved, morlet, tapered_bins, tapers_of
+from eegtorch.functional._trials.frequencies import ON_EDGE, TRIAL_MODES, Numbers, is_inside
 from eegtorch.functional._trials.reducing import over_samples
+from eegtorch.functional._trials.transform import TrialTransform
 from eegtorch.kernels import constant
-
-TRIAL_MODES = ("multitaper", "fourier", "morlet")
-_WAVELETS_AN_OCTAVE, _FEWEST_WAVELETS = 6, 3
-_BYTES_OF_WAVELETS = 48  # for each sample, while they are made
-_ON_EDGE = 1e-9
-Numbers = float | Sequence[float] | Tensor
 
 
 def find_across(measure: str, mode: str, options: Sequence[str] = ()) -> Across:
@@ -46,86 +37,6 @@ def find_across(measure: str, mode: str, options: Sequence[str] = ()) -> Across:
             valid = ", ".join(across.options) or "none"
             raise InputError(f"Across trials, {measure} has no option {option!r}; it has: {valid}.")
     return across
-
-
-def _numbers(name: str, values: Any) -> list[float]:
-    values = values.tolist() if hasattr(values, "tolist") else values
-    found = list(values) if isinstance(values, Sequence) else [values]
-    if not found or not all(is_number(value) and value > 0 for value in found):
-        raise InputError(f"{name} must be one or more numbers above 0, not {values!r}.")
-    return [float(value) for value in found]
-
-
-def _usual_wavelets(band: Band, seconds: float) -> list[float]:
-    """The middles of equal steps in pitch, from where a trial holds one cycle."""
-    low = min(max(band.fmin, 1 / seconds), band.fmax / 2 if not band.fmin else band.fmax)
-    count = max(math.ceil(_WAVELETS_AN_OCTAVE * math.log2(band.fmax / low)), _FEWEST_WAVELETS)
-    return [low * (band.fmax / low) ** ((k + 0.5) / count) for k in range(count)]
-
-
-def _inside(band: Band, hz: float, margin: float = _ON_EDGE) -> bool:
-    return band.fmin - margin <= hz <= band.fmax + margin
-
-
-def trial_frequencies(
-    n_times: int, sfreq: float, bands: Bands, *, mode: str = "multitaper", freqs: Any = None
-) -> list[float]:
-    """The frequencies at which :func:`across_trials` measures.
-
-    They are the FFT's bins above 0 Hz, or the wavelets' ``freqs``, that lie in a band or on its
-    edge. A band without any is an error.
-
-    Parameters
-    ----------
-    n_times : int
-        The samples in a trial.
-    sfreq, bands, mode, freqs
-        As in :func:`across_trials`.
-
-    Returns
-    -------
-    list of float
-        In Hz, in rising order: the axis that ``by="frequency"`` gives.
-
-    Examples
-    --------
-    >>> from eegtorch import functional as F
-    >>> F.trial_frequencies(160, 160, "theta")
-    [4.0, 5.0, 6.0, 7.0, 8.0]
-    """
-    check_choice("mode", mode, TRIAL_MODES)
-    resolved = resolve_bands(bands, sfreq)
-    if mode != "morlet":
-        if freqs is not None:
-            raise InputError(f"freqs is for the mode morlet; {mode} measures at the FFT's bins.")
-        offered = [k * sfreq / n_times for k in range(1, n_times // 2 + 1)]
-    elif freqs is None:
-        offered = sorted({hz for band in resolved for hz in _usual_wavelets(band, n_times / sfreq)})
-    elif (offered := _numbers("freqs", freqs)) != sorted(set(offered)):
-        raise InputError(f"freqs must rise, but they are {offered}.")
-    for band in resolved:
-        if not any(_inside(band, hz) for hz in offered):
-            why = f"{n_times} samples give bins {sfreq / n_times:.3g} Hz apart"
-            raise InputError(
-                f"The band {band.fmin:g}-{band.fmax:g} Hz holds no frequency, as "
-                f"{'freqs has none in it' if mode == 'morlet' else why}; widen the band."
-            )
-    return [hz for hz in offered if any(_inside(band, hz) for band in resolved)]
-
-
-def _wavelet_cycles(
-    frequencies: Sequence[float], seconds: float, n_cycles: Numbers | None, freqs: Any
-) -> list[float]:
-    """One for each frequency. By default 7, or as many as half a trial holds, down to 1."""
-    if n_cycles is None:
-        return [min(max(hz * seconds / 2, 1.0), 7.0) for hz in frequencies]
-    cycles = _numbers("n_cycles", n_cycles)
-    if len(cycles) == 1:
-        return cycles * len(frequencies)
-    given = [] if freqs is None else _numbers("freqs", freqs)
-    if len(cycles) != len(given):
-        raise InputError(f"n_cycles must be one number, or one for each of {len(given)} freqs.")
-    return [cycles[given.index(hz)] for hz in frequencies]
 
 
 def _chosen(pairs: Pairs, seed: int | None, channels: int) -> list[tuple[int, int]] | None:
@@ -155,7 +66,7 @@ def _band_weights(bands: Sequence[Band], hz: Sequence[float], slopes: bool) -> l
     """(frequencies, bands). A slope sums the steps up to each frequency between the edges."""
     columns = []
     for band in bands:
-        inside = [_inside(band, f, -_ON_EDGE if slopes else _ON_EDGE) for f in hz]
+        inside = [is_inside(band, f, -ON_EDGE if slopes else ON_EDGE) for f in hz]
         if slopes and sum(inside) < 2:
             raise InputError(
                 f"A phase slope needs two frequencies between the edges of {band.fmin:g}-"
@@ -177,6 +88,58 @@ def _in_bands(blocks: Iterator[Tensor], weights: list[list[float]], slopes: bool
                 totals[k] = totals[k] + weight * value if weight else totals[k]
             below = own
     return torch.stack(totals, 1)
+
+
+def across_transform(
+    transform: TrialTransform,
+    measure: str,
+    options: Mapping[str, Any],
+    by: str = "band",
+    by_time: bool = False,
+    pairs: Sequence[Sequence[int]] | None = None,
+) -> Tensor:
+    """``across_trials``, from a transform that several calls may share."""
+    mode, device = transform.mode, transform.x.device
+    across = find_across(measure, mode, list(options))
+    check_choice("by", by, ["band", "frequency"])
+    check_switch("by_time", by_time)
+    if mode != "morlet" and by_time:
+        raise InputError(f"by_time, hop and n_cycles are for the mode morlet, not {mode}.")
+    if across.needs == "slope" and by != "band":
+        raise InputError(f"{measure} is a slope over a band, and has no value at one frequency.")
+    if pairs is not None and MEASURES[measure].kind == "group":
+        raise InputError(f"{measure} is between groups, and takes neither pairs nor a seed.")
+    channels = None
+    if pairs is not None and across.pairwise:
+        places = {k: place for place, k in enumerate(sorted({k for p in pairs for k in p}))}
+        channels = constant(tuple(places), torch.int64, device)
+        pairs = [(places[a], places[b]) for a, b in pairs]
+    index = None
+    if pairs is not None:
+        index = constant(tuple([(a, b) for a, b in pairs]), torch.int64, device)
+    function = functools.partial(across.function, **options) if options else across.function
+    slopes, every_bin = across.needs == "slope", across.needs == "spectrum"
+    weights = _band_weights(transform.bands, transform.hz, slopes)
+
+    def measured() -> Iterator[Tensor]:
+        for z in transform.blocks(channels, every_bin):
+            if every_bin:
+                values = _of_spectrum(
+                    function, z, PADDING * transform.n_times, index, across.pairwise
+                )
+                bins = constant(tuple(transform.bins), torch.int64, device)
+                yield values[:, ::PADDING].index_select(1, bins)
+            elif mode == "morlet":
+                values = over_samples(function, z, index, across.pairwise)
+                yield (values if by_time or slopes else values.mean(1))[:, None]
+            else:
+                yield over_samples(function, z, index, across.pairwise)
+
+    blocks = measured()
+    result = _in_bands(blocks, weights, slopes) if by == "band" else torch.cat(list(blocks), 1)
+    if slopes and mode == "morlet" and not by_time:
+        result = result.mean(2)
+    return result.reshape(*transform.batch, *result.shape[1:])
 
 
 def across_trials(
@@ -264,60 +227,10 @@ def across_trials(
     >>> F.across_trials(x, 160, "beta", mode="morlet", by="frequency", by_time=True, **one).shape
     torch.Size([8, 160, 3])
     """
-    across, x = find_across(measure, mode, list(options)), real_signal(x)
-    if x.ndim < 3 or x.shape[-3] < 2:
-        raise InputError(
-            f"x must be (..., trials, channels, times) with 2 trials or more, not {tuple(x.shape)}."
-        )
-    check_choice("by", by, ["band", "frequency"])
-    check_switch("by_time", by_time)
-    check_count("hop", hop, 1)
-    positive("bandwidth", bandwidth, "Hz")
-    if mode != "morlet" and (by_time or hop > 1 or n_cycles is not None):
-        raise InputError(f"by_time, hop and n_cycles are for the mode morlet, not {mode}.")
-    if mode != "multitaper" and bandwidth is not None:
-        raise InputError(f"bandwidth is for the mode multitaper, not {mode}.")
-    if across.needs == "slope" and by != "band":
-        raise InputError(f"{measure} is a slope over a band, and has no value at one frequency.")
+    find_across(measure, mode, list(options))
+    transform = TrialTransform(
+        x, sfreq, bands, mode=mode, bandwidth=bandwidth, freqs=freqs, n_cycles=n_cycles, hop=hop
+    )
     seed = either("seed_channel", seed_channel, "seed", seed)
-    batch, n = x.shape[:-3], x.shape[-1]
-    x, chosen = x.reshape(math.prod(batch), *x.shape[-3:]), _chosen(pairs, seed, x.shape[-2])
-    if chosen is not None and MEASURES[measure].kind == "group":
-        raise InputError(f"{measure} is between groups, and takes neither pairs nor a seed.")
-    if chosen is not None and across.pairwise:
-        places = {k: place for place, k in enumerate(sorted({k for p in chosen for k in p}))}
-        x = x.index_select(-2, constant(tuple(places), torch.int64, x.device))
-        chosen = [(places[a], places[b]) for a, b in chosen]
-    index = None if chosen is None else constant(tuple(chosen), torch.int64, x.device)
-    function = functools.partial(across.function, **options) if options else across.function
-    hz = trial_frequencies(n, sfreq, bands, mode=mode, freqs=freqs)
-    slopes = across.needs == "slope"
-    weights = _band_weights(resolve_bands(bands, sfreq), hz, slopes)
-
-    def of_wavelets() -> Iterator[Tensor]:
-        cycles = _wavelet_cycles(hz, n / sfreq, n_cycles, freqs)
-        samples = sum([2 * own / f * sfreq for f, own in zip(hz, cycles, strict=True)])
-        check_memory(_BYTES_OF_WAVELETS * samples, "Wavelets of so many n_cycles", "use fewer")
-        wavelets = [morlet(f, own, sfreq, x) for f, own in zip(hz, cycles, strict=True)]
-        for z in convolved(without_mean(x), wavelets, hop):
-            values = over_samples(function, z.permute(0, 4, 2, 1, 3), index, across.pairwise)
-            yield (values if by_time or slopes else values.mean(1))[:, None]
-
-    def of_tapers() -> Iterator[Tensor]:
-        tapers, bins = tapers_of(mode, x, sfreq, bandwidth), [round(f * n / sfreq) for f in hz]
-        if across.needs != "spectrum":
-            z = tapered_bins(x, tapers, bins)
-            yield over_samples(function, z, index, across.pairwise)
-        else:
-            zeros = 0, (PADDING - 1) * n
-            z = tapered_bins(
-                pad(without_mean(x), zeros), pad(tapers, zeros), range(PADDING * n // 2 + 1)
-            )
-            values = _of_spectrum(function, z, PADDING * n, index, across.pairwise)[:, ::PADDING]
-            yield values.index_select(1, constant(tuple(bins), torch.int64, x.device))
-
-    blocks = of_wavelets() if mode == "morlet" else of_tapers()
-    result = _in_bands(blocks, weights, slopes) if by == "band" else torch.cat(list(blocks), 1)
-    if slopes and mode == "morlet" and not by_time:
-        result = result.mean(2)
-    return result.reshape(*batch, *result.shape[1:])
+    chosen = _chosen(pairs, seed, transform.x.shape[-2])
+    return across_transform(transform, measure, options, by, by_time, chosen)

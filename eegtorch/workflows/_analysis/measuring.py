@@ -36,9 +36,10 @@ from eegtorch.workflows._analysis.unrelated import (
     SWUNG_SCALES,
     SwingingLags,
     decoupled,
+    decoupling_orders,
     faded,
     rotated_together,
-    shuffled,
+    shuffled_orders,
     units_of,
     without_direction,
 )
@@ -252,7 +253,6 @@ def beside_surrogates(
 def of_shuffled_trials(
     x: Tensor,
     sets: TrialSets,
-    bands: Sequence[Band],
     names: Sequence[str],
     options: Mapping[str, Any],
     draw: tuple[int, str, torch.Generator],
@@ -262,14 +262,14 @@ def of_shuffled_trials(
     found = defaultdict(list)
     count, _, rng = draw
     for _ in range(count):
-        unrelated = shuffled(x, rng, sets.overlap > 1, units)
+        unrelated = sets.reordered(shuffled_orders(x.shape, rng, sets.overlap > 1, units))
         for name in names:
-            y = unrelated
+            own = unrelated
             if name in _OF_DIRECTION:  # Neighbours that overlap run the same way.
                 flips = torch.rand(len(x), generator=rng).lt(0.5).to(x.device)
                 stretch = torch.arange(len(x), device=x.device) // (4 * sets.overlap - 3)
-                y = torch.where(flips[stretch, None, None], x.flip(-1), x)
-            found[name].append(sets.matrices(y, bands, name, options))
+                own = sets.of_signal(torch.where(flips[stretch, None, None], x.flip(-1), x))
+            found[name].append(own.matrices(name, options))
     return {name: np.stack(drawn) for name, drawn in found.items()}
 
 
@@ -283,8 +283,8 @@ def measured(
 ) -> dict[str, np.ndarray]:
     """Each measure as (segments, bands), with an axis of channels or two as its kind has it.
 
-    With ``sets``, matrices are taken across the segments, which then count as one. The other kinds
-    are of the EEG alone.
+    With their ``sets``, matrices are taken across the segments, which then count as one. The other
+    kinds are of the EEG alone.
     """
     if not names:
         return {}
@@ -309,7 +309,7 @@ def measured(
         found = _of_pairs((x[rows].to(device) for rows in batches), sfreq, bands, pairwise, options)
     else:
         across = [name for name in names if MEASURES[name].is_matrix]
-        found = {name: sets.matrices(x.to(device), bands, name, options)[None] for name in across}
+        found = {name: sets.matrices(name, options)[None] for name in across}
     return {
         name: found[name] if name in found else torch.cat([other(name, r) for r in batches]).numpy()
         for name in names
@@ -330,13 +330,16 @@ def by_chance(
     names = [name for name in names if MEASURES[name].is_coupling]
     of_groups = [name for name in names if MEASURES[name].kind == "group"]
     of_channels = [name for name in names if name not in (*of_groups, *COUPLING_METHODS)]
+
+    def unrelated(names: Sequence[str], units: np.ndarray | None) -> dict[str, np.ndarray]:
+        moved = decoupled(segments, seed, bool(sets), units)
+        reordered = sets.reordered(decoupling_orders(segments, seed, units)) if sets else None
+        return measured(moved, bands, names, options, device, reordered)
+
     if of_channels:
-        unrelated = decoupled(segments, seed, bool(sets))
-        found |= measured(unrelated, bands, of_channels, options, device, sets)
+        found |= unrelated(of_channels, None)
     if of_groups:
-        units = units_of(options["groups"], len(segments.ch_names))
-        unrelated = decoupled(segments, seed, bool(sets), units)
-        found |= measured(unrelated, bands, of_groups, options, device, sets)
+        found |= unrelated(of_groups, units_of(options["groups"], len(segments.ch_names)))
     for name in COUPLING_METHODS.keys() & names:
         x = as_signal(segments.eeg.data)
         rng = torch.Generator().manual_seed(int(np.random.default_rng(seed).integers(2**62)))

@@ -1,10 +1,12 @@
 """What the three analyses do before they measure, and how they publish."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,9 +19,11 @@ from eegtorch._errors import InputError
 from eegtorch._resources import usable_device
 from eegtorch._settings import unused
 from eegtorch._wording import one_line
-from eegtorch.data import ChannelMap, Entry, Pipeline, Preprocessing, Reading, Windowing
+from eegtorch.data import ChannelMap, Entry, Pipeline, Preprocessing, Reading, Recording, Windowing
 from eegtorch.functional import MEASURES, Band
+from eegtorch.workflows._analysis.crew import Crew
 from eegtorch.workflows._analysis.quality import QUALITY_TABLES, QualityAccount
+from eegtorch.workflows._analysis.rounds import Task
 from eegtorch.workflows._analysis.segments import Notes
 from eegtorch.workflows._shared.inputs import (
     Group,
@@ -29,9 +33,11 @@ from eegtorch.workflows._shared.inputs import (
     fingerprints,
 )
 from eegtorch.workflows._shared.output import Output
+from eegtorch.workflows._shared.shares import size_and_time_of_files
 
 SKIPPED = "skipped.csv"
 _OF_MODELS = ("_granger", "pdc", "dtf")
+_FEWEST_BYTES_A_SAMPLE = 2
 
 
 def _as_windowing(given: Group[Windowing]) -> Windowing | None:
@@ -42,6 +48,50 @@ def _as_windowing(given: Group[Windowing]) -> Windowing | None:
             raise InputError(f"windows.{keys[0]} needs windows.duration, in seconds.")
         return None
     return None if given is None else as_group("windows", Windowing, given)
+
+
+def quality_account(steps: Preprocessing, bands: Sequence[Band]) -> QualityAccount:
+    return QualityAccount(steps, bands, "Flat channels have a connectivity of 0")
+
+
+class _Unreadable(NamedTuple):
+    name: str
+    error: InputError
+
+
+def _loaded(entry: Entry) -> Entry | _Unreadable:
+    try:
+        return replace(entry, source=replace(entry.read(), name=entry.name))
+    except InputError as error:
+        return _Unreadable(entry.name, error)
+
+
+def _read_and_prepare(prepare: Callable[..., Any], item: tuple[int, Entry], notes: Notes) -> Any:
+    number, entry = item
+    loaded = _loaded(entry)
+    return loaded if isinstance(loaded, _Unreadable) else prepare(number, loaded, notes)
+
+
+def _measure_if_read(
+    measure: Callable[..., Any], prepared: Any, notes: Notes, device: torch.device
+) -> Any:
+    return prepared if isinstance(prepared, _Unreadable) else measure(prepared, notes, device)
+
+
+def _samples_of(
+    entries: Sequence[Entry], windowing: Windowing | None
+) -> dict[Path | Recording, int]:
+    """In the windows of each whole recording. For a file, the most that its size allows."""
+    overlap = 1.0
+    if windowing and windowing.step:
+        overlap = max(windowing.duration / windowing.step, 1)
+    samples: dict[Path | Recording, int] = {}
+    for entry in entries:
+        if isinstance(entry.source, Recording):
+            samples[entry.source] = entry.source.data.size
+        elif entry.source not in samples:
+            samples[entry.source] = size_and_time_of_files(entry)[0] // _FEWEST_BYTES_A_SAMPLE
+    return {source: round(overlap * count) for source, count in samples.items()}
 
 
 class Analysis:
@@ -74,20 +124,48 @@ class Analysis:
                 "(X, y, groups) is for training. For an analysis, give {label: {subject: trials}}."
             )
 
-    def _skip(self, entry: Entry, error: InputError) -> None:
-        if len({own.name for own in self.corpus.entries}) == 1:
+    def _skip(self, name: str, error: InputError) -> None:
+        if all(entry.name == name for entry in self.corpus.entries):
             raise error
-        self._skipped[entry.name] = error
-        named = "" if entry.name in str(error) else f" {entry.name}"
+        self._skipped[name] = error
+        named = "" if name in str(error) else f" {name}"
         self.notes.add(f"Skipped{named}: {error}")
 
     def loaded(self, entry: Entry) -> Entry | None:
         """The entry with its file read, once for all that looks at it; None if that fails."""
-        try:
-            return replace(entry, source=replace(entry.read(), name=entry.name))
-        except InputError as error:
-            self._skip(entry, error)
+        if isinstance(loaded := _loaded(entry), _Unreadable):
+            self._skip(*loaded)
             return None
+        return loaded
+
+    def each_recording(
+        self,
+        crew: Crew,
+        title: str,
+        prepare: Callable[[int, Entry, Notes], Any],
+        take: Callable[[Any], None],
+        measure: Callable[[Any, Notes, torch.device], Any] | None = None,
+    ) -> None:
+        """Any process may ``prepare`` a loaded entry and ``measure`` that. This one takes all."""
+
+        def take_or_skip(result: Any) -> None:
+            if isinstance(result, _Unreadable):
+                self._skip(*result)
+            else:
+                take(result)
+
+        entries = self.corpus.entries
+        samples, spans = _samples_of(entries, self.windowing), Counter(e.source for e in entries)
+        task = Task(
+            title,
+            list(enumerate(entries)),
+            [samples[entry.source] // spans[entry.source] for entry in entries],
+            max(samples.values(), default=0),
+            partial(_read_and_prepare, prepare),
+            partial(_measure_if_read, measure) if measure else None,
+        )
+        crew.each(task, self.notes, take_or_skip)
+        self.check_any_read()
 
     def check_any_read(self) -> None:
         if self._skipped and all(entry.name in self._skipped for entry in self.corpus.entries):
@@ -120,9 +198,6 @@ class Analysis:
                     "Filtering and resampling can reverse the direction of Granger causality, PDC "
                     "and DTF; check it without those steps."
                 )
-
-    def quality_account(self, bands: Sequence[Band]) -> QualityAccount:
-        return QualityAccount(self.steps, bands, "Flat channels have a connectivity of 0")
 
     def positions(self, ch_names: list[str], peripheral: Sequence[str] = ()) -> np.ndarray:
         """By the channels' names or, where those fail, as the first recording has them."""

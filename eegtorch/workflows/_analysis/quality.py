@@ -58,6 +58,10 @@ class QualityAccount:
         self._found.append((replace(entry, source=Path(entry.name)), quality, lost))
         return [] if self._steps.interpolate else quality.marked
 
+    def extend(self, other: "QualityAccount") -> None:
+        self._found += other._found
+        self.amplitudes |= other.amplitudes
+
     def table(self) -> pd.DataFrame:
         rows = [
             {
@@ -146,6 +150,10 @@ class NoiseFloors:
                 if len(known := sizes[:, k][~np.isnan(sizes[:, k])]):
                     floor = _Floor(side, seconds, known.mean(), np.quantile(known, FLOOR_QUANTILES))
                     self._found[length, name, band].append(floor)
+
+    def extend(self, other: "NoiseFloors") -> None:
+        for key, floors in other._found.items():
+            self._found[key] += floors
 
     def table(self, sides: Sequence[str] = ()) -> pd.DataFrame:
         """The columns that end in a, b and so on are those of the ``sides``."""

@@ -28,6 +28,7 @@ from eegtorch.data import (
 _SHORTEST_SPAN, _SHORTEST_EPOCH = 0.5, 0.1  # seconds; the second applies if nothing is longer
 _MATCHED = 8  # samples
 _LONG_SECONDS, _LONG_VALUES = 600, 2**25
+_BYTES_A_PROCESS, _BYTES_A_SAMPLE, _BYTES_IF_LONG = 2**28, 64, 20
 _BY_SEGMENT = ("data", "onsets", "starts")
 
 
@@ -116,6 +117,12 @@ class Notes(list[str]):
 def is_long(shape: Sequence[int], sfreq: float) -> bool:
     """Whether one segment of ``(..., channels, times)`` is so large that memory must be spared."""
     return shape[-1] >= _LONG_SECONDS * sfreq and shape[-2] * shape[-1] > _LONG_VALUES
+
+
+def bytes_to_measure(samples: int) -> int:
+    """Roughly, for a process with a recording that has so many in all its channels."""
+    spared = max(_BYTES_A_SAMPLE * _LONG_VALUES, _BYTES_IF_LONG * samples)
+    return _BYTES_A_PROCESS + min(_BYTES_A_SAMPLE * samples, spared)
 
 
 def without_offset(data: np.ndarray) -> np.ndarray:

@@ -116,6 +116,10 @@ class Traps:
         if "cacoh" in names and _groups_depend(segments, options):
             self._add("dependent groups", ["cacoh"], bands)
 
+    def extend(self, other: "Traps") -> None:
+        for trap, places in other._found.items():
+            self._found[trap] |= places
+
     def warn(self, notes: Notes) -> Cautions:
         cautions: Cautions = {}
         for trap, places in self._found.items():

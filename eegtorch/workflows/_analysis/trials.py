@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import asdict, dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -17,13 +19,14 @@ from eegtorch.functional import (
     MEASURES,
     TRIAL_MODES,
     Band,
-    across_trials,
+    SharedTransform,
+    across_transform,
     find_across,
-    trial_frequencies,
 )
-from eegtorch.workflows._analysis.segments import Segments
+from eegtorch.workflows._analysis.segments import Segments, without_offset
 
 _FAR_FEWER, _FEWEST = 0.2, 2
+_MOST_KEPT_BYTES = 2**29  # of coefficients
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -152,17 +155,52 @@ def check_enough(segments: Segments, name: str) -> None:
 
 
 class TrialSets:
-    """The trials of one cue in sets of ``size``. Each trial is in one set, or in two."""
+    """The trials of one cue in sets of ``size``. Each trial is in one set, or in two.
 
-    def __init__(self, trials: Trials, segments: Segments, size: int) -> None:
-        self.trials, self.size, self._sfreq = trials, size, segments.sfreq
+    They are transformed once, for all measures, sets and orders.
+    """
+
+    def __init__(
+        self,
+        trials: Trials,
+        segments: Segments,
+        size: int,
+        bands: Sequence[Band],
+        device: torch.device,
+    ) -> None:
+        self.trials, self.size, self._sfreq, self._bands = trials, size, segments.sfreq, bands
         total, self._length = len(segments.data), segments.data.shape[-1]
         self.overlap = segments.overlap
         # At random, as every other trial would be a set with a rhythm of its own.
         order = np.random.default_rng(0).permutation(total)
-        self._sets = torch.from_numpy(np.resize(order, (math.ceil(total / size), size)))
+        self._sets = torch.from_numpy(np.resize(order, (math.ceil(total / size), size))).to(device)
         self._hop = max(round(trials.hop * self._sfreq), 1)
         self._offset, self._spans = segments.offset, self._baseline_and_rest(segments.offset)
+        self._parts = self._transforms(torch.from_numpy(without_offset(segments.data)).to(device))
+
+    def _transforms(self, x: Tensor) -> list[SharedTransform]:
+        """Of the whole trials or, for tapers with a baseline, of that and then of each piece."""
+        trials, parts = self.trials, [x]
+        how = {key: getattr(trials, key) for key in ("mode", "bandwidth", "freqs", "n_cycles")}
+        how["hop"] = self._hop if trials.mode == "morlet" else 1
+        if self._spans and trials.mode != "morlet":
+            # Pieces as long as the baseline have its frequencies, and its bias.
+            baseline, rest = (x[..., span] for span in self._spans)
+            parts = [baseline, *rest.unfold(-1, baseline.shape[-1], baseline.shape[-1]).unbind(-2)]
+        room = _MOST_KEPT_BYTES // len(parts)
+        return [SharedTransform(part, self._sfreq, self._bands, room, **how) for part in parts]
+
+    def reordered(self, orders: Tensor) -> "TrialSets":
+        """With each channel's trials in the order that ``(trials, channels)`` has for it."""
+        other = copy(self)
+        other._sets = orders.to(self._sets.device)[self._sets]
+        return other
+
+    def of_signal(self, x: Tensor) -> "TrialSets":
+        """The same sets of other samples, which need a transform of their own."""
+        other = copy(self)
+        other._parts = self._transforms(x)
+        return other
 
     def _baseline_and_rest(self, offset: float) -> tuple[slice, slice] | None:
         if self.trials.baseline is None:
@@ -192,49 +230,36 @@ class TrialSets:
         steps = np.arange(0, self._length, self._hop) / self._sfreq
         return self._offset + steps if self.trials.mode == "morlet" else np.array([np.nan])
 
-    def frequencies(self, bands: Sequence[Band]) -> np.ndarray:
-        n, trials = self._length, self.trials
-        if self._spans and trials.mode != "morlet":
-            n = self._spans[0].stop - self._spans[0].start
-        return np.array(
-            trial_frequencies(n, self._sfreq, bands, mode=trials.mode, freqs=trials.freqs)
-        )
+    @property
+    def frequencies(self) -> np.ndarray:
+        return np.array(self._parts[0].hz)
 
     def _at_steps(self, span: slice) -> slice:
         return slice(*(None if k is None else -(-k // self._hop) for k in (span.start, span.stop)))
 
-    def by_time(
-        self, x: Tensor, bands: Sequence[Band], name: str, options: Mapping[str, Any], **how: Any
-    ) -> Tensor:
-        """Of all the trials ``x``: what ``across_trials`` gives, with an axis of the ``times``."""
-        trials, measure = self.trials, MEASURES[name]
-        how |= {key: getattr(trials, key) for key in ("mode", "bandwidth", "freqs", "n_cycles")}
-        how |= {k: v for k, v in options.items() if k in find_across(name, trials.mode).options}
-        how |= {"by_time": True, "hop": self._hop} if trials.mode == "morlet" else {}
+    def by_time(self, name: str, options: Mapping[str, Any], **how: Any) -> Tensor:
+        """What ``across_trials`` gives for these sets, with an axis of the ``times``."""
+        is_morlet = self.trials.mode == "morlet"
+        own = {k: v for k, v in options.items() if k in find_across(name, self.trials.mode).options}
 
-        def mean(parts: Sequence[Tensor]) -> Tensor:
-            sets = (part[rows] for part in parts for rows in self._sets.to(x.device))
-            each = (across_trials(own, self._sfreq, bands, measure=name, **how) for own in sets)
-            return sum(each, x.new_zeros(())) / (len(parts) * len(self._sets))
+        def mean(parts: Sequence[SharedTransform]) -> Tensor:
+            sets = (part.chosen(rows) for part in parts for rows in self._sets)
+            each = (across_transform(one, name, own, by_time=is_morlet, **how) for one in sets)
+            values = reduce(torch.add, each) / (len(parts) * len(self._sets))
+            return values if is_morlet else values[:, None]
 
-        if trials.mode == "morlet":
-            values = mean([x])
-            if self._spans is None:
-                return values
+        if self._spans is None:
+            return mean(self._parts)
+        if is_morlet:
+            values = mean(self._parts)
             before = values[:, self._at_steps(self._spans[0])].mean(1, keepdim=True)
-        elif self._spans is None:
-            return mean([x])[:, None]
-        else:  # Pieces as long as the baseline have its frequencies, and its bias.
-            baseline, rest = (x[..., span] for span in self._spans)
-            pieces = rest.unfold(-1, baseline.shape[-1], baseline.shape[-1]).unbind(-2)
-            values, before = mean(pieces)[:, None], mean([baseline])[:, None]
-        return values - before + measure.neutral
+        else:
+            values, before = mean(self._parts[1:]), mean(self._parts[:1])
+        return values - before + MEASURES[name].neutral
 
-    def matrices(
-        self, x: Tensor, bands: Sequence[Band], name: str, options: Mapping[str, Any]
-    ) -> np.ndarray:
+    def matrices(self, name: str, options: Mapping[str, Any]) -> np.ndarray:
         """(bands, channels, channels), as the mean over the time that is not the baseline's."""
-        values = self.by_time(x, bands, name, options)
+        values = self.by_time(name, options)
         if self._spans and self.trials.mode == "morlet":
             values = values[:, self._at_steps(self._spans[1])]
         return values.mean(1).cpu().numpy()

@@ -38,6 +38,14 @@ def _rotated(x: np.ndarray, samples: int) -> np.ndarray:
     return np.roll(x - ramp, samples, -1)
 
 
+def decoupling_orders(
+    segments: Segments, seed: Sequence[int], units: np.ndarray | None = None
+) -> Tensor:
+    """The ``shuffled_orders`` in which ``decoupled`` puts trials."""
+    rng = torch.Generator().manual_seed(int(np.random.default_rng(seed).integers(2**62)))
+    return shuffled_orders(segments.data.shape, rng, segments.overlap > 1, units)
+
+
 def decoupled(
     segments: Segments, seed: Sequence[int], across_trials: bool, units: np.ndarray | None = None
 ) -> Segments:
@@ -49,9 +57,8 @@ def decoupled(
     count, channels, length = segments.data.shape
     units = np.arange(channels) if units is None else units
     if across_trials:
-        rng = torch.Generator().manual_seed(int(np.random.default_rng(seed).integers(2**62)))
-        data = shuffled(torch.from_numpy(segments.data), rng, segments.overlap > 1, units)
-        return replace(segments, data=data.numpy())
+        orders = decoupling_orders(segments, seed, units).numpy()
+        return replace(segments, data=segments.data[orders, np.arange(channels)])
     draws, n_units = np.random.default_rng(seed), units.max() + 1
     n_shifts = max(count // segments.overlap, 1)
     n_turns = math.ceil(n_units / n_shifts)
@@ -102,22 +109,20 @@ class SwingingLags(BandSignals):
         return self.decimated()
 
 
-def shuffled(
-    x: Tensor, rng: torch.Generator, overlapping: bool, units: np.ndarray | None = None
+def shuffled_orders(
+    shape: Sequence[int], rng: torch.Generator, overlapping: bool, units: np.ndarray | None = None
 ) -> Tensor:
-    """Each channel's trials in an order of their own. What the cue evokes in all of them stays.
+    """(trials, channels): an order of its own for each channel. What the cue evokes stays.
 
     Trials that overlap are not independent, so their order is only rotated.
     """
-    count, channels = x.shape[:2]
+    count, channels = shape[:2]
     if overlapping:
         first = torch.randint(count, (channels,), generator=rng)
         orders = (torch.arange(count)[:, None] + first) % count
     else:
         orders = torch.rand(count, channels, generator=rng).argsort(0)
-    if units is not None:
-        orders = orders[:, torch.from_numpy(units)]
-    return x.gather(0, orders.to(x.device)[..., None].expand_as(x))
+    return orders if units is None else orders[:, torch.from_numpy(units)]
 
 
 def rotated_together(x: Tensor, units: np.ndarray, rng: torch.Generator) -> Tensor:

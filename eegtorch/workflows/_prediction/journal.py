@@ -15,20 +15,16 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 from safetensors import SafetensorError, torch as safetensors
 
-from eegtorch._errors import InputError
 from eegtorch._files import digest_of, remove, whole, write_json
-from eegtorch.data import Entry, Recording, content_of, files_of
+from eegtorch.data import Entry, Recording, content_of
 from eegtorch.models import Tensors
+from eegtorch.workflows._shared.shares import size_and_time_of_files
 
 
 def _size_and_state(entry: Entry) -> tuple[int, Any]:
     if isinstance(entry.source, Recording):
         return entry.source.data.nbytes, content_of(entry.source)
-    try:
-        parts = [path.stat() for path in files_of(Path(entry.name))]
-    except (OSError, ValueError):
-        return 0, 0
-    return sum(part.st_size for part in parts), sum(part.st_mtime_ns for part in parts)
+    return size_and_time_of_files(entry)
 
 
 class Task(NamedTuple):
@@ -67,17 +63,6 @@ def plan_jobs(
     return jobs
 
 
-def share_of(jobs: Sequence[Job], rank: int, processes: int) -> list[Job]:
-    """One process's jobs. Each job goes to the process with the fewest bytes so far."""
-    loads, own = [0] * processes, []
-    for job in jobs:
-        taker = loads.index(min(loads))
-        loads[taker] += job.size + 1
-        if taker == rank:
-            own.append(job)
-    return own
-
-
 @dataclass(frozen=True, eq=False)
 class Result:
     """``note`` says why the recording was not calibrated. ``unfamiliar`` is NaN if unknown."""
@@ -109,10 +94,6 @@ class Journal:
         self.results.mkdir(parents=True, exist_ok=True)
         self.scratch.mkdir()
         write_json(self.settings, self.stamp)
-
-    def check_shared(self) -> None:
-        if not self.scratch.is_dir():
-            raise InputError(f"out={self.folder.parent} must be a folder that all nodes share.")
 
     @contextmanager
     def _whole(self, path: Path) -> Iterator[IO[bytes]]:

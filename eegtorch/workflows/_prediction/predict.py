@@ -25,7 +25,6 @@ from eegtorch.data import Entry, Reading, are_trials, cell_in
 from eegtorch.kernels import without_compiler
 from eegtorch.models import TrainedModel, load
 from eegtorch.workflows._prediction.journal import Job, Journal, Task, plan_jobs
-from eegtorch.workflows._prediction.runners import Runner, runner_for
 from eegtorch.workflows._prediction.tables import (
     Results,
     by_subject,
@@ -38,6 +37,7 @@ from eegtorch.workflows._prediction.worker import Assignment, Predictor
 from eegtorch.workflows._shared.inputs import Group, as_group, fingerprints
 from eegtorch.workflows._shared.model_input import ModelInput
 from eegtorch.workflows._shared.output import Output
+from eegtorch.workflows._shared.runners import Runner, asked_of, runner_for
 from eegtorch.workflows._shared.slurm import was_requeued
 
 _PRODUCTS = ("predictions.csv", "recordings.csv", "subjects.csv", "features.npy", "summary.json")
@@ -260,7 +260,7 @@ def predict(
     )
     resume = resume or was_requeued()
     output = None if out is None else Output(out, _PRODUCTS, overwrite, resume)
-    runner, began = runner_for(trainer or {}), time.monotonic()
+    runner, began = runner_for(asked_of(trainer or {}, "predict")), time.monotonic()
     if output is None:
         unused("nothing is written without out", "features", "overwrite", "resume")
         if runner.processes > 1:

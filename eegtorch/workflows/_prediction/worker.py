@@ -1,32 +1,37 @@
 """Works through one process's share of a prediction run."""
 
-import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple, cast
+from itertools import accumulate, pairwise
+from typing import Any, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from eegtorch._processes import watch_parent
-from eegtorch._resources import keep_freed_memory, spare_cores, torch_threads
+from eegtorch._resources import keep_freed_memory, spare_cores
 from eegtorch._wording import LOG
 from eegtorch.data import ScriptlessLoader, StoredWindows, WindowFile
 from eegtorch.kernels import without_compiler
 from eegtorch.models import Network, Tensors, TrainedModel, batches, summarize_batches
-from eegtorch.workflows._prediction.journal import Job, Journal, Result, Task, share_of
+from eegtorch.workflows._prediction.journal import Job, Journal, Result, Task
 from eegtorch.workflows._prediction.spool import Read, Spool
 from eegtorch.workflows._shared.model_input import ModelInput, usual_batch
-from eegtorch.workflows._shared.progress import progress_bar
+from eegtorch.workflows._shared.shares import (
+    MOST_WORKERS,
+    Place,
+    Tally,
+    check_shared,
+    share_of,
+    unchanged,
+)
+from eegtorch.workflows._shared.side_by_side import useful_processes
 from eegtorch.workflows._shared.training_data import Familiarity
 
-MOST_WORKERS = 8
 _RECORDINGS_AHEAD = 8
-_LOG_SECONDS = 30
 
 
 @dataclass
@@ -39,20 +44,6 @@ class Assignment:
     calibrate: bool
     announce_errors: bool
     is_small: bool
-
-
-def unchanged(item: Any) -> Any:
-    return item
-
-
-class Place(NamedTuple):
-    """Where a process works. ``neighbours`` counts those on its machine, itself included."""
-
-    device: torch.device
-    dtype: torch.dtype = torch.float32
-    rank: int = 0
-    processes: int = 1
-    neighbours: int = 1
 
 
 class Predictor:
@@ -71,18 +62,17 @@ class Predictor:
     def loader(self, given: Assignment, place: Place) -> DataLoader[Any]:
         """The recordings of this process, each of which is to be handed to ``step``."""
         self._assignment, self._journal, self._place = given, given.journal, place
-        jobs = share_of(given.jobs, place.rank, place.processes)
+        jobs = [given.jobs[k] for k in share_of([job.size for job in given.jobs], place)]
         self._steps = [(job, task) for job in jobs for task in job.tasks]
         self._arrived: list[tuple[Task, WindowFile]] = []
-        self._done = 0
         if jobs:
-            self._journal.check_shared()
+            check_shared(self._journal.scratch, self._journal.folder.parent)
         self._size = self._batch_size or usual_batch(self.model, place.device)
         workers, spare = self.workers, spare_cores(place.neighbours)
         if workers is None:
             workers = min(max(1, spare // 4) if place.device.type == "cpu" else spare, MOST_WORKERS)
         readers = min(workers, max(len(self._steps) - 1, 0))
-        self._cores = max(spare + 1 - readers, 1)
+        self._tally = Tally("Predicting", len(self._steps), place, readers)
         tasks = [task for _, task in self._steps]
         self._spool = Spool(self.source, tasks, self._journal.scratch, place.device, place.dtype)
         return ScriptlessLoader(
@@ -95,15 +85,8 @@ class Predictor:
 
     @contextmanager
     def working(self) -> Iterator[None]:
-        processes = self._place.processes
-        self._title = "Predicting" + f" (process 1 of {processes})" * (processes > 1)
-        self._stop_if_orphaned, self._logged_at = watch_parent(), time.monotonic()
         keep_freed_memory()
-        with (
-            progress_bar(self._title, len(self._steps)) as self._advance,
-            torch_threads(min(torch.get_num_threads(), self._cores)),
-            without_compiler(self._assignment.is_small),
-        ):
+        with self._tally.running(), without_compiler(self._assignment.is_small):
             yield
 
     def step(self, read: Read | None, index: int) -> None:
@@ -111,8 +94,15 @@ class Predictor:
             self._take(read, index)
             self.count(1)
 
+    def side_by_side(self) -> tuple[int, list[range]]:
+        jobs = self._assignment.jobs
+        if self.workers is not None or self._assignment.is_small:
+            return 0, []
+        edges = accumulate((len(job.tasks) for job in jobs), initial=0)
+        steps = [range(start, stop) for start, stop in pairwise(edges)]
+        return useful_processes([job.size for job in jobs]), steps
+
     def do_alone(self, indices: range) -> None:
-        """Read and predict in this process. The steps are those of whole jobs."""
         for index in indices:
             self._take(cast(Read, self._spool[index]), index)
 
@@ -133,15 +123,8 @@ class Predictor:
                 self._predict_job(job)
             self._arrived.clear()
 
-    def count(self, n_recordings: int) -> None:
-        """Note that so many more are done."""
-        self._done += n_recordings
-        for _ in range(n_recordings):
-            self._advance()
-        self._stop_if_orphaned()
-        if time.monotonic() - self._logged_at > _LOG_SECONDS:
-            LOG.info("%s: %d of %d recordings", self._title, self._done, len(self._steps))
-            self._logged_at = time.monotonic()
+    def count(self, n_steps: int) -> None:
+        self._tally.count(n_steps)
 
     def _summaries(self, network: Network, windows: StoredWindows, rows: np.ndarray) -> Tensors:
         device = self._place.device
@@ -205,7 +188,7 @@ class Predictor:
         mark = np.nan if unfamiliar is None else float(unfamiliar)
         self._journal.finish(task, Result(onsets, probabilities, dropped, not note, note, mark))
         file.path.unlink()
-        self._stop_if_orphaned()
+        self._tally.stop_if_orphaned()
 
     def _predict_job(self, job: Job) -> None:
         calibration = self._assignment.calibration or self._journal.calibration(job.key)

@@ -1,39 +1,41 @@
 """From a corpus to one vector of features for each subject, side and condition."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from copy import deepcopy
 from dataclasses import replace
 from itertools import compress
-from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import torch
 
 from eegtorch._channels import positions
 from eegtorch._errors import InputError
-from eegtorch.data import Copies, Corpus, Preprocessing, Recording, WindowCache
+from eegtorch.data import Copies, Corpus, Preprocessing, Recording
 from eegtorch.functional import MEASURES
 from eegtorch.workflows._analysis.comparison.bias import DRAWS, Measurement, Values
 from eegtorch.workflows._analysis.comparison.design import Cell, Contrast, Design
-from eegtorch.workflows._analysis.comparison.features import Features, variants_of, with_bursts
+from eegtorch.workflows._analysis.comparison.features import Features, variants_of
 from eegtorch.workflows._analysis.comparison.graphs import graph_values
-from eegtorch.workflows._analysis.comparison.lengths import Share, Stock, equal_shares, long_enough
-from eegtorch.workflows._analysis.comparison.study import Study
-from eegtorch.workflows._analysis.levels import N_LEVELS
-from eegtorch.workflows._analysis.measuring import (
-    amplitudes_of,
-    blamed_on,
-    sparing_compiler,
-    warn_of_estimates,
+from eegtorch.workflows._analysis.comparison.lengths import Share, equal_shares, long_enough
+from eegtorch.workflows._analysis.comparison.pieces import (
+    Gauge,
+    Gauged,
+    Kept,
+    Piece,
+    Stored,
+    Storer,
+    load_piece,
 )
+from eegtorch.workflows._analysis.comparison.study import Study
+from eegtorch.workflows._analysis.crew import Crew
+from eegtorch.workflows._analysis.measuring import amplitudes_of
 from eegtorch.workflows._analysis.preparation import Analysis
 from eegtorch.workflows._analysis.quality import NoiseFloors, QualityAccount
-from eegtorch.workflows._analysis.segments import Notes, Segments, by_cue, compact, segments_of
+from eegtorch.workflows._analysis.rounds import Task
+from eegtorch.workflows._analysis.segments import Notes
 from eegtorch.workflows._analysis.traps import Traps
-from eegtorch.workflows._analysis.trials import Trials, TrialSets, check_enough
-from eegtorch.workflows._shared.progress import progress_bar
+from eegtorch.workflows._analysis.trials import Trials
 
 _BY_POSITION = ("local", "laplacian")
 
@@ -77,15 +79,6 @@ def peripheral_names(corpus: Corpus) -> tuple[str, ...]:
     return next(iter(found), ())
 
 
-class _Kept(NamedTuple):
-    """Segments whose samples wait in a file, until it is known how much of them to measure."""
-
-    stock: Stock
-    number: int
-    segments: Segments
-    path: Path
-
-
 class Sampler:
     """Prepares every recording first, and then measures equal shares of them."""
 
@@ -95,15 +88,13 @@ class Sampler:
         steps: Preprocessing,
         peripheral: Sequence[str],
         notes: Notes,
-        device: torch.device,
     ) -> None:
         has_head = any(MEASURES[name].kind == "head" for name in study.measures)
         later = steps.reference if has_head and steps.reference in _BY_POSITION else None
         self._features = Features(study, steps.channels or (), peripheral, later)
         self._steps = replace(steps, reference=None) if later else steps
-        self._study, self._notes, self._scratch = study, notes, WindowCache(None)
-        self._kept: list[_Kept] = []
-        self._device = device
+        self._study, self._notes = study, notes
+        self._kept: list[Kept] = []
         self.account = QualityAccount(
             steps, self._features.bands, "Flat channels are left out of their recording's values"
         )
@@ -113,39 +104,21 @@ class Sampler:
         self.traps = Traps(study.measures, self._features.bands, steps.fmax)
         self.floors = NoiseFloors(study.measures, self._features.bands)
 
-    def _keep(self, analysis: Analysis, number: int, contrast: Contrast, copies: Copies) -> None:
-        study = self._study
-        if (entry := analysis.loaded(analysis.corpus.entries[number])) is None:
-            return
-        segments = segments_of(
-            entry, self._steps, analysis.windowing, self._notes, study.samples, study.rectify
-        )
-        if segments is None:
-            return
-        if study.across:
-            check_enough(segments, entry.name)
-        copies.add(entry, segments.data)
-        bad = np.isin(segments.ch_names, self.account.add(entry, segments))
-        segments = compact(segments)
-        for cue, cell in contrast.cells(entry).items():
-            if (part := segments if cue is None else by_cue(segments).get(cue)) is not None:
-                path = self._scratch.folder / f"{len(self._kept)}.npy"
-                np.save(path, np.where(bad[:, None], 0, part.data) if bad.any() else part.data)
-                count, _, length = part.data.shape
-                stock = Stock(cell, entry.name, count, length, any(part.cues))
-                self._kept.append(_Kept(stock, number, replace(part, data=np.empty(0)), path))
-
-    def prepare(self, analysis: Analysis, contrast: Contrast) -> list[Cell]:
+    def prepare(self, analysis: Analysis, crew: Crew, contrast: Contrast) -> list[Cell]:
         """Returns the cells that have any signal."""
         study, notes, corpus = self._study, self._notes, analysis.corpus
         if study.samples and analysis.windowing is None:
             _check_room(corpus, study.samples, self._steps.sfreq or 0)
         copies = Copies()
-        with progress_bar("Preparing", len(corpus.entries)) as advance:
-            for number in range(len(corpus.entries)):
-                self._keep(analysis, number, contrast, copies)
-                advance()
-        analysis.check_any_read()
+
+        def take(stored: Stored) -> None:
+            self._kept += stored.kept
+            self.account.extend(stored.account)
+            copies.extend(stored.copies)
+
+        empty = deepcopy(self.account)
+        storer = Storer(study, self._steps, analysis.windowing, contrast, empty, crew.scratch)
+        analysis.each_recording(crew, "Preparing", storer.store, take)
         if self._kept:
             self.account.warn(notes)
         if copied := copies.described():
@@ -171,11 +144,8 @@ class Sampler:
         self._notes.name("Left out, for having too few trials", lost)
         self._kept = [kept for kept in self._kept if kept.stock.cell in usable]
 
-    def _pieces(
-        self, used: Sequence[_Kept], shares: Sequence[Share]
-    ) -> Iterator[tuple[_Kept, Segments, int]]:
-        """What is measured at once, and its sets' size. Across trials that is a whole cell."""
-        trials, groups = self._study.across, defaultdict[object, list[tuple[_Kept, Share]]](list)
+    def _pieces(self, used: Sequence[Kept], shares: Sequence[Share]) -> list[Piece]:
+        trials, groups = self._study.across, defaultdict[object, list[tuple[Kept, Share]]](list)
         for k, (kept, share) in enumerate(zip(used, shares, strict=True)):
             if len(share.rows):
                 groups[kept.stock.cell if trials else k].append((kept, share))
@@ -190,37 +160,15 @@ class Sampler:
             self._notes.add(
                 "The numbers of trials differ. With trials.count=all, that can give a small p."
             )
-        with progress_bar("Measuring", len(groups)) as advance:
-            for key, own in groups.items():
-                first, *more = (s.of(replace(k.segments, data=np.load(k.path))) for k, s in own)
-                size = (
-                    min(trials._size(counts[key], list(counts.values())), counts[key])
-                    if trials
-                    else 0
-                )
-                yield own[0][0], first.followed_by(more) if more else first, size
-                advance()
+        if not trials:
+            return [Piece(own, 0) for own in groups.values()]
+        fewest = [min(counts.values())]
+        return [
+            Piece(own, min(trials._size(counts[key], fewest), counts[key]))
+            for key, own in groups.items()
+        ]
 
-    def _values(self, kept: _Kept, segments: Segments, size: int) -> np.ndarray:
-        """(values, floors and levels; variants; features)."""
-        study, features = self._study, self._features
-        sets = TrialSets(study.across, segments, size) if study.across else None
-        within = [name for name in study.measures if not (sets and MEASURES[name].is_matrix)]
-        options = features.options(segments, study.lengths[0])
-        warn_of_estimates(segments, features.bands, within, options, self._notes)
-        self.traps.look(features.referenced(segments), options, bool(sets))
-        variants: list[np.ndarray] = []
-        for length, noise in variants_of(study):
-            noisy = with_bursts(segments, noise, study.noise_rms, (study.seed, kept.number))
-            drawn, floors = features.of(noisy, length, self._device, sets)
-            levels = np.full((N_LEVELS, drawn.shape[1]), np.nan)
-            if not variants and study.has_coupling:
-                self.floors.add(floors, segments, sets, kept.stock.cell.side)
-                levels = features.levels(segments, self._steps.fmax)
-            variants.append(np.concatenate([drawn, levels]))
-        return np.stack(variants, 1)
-
-    def measure(self, design: Design) -> list[Measurement]:
+    def measure(self, crew: Crew, design: Design) -> list[Measurement]:
         """One for each variant. A cell's recordings count by their duration."""
         study, index = self._study, self._features.index
         used = [kept for kept in self._kept if kept.stock.cell in design.cells]
@@ -228,12 +176,18 @@ class Sampler:
         shares = equal_shares(stocks, design, sfreq, study.equal_lengths, self._notes)
         sums, seconds = dict[Cell, np.ndarray](), dict[Cell, np.ndarray]()
         rounds = len(used) * len(self._features.bands) * len(variants_of(study)) * (1 + DRAWS)
-        for kept, part, size in self._pieces(used, shares):
-            with blamed_on(kept.stock.name), sparing_compiler(part, rounds):
-                found = self._values(kept, part, size)
-            cell, weight = kept.stock.cell, len(part.data) * part.duration * np.isfinite(found)
-            sums[cell] = sums.get(cell, 0) + np.where(weight, found, 0) * weight
+
+        def take(gauged: Gauged) -> None:
+            self.floors.extend(gauged.floors)
+            self.traps.extend(gauged.traps)
+            cell, weight = gauged.stock.cell, gauged.seconds * np.isfinite(gauged.values)
+            sums[cell] = sums.get(cell, 0) + np.where(weight, gauged.values, 0) * weight
             seconds[cell] = seconds.get(cell, 0) + weight
+
+        pieces, gauge = self._pieces(used, shares), Gauge(self._features, self._steps.fmax, rounds)
+        sizes = [piece.samples for piece in pieces]
+        task = Task("Measuring", pieces, sizes, max(sizes), load_piece, gauge.measure)
+        crew.each(task, self._notes, take)
         with np.errstate(invalid="ignore"):
             means = np.stack([total / seconds[cell] for cell, total in sums.items()], 1)
         drawn, levels = means[: 1 + DRAWS], means[1 + DRAWS :]

@@ -1,5 +1,6 @@
 """What differs between these conditions or groups?"""
 
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -36,6 +37,7 @@ from eegtorch.workflows._analysis.comparison.tables import (
     tests_table,
 )
 from eegtorch.workflows._analysis.comparison.testing import Sample
+from eegtorch.workflows._analysis.crew import Crew
 from eegtorch.workflows._analysis.measuring import named_bands
 from eegtorch.workflows._analysis.preparation import Analysis, write_tables
 from eegtorch.workflows._analysis.quality import QUALITY_TABLES
@@ -284,6 +286,62 @@ def _findings(
     )
 
 
+def _compared(analysis: Analysis, crew: Crew, plan: Study) -> Comparison:
+    corpus, notes = analysis.corpus, analysis.notes
+    if corpus.simulated:
+        notes.add("These recordings are simulated; the results say nothing about people.")
+    contrast = find_contrast(corpus, plan, notes)
+    known = known_of_cells(corpus, contrast, plan, notes)
+    wanted = with_predictors(make_design(known, contrast, plan, notes), known, plan, notes).cells
+    used = tuple(e for e in corpus.entries if wanted.intersection(contrast.cells(e).values()))
+    corpus = analysis.corpus = replace(corpus, entries=used)
+    if corpus.cues and analysis.windowing is None:
+        analysis.windowing = Windowing()
+    analysis.cut_at_cues()
+    analysis.warn_of_directions(plan.measures)
+    steps = analysis.steps = fitted_preprocessing(analysis)
+    ch_names = list(steps.channels or ())
+    points = analysis.positions(ch_names)
+    notes.name(
+        "Whole-head markers depend on the channels' order for measures whose sign is a direction",
+        (name for name in plan.measures if MEASURES[name].directed and MEASURES[name].signed),
+    )
+
+    sampler = Sampler(plan, steps, peripheral_names(corpus), notes)
+    cells = [cell for cell in sampler.prepare(analysis, crew, contrast) if cell in wanted]
+    design = with_predictors(make_design(cells, contrast, plan, notes), known, plan, notes)
+    plan.warn_unused(bool(design.known), analysis.windowing is not None)
+    samples = sampler.measure(crew, design)
+    result = replace(
+        _tested(samples, design, plan, notes, sampler.traps.warn(notes)),
+        quality=sampler.account.table(),
+        noise_floor=sampler.floors.table(() if design.by_score else design.sides),
+    )
+    if analysis.output:
+        described = {
+            "analysis": {
+                key: value
+                for key, value in asdict(plan).items()
+                if key not in ("options", "trials")
+            },
+            "trials": plan.across._described() if plan.across else {},
+            "options": plan.options,
+            **analysis.described(),
+        }
+        resolved = {
+            "bands": named_bands(plan.bands),
+            "trials": plan.across,
+            "test": design.test_name,
+            "paired": design.paired,
+            "contrast": design.sides,
+        }
+        with analysis.published(**vars(plan) | resolved) as staging:
+            write_tables(staging, {name: getattr(result, name) for name in _TABLES})
+            findings = _findings(result, samples[0], design, corpus, plan, ch_names, points)
+            write_comparison_report(staging / "report.html", findings, described)
+    return result
+
+
 @tracked
 def compare(
     source: Any,
@@ -294,6 +352,8 @@ def compare(
     windowing: Group[Windowing] = None,
     reading: Group[Reading] = None,
     device: str | torch.device = "cpu",
+    trainer: Mapping[str, Any] | None = None,
+    workers: int | None = None,
     overwrite: bool = False,
     **settings: Any,
 ) -> Comparison:
@@ -319,7 +379,7 @@ def compare(
         All recordings are also brought to one rate and to the channels that they share.
     windowing : Windowing or mapping, optional
         Measure windows instead of whole recordings. A corpus with cues is always cut at them.
-    reading, device, overwrite
+    reading, device, trainer, workers, overwrite
         As in :func:`connectivity`.
     **settings
         Those of the command, listed below.
@@ -419,67 +479,20 @@ def compare(
     0   rest  0.0078         True
     """
     plan, published = load_study(study, settings)
-    analysis = Analysis(
-        source,
-        out,
-        _PRODUCTS,
-        preprocessing=as_group("preprocess", Preprocessing, preprocessing, published),
-        reading=reading,
-        windowing=windowing,
-        device=device,
-        overwrite=overwrite,
-        paired=plan.paired or plan.test in PAIRED_TESTS,
-    )
-    corpus, notes = analysis.corpus, analysis.notes
-    if corpus.simulated:
-        notes.add("These recordings are simulated; the results say nothing about people.")
-    contrast = find_contrast(corpus, plan, notes)
-    known = known_of_cells(corpus, contrast, plan, notes)
-    wanted = with_predictors(make_design(known, contrast, plan, notes), known, plan, notes).cells
-    used = tuple(e for e in corpus.entries if wanted.intersection(contrast.cells(e).values()))
-    corpus = analysis.corpus = replace(corpus, entries=used)
-    if corpus.cues and analysis.windowing is None:
-        analysis.windowing = Windowing()
-    analysis.cut_at_cues()
-    analysis.warn_of_directions(plan.measures)
-    steps = analysis.steps = fitted_preprocessing(analysis)
-    ch_names = list(steps.channels or ())
-    points = analysis.positions(ch_names)
-    notes.name(
-        "Whole-head markers depend on the channels' order for measures whose sign is a direction",
-        (name for name in plan.measures if MEASURES[name].directed and MEASURES[name].signed),
-    )
+    crew = Crew("compare", out, device, trainer, workers)
 
-    sampler = Sampler(plan, steps, peripheral_names(corpus), notes, analysis.device)
-    cells = [cell for cell in sampler.prepare(analysis, contrast) if cell in wanted]
-    design = with_predictors(make_design(cells, contrast, plan, notes), known, plan, notes)
-    plan.warn_unused(bool(design.known), analysis.windowing is not None)
-    samples = sampler.measure(design)
-    result = replace(
-        _tested(samples, design, plan, notes, sampler.traps.warn(notes)),
-        quality=sampler.account.table(),
-        noise_floor=sampler.floors.table(() if design.by_score else design.sides),
-    )
-    if analysis.output:
-        described = {
-            "analysis": {
-                key: value
-                for key, value in asdict(plan).items()
-                if key not in ("options", "trials")
-            },
-            "trials": plan.across._described() if plan.across else {},
-            "options": plan.options,
-            **analysis.described(),
-        }
-        resolved = {
-            "bands": named_bands(plan.bands),
-            "trials": plan.across,
-            "test": design.test_name,
-            "paired": design.paired,
-            "contrast": design.sides,
-        }
-        with analysis.published(**vars(plan) | resolved) as staging:
-            write_tables(staging, {name: getattr(result, name) for name in _TABLES})
-            findings = _findings(result, samples[0], design, corpus, plan, ch_names, points)
-            write_comparison_report(staging / "report.html", findings, described)
-    return result
+    def analyse() -> Comparison:
+        analysis = Analysis(
+            source,
+            out,
+            _PRODUCTS,
+            preprocessing=as_group("preprocess", Preprocessing, preprocessing, published),
+            reading=reading,
+            windowing=windowing,
+            device=crew.device,
+            overwrite=overwrite,
+            paired=plan.paired or plan.test in PAIRED_TESTS,
+        )
+        return _compared(analysis, crew, plan)
+
+    return crew.run(analyse)

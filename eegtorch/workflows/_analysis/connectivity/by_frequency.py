@@ -1,6 +1,6 @@
 """What is finer than bands: spectra across trials, comodulograms, and coherence with a sensor."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -45,53 +45,64 @@ class TrialSpectra(NamedTuple):
     pairs: list[Pair]
 
 
+class CueSpectra(NamedTuple):
+    """Of one cue in one file. Each measure has its pairs, and ``(frequencies, times, pairs)``."""
+
+    file: str
+    condition: str
+    axes: tuple[np.ndarray, np.ndarray]
+    found: dict[str, tuple[list[Pair], np.ndarray]]
+
+
+def _asked_pairs(name: str, sets: TrialSets, names: list[str], bad: Sequence[str]) -> list[Any]:
+    pairs, seed, known = sets.trials.pairs, sets.trials.seed, [*names, *bad]
+    if seed is not None:
+        if (first := find_channels([str(seed)], known)[0]) is None:
+            raise InputError(f"trials.seed must be one of {listed(known)}, not {seed!r}.")
+        found = [(first, k) for k in range(len(names)) if k != first]
+    elif pairs is not None:
+        found = list(dict.fromkeys(find_pairs("trials.pairs", pairs, known)))
+    else:
+        found = np.transpose(MEASURES[name].places(len(names))).tolist()
+    return [pair for pair in found if max(pair) < len(names)]
+
+
+def spectra_of_cue(
+    about: Mapping[str, str], segments: Segments, sets: TrialSets, bad: Sequence[str], how: Settings
+) -> CueSpectra:
+    names, found = segments.ch_names, {}
+    for name in (name for name in how.measures if name != "psi"):
+        if pairs := _asked_pairs(name, sets, names, bad):
+            values = sets.by_time(name, how.options, by="frequency", pairs=pairs)
+            sizes = (values.abs() if values.is_complex() else values).cpu().numpy()
+            found[name] = [(names[a], names[b]) for a, b in pairs], sizes
+    parts = dict.fromkeys(about[key] for key in ("label", "condition", "cue"))
+    condition = ", ".join(filter(None, parts))
+    return CueSpectra(about["file"], condition, (sets.frequencies, sets.times), found)
+
+
 @dataclass
 class SpectraOfTrials:
     """Sums the recordings up as they come, for the pairs that were asked for."""
 
-    how: Settings
     notes: Notes
     _axes: tuple[np.ndarray, np.ndarray] | None = None
     _sums: dict[str, dict[tuple[str, Pair], tuple[Any, int]]] = field(default_factory=dict)
 
-    def _pairs(self, name: str, sets: TrialSets, names: list[str], bad: list[str]) -> list[Any]:
-        pairs, seed, known = sets.trials.pairs, sets.trials.seed, [*names, *bad]
-        if seed is not None:
-            if (first := find_channels([str(seed)], known)[0]) is None:
-                raise InputError(f"trials.seed must be one of {listed(known)}, not {seed!r}.")
-            found = [(first, k) for k in range(len(names)) if k != first]
-        elif pairs is not None:
-            found = list(dict.fromkeys(find_pairs("trials.pairs", pairs, known)))
-        else:
-            found = np.transpose(MEASURES[name].places(len(names))).tolist()
-        return [pair for pair in found if max(pair) < len(names)]
-
-    def add(
-        self, about: Mapping[str, str], segments: Segments, sets: TrialSets, bad: list[str]
-    ) -> None:
-        how, names, axes = (
-            self.how,
-            segments.ch_names,
-            (sets.frequencies(self.how.bands), sets.times),
-        )
-        self._axes = self._axes or axes
-        for new, old in zip(axes, self._axes, strict=True):
+    def add(self, spectra: CueSpectra) -> None:
+        self._axes = self._axes or spectra.axes
+        for new, old in zip(spectra.axes, self._axes, strict=True):
             if new.shape != old.shape or not np.allclose(new, old, equal_nan=True):
                 self.notes.add(
-                    f"{about['file']} is left out of the spectra: its trials have other times or "
+                    f"{spectra.file} is left out of the spectra: its trials have other times or "
                     "frequencies than the first recording's. preprocess.sfreq gives all one rate."
                 )
                 return
-        parts = dict.fromkeys(about[key] for key in ("label", "condition", "cue"))
-        condition, x = ", ".join(filter(None, parts)), as_signal(segments.data).to(how.device)
-        for name in (name for name in how.measures if name != "psi"):
-            if pairs := self._pairs(name, sets, names, bad):
-                found = sets.by_time(x, how.bands, name, how.options, by="frequency", pairs=pairs)
-                values = (found.abs() if found.is_complex() else found).cpu().numpy()
-                sums = self._sums.setdefault(name, {})
-                for (a, b), own in zip(pairs, np.moveaxis(values, -1, 0), strict=True):
-                    total, count = sums.get(key := (condition, (names[a], names[b])), (0, 0))
-                    sums[key] = total + own, count + 1
+        for name, (pairs, values) in spectra.found.items():
+            sums = self._sums.setdefault(name, {})
+            for pair, own in zip(pairs, np.moveaxis(values, -1, 0), strict=True):
+                total, count = sums.get(key := (spectra.condition, pair), (0, 0))
+                sums[key] = total + own, count + 1
 
     def means(self) -> dict[str, TrialSpectra]:
         found = {}

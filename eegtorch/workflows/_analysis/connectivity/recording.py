@@ -135,7 +135,7 @@ def _significance(
             own.to(how.device),
         )
         if sets:
-            nulls = of_shuffled_trials(signal, sets, *asked)
+            nulls = of_shuffled_trials(signal, sets, *asked[1:])
         else:
             nulls = of_surrogates(signal, segments.sfreq, *asked)
             observed |= beside_surrogates(signal, segments.sfreq, *asked[:3])
@@ -193,7 +193,7 @@ def _group_p(
     found = []
     for signal, observed in zip(x[None] if sets else x, at_places(name, values), strict=True):
         if sets:
-            null = of_shuffled_trials(signal.to(how.device), sets, *asked)[name]
+            null = of_shuffled_trials(signal.to(how.device), sets, *asked[1:])[name]
         else:
             null = of_surrogates(signal.to(how.device), segments.sfreq, *asked)[name]
         p, p_max = surrogate_p(observed, at_places(name, null))

@@ -11,7 +11,6 @@ import torch
 
 from eegtorch._checks import check_choice, check_count, check_number, check_switch
 from eegtorch._errors import InputError
-from eegtorch._resources import usable_device
 from eegtorch._settings import tracked, unused
 from eegtorch.data import Preprocessing, Reading, Windowing, with_known_skew
 from eegtorch.functional import MEASURES, SURROGATES, USUAL_GRAPH_MEASURES, Bands
@@ -36,6 +35,7 @@ from eegtorch.workflows._analysis.connectivity.result import (
     write_tables,
 )
 from eegtorch.workflows._analysis.connectivity.survey import Survey
+from eegtorch.workflows._analysis.crew import Crew
 from eegtorch.workflows._analysis.measuring import (
     COUPLING_METHODS,
     graph_names,
@@ -49,7 +49,6 @@ from eegtorch.workflows._analysis.segments import Notes
 from eegtorch.workflows._analysis.traps import with_cautions
 from eegtorch.workflows._analysis.trials import Trials, as_trials
 from eegtorch.workflows._shared.inputs import Group, as_group
-from eegtorch.workflows._shared.progress import progress_bar
 
 _PRODUCTS = ("matrices.npz", "spectra.npz", "pairs.csv", *(f"{name}.csv" for name in TABLES))
 _ALIKE_LENGTHS = 1.05
@@ -191,6 +190,68 @@ def _warn_unused(how: Settings, has_sensors: bool) -> None:
         unused("phase.rule=resultant", "phase.peak", "phase.delta_peak", "phase.flat")
 
 
+def _publish(
+    analysis: Analysis,
+    survey: Survey,
+    result: ConnectivityResult,
+    overview: Overview,
+    measures: list[str],
+) -> None:
+    how = survey.how
+    settings = {
+        **analysis.described(),
+        "measures": {"measure": ", ".join(measures), **how.options},
+        "analysis": {
+            "threshold": how.threshold,
+            "surrogates": how.surrogates,
+            "seed": how.seed,
+            "density": how.density,
+            "rectify": how.rectify or None,
+            "surrogate_method": how.surrogate_method if how.surrogates else None,
+        },
+        "trials": how.trials._described() if how.trials else {},
+        "phase classes": asdict(how.rules) if how.rules and not how.trials else {"enabled": False},
+    }
+    with analysis.published(
+        measure=measures, bands=how.bands, trials=how.trials, phase=how.rules or False
+    ) as staging:
+        write_tables(result, staging)
+        write_connectivity_report(
+            staging / "report.html", overview, survey.spectrograms(), settings
+        )
+
+
+def _analysed(
+    analysis: Analysis,
+    crew: Crew,
+    how: Settings,
+    measures: list[str],
+    alpha: float,
+    contrast: tuple[str, str] | None,
+) -> ConnectivityResult:
+    notes, surrogates = analysis.notes, how.surrogates
+    analysis.steps = with_known_skew(analysis.steps, analysis.corpus)
+    analysis.warn_of_directions(measures)
+    analysis.cut_at_cues()
+    if surrogates and 1 / (surrogates + 1) > alpha:
+        notes.add(f"{surrogates} surrogates are too few for any p to reach {alpha:g}.")
+    if surrogates and how.surrogate_method == "phase":
+        notes.add("On real EEG, phase-randomised surrogates find too many pairs significant.")
+    survey = Survey(analysis, how, alpha)
+    survey.measure(crew)
+    if not survey.parts:
+        raise InputError(f"Nothing is left to measure. {notes[-1]}")
+    _warn_unused(how, bool(survey.sensors))
+    survey.account.warn(notes)
+    sides = find_sides(survey.parts, contrast)
+    _warn_of_lengths(sides if how.measures else {}, notes)
+    points = analysis.positions(survey.ch_names, survey.sensors)
+    result = _collected(survey, sides)
+    if analysis.output:
+        _publish(analysis, survey, result, _overview(result, survey, sides, points), measures)
+    return result
+
+
 @tracked
 def connectivity(
     source: Any,
@@ -214,6 +275,8 @@ def connectivity(
     rectify: bool | Sequence[str] = False,
     seed: int = 0,
     device: str | torch.device = "cpu",
+    trainer: Mapping[str, Any] | None = None,
+    workers: int | None = None,
     overwrite: bool = False,
 ) -> ConnectivityResult:
     """Measure the connectivity of recordings, with their graphs, phase histograms and quality.
@@ -268,6 +331,13 @@ def connectivity(
     device : str or torch.device
         Where the measures are computed: ``"cpu"``, ``"cuda"``, ``"cuda:N"``, or ``"auto"`` for a
         GPU if there is one.
+    trainer : mapping, optional
+        Lightning's ``accelerator``, ``devices``, ``num_nodes`` and ``strategy``, to divide the
+        recordings between devices and nodes as :func:`predict` does. Several need ``out``.
+    workers : int, optional
+        On one CPU, the processes that each read and measure recordings; on other devices, those
+        that read for each. By default none for a small job, and else up to 8, as the cores and
+        the memory allow. 0 starts none.
     overwrite : bool
         As in :func:`train`.
 
@@ -314,9 +384,10 @@ def connectivity(
     check_count("seed", seed, 0)
     check_number("alpha", alpha, 0, 1)
     check_number("threshold", threshold, 0, 1)
-    contrast = None if contrast is None else two_names(contrast)
+    two_sides = None if contrast is None else two_names(contrast)
     rules = _phase_rules(phase)
     pairwise = [name for name in measures if MEASURES[name].kind == "pair"]
+    crew = Crew("connectivity", out, device, trainer, workers)
     how = Settings(
         measures=pairwise,
         others=[name for name in measures if name not in pairwise],
@@ -329,7 +400,7 @@ def connectivity(
         density=density,
         graphs=list(dict.fromkeys([*USUAL_GRAPH_MEASURES, *graph_names(graphs, density)])),
         seed=seed,
-        device=usable_device(device),
+        device=crew.device,
         trials=as_trials(trials, measures, options),
         rectify=rectify,
     )
@@ -337,57 +408,18 @@ def connectivity(
         raise InputError(
             "Surrogates test for coupling, not for its change from trials.baseline; leave one out."
         )
-    analysis = Analysis(
-        source,
-        out,
-        _PRODUCTS,
-        preprocessing=preprocessing,
-        windowing=windowing,
-        reading=reading,
-        device=device,
-        overwrite=overwrite,
-    )
-    corpus, notes = analysis.corpus, analysis.notes
-    analysis.steps = with_known_skew(analysis.steps, corpus)
-    analysis.warn_of_directions(measures)
-    analysis.cut_at_cues()
-    if surrogates and 1 / (surrogates + 1) > alpha:
-        notes.add(f"{surrogates} surrogates are too few for any p to reach {alpha:g}.")
-    if surrogates and surrogate_method == "phase":
-        notes.add("On real EEG, phase-randomised surrogates find too many pairs significant.")
-    survey = Survey(analysis, how, alpha)
-    with progress_bar("Measuring", len(corpus.entries)) as advance:
-        for entry in corpus.entries:
-            survey.add(entry)
-            advance()
-    analysis.check_any_read()
-    if not (parts := survey.parts):
-        raise InputError(f"Nothing is left to measure. {notes[-1]}")
-    _warn_unused(how, bool(survey.sensors))
-    survey.account.warn(notes)
-    sides = find_sides(parts, contrast)
-    _warn_of_lengths(sides if pairwise else {}, notes)
-    points = analysis.positions(survey.ch_names, survey.sensors)
-    result = _collected(survey, sides)
-    if analysis.output:
-        settings = {
-            **analysis.described(),
-            "measures": {"measure": ", ".join(measures), **how.options},
-            "analysis": {"threshold": threshold, "surrogates": surrogates, "seed": seed}
-            | {
-                "density": density,
-                "rectify": rectify or None,
-                "surrogate_method": surrogate_method if surrogates else None,
-            },
-            "trials": how.trials._described() if how.trials else {},
-            "phase classes": asdict(rules) if rules and not how.trials else {"enabled": False},
-        }
-        with analysis.published(
-            measure=measures, bands=how.bands, trials=how.trials, phase=rules or False
-        ) as staging:
-            write_tables(result, staging)
-            overview = _overview(result, survey, sides, points)
-            write_connectivity_report(
-                staging / "report.html", overview, survey.spectrograms, settings
-            )
-    return result
+
+    def analyse() -> ConnectivityResult:
+        analysis = Analysis(
+            source,
+            out,
+            _PRODUCTS,
+            preprocessing=preprocessing,
+            windowing=windowing,
+            reading=reading,
+            device=crew.device,
+            overwrite=overwrite,
+        )
+        return _analysed(analysis, crew, how, measures, alpha, two_sides)
+
+    return crew.run(analyse)

@@ -21,7 +21,7 @@ from eegtorch.report import DynamicResult, write_dynamic_report
 from eegtorch.workflows._analysis.dynamic.courses import CourseFloor, Courses, courses_of
 from eegtorch.workflows._analysis.dynamic.event_locked import EventAverager, Events, Locked
 from eegtorch.workflows._analysis.measuring import mean_of_known
-from eegtorch.workflows._analysis.preparation import Analysis, write_tables
+from eegtorch.workflows._analysis.preparation import Analysis, quality_account, write_tables
 from eegtorch.workflows._shared.inputs import Group
 from eegtorch.workflows._shared.progress import progress_bar
 
@@ -220,7 +220,7 @@ def dynamic_connectivity(
         "pairs": np.array(ch_names)[np.array(index)],
     }
     entries = sorted(corpus.entries, key=lambda entry: natural_key(entry.subject))
-    account = analysis.quality_account(layer.bands)
+    account = quality_account(steps, layer.bands)
     floor = CourseFloor(measure, layer, index)
     tables, example = list[pd.DataFrame](), None
     with (
