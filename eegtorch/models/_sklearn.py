@@ -21,6 +21,7 @@ from eegtorch._checks import check_choice
 from eegtorch._errors import InputError
 from eegtorch._resources import usable_device
 from eegtorch._trials import as_trials, check_finite, is_mne_epochs
+from eegtorch._wide import wide_device
 from eegtorch._wording import listed
 from eegtorch.functional import MEASURES, Bands, BandSignals
 from eegtorch.models._measure_front import measure_features
@@ -112,6 +113,8 @@ class MeasureTransformer(TransformerMixin, BaseEstimator):
     def _batches(self, windows: np.ndarray) -> Iterator[torch.Tensor]:
         dtype = np.float32 if windows.dtype in (np.float16, np.float32) else np.float64
         device = usable_device(self.device)
+        if dtype is np.float64:
+            device = wide_device(device)
         for start in range(0, len(windows), _BATCH):
             part = np.ascontiguousarray(windows[start : start + _BATCH], dtype)
             yield torch.tensor(part, device=device)

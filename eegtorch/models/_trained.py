@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 import eegtorch
 from eegtorch._errors import InputError
+from eegtorch._wide import has_float64
 from eegtorch.models._fronts import Calibration
 from eegtorch.models._network import Network, Tensors
 from eegtorch.models._spec import NetworkSpec
@@ -41,13 +42,18 @@ def summarize_batches(network: Network, parts: Iterable[Tensor]) -> Tensors:
     return {name: torch.cat([part.pop(name) for part in found]) for name in list(found[0])}
 
 
+def _sent_to(device: torch.device, windows: Tensor) -> Tensor:
+    """A network casts its input to its own dtype, but float64 may not get that far."""
+    return (windows if has_float64(device) else windows.float()).to(device)
+
+
 def summarize_rows(
     network: Network, x: Any, rows: np.ndarray, on_cpu: int = _CPU_BATCH_SAMPLES
 ) -> Tensors:
     """``x`` is indexed like an array of windows."""
     like = next(iter(network.fronts().values())).mean
     size = windows_at_once(network.spec, like.device, on_cpu)
-    parts = (torch.as_tensor(x[part]).to(like.device) for part in batches(rows, size))
+    parts = (_sent_to(like.device, torch.as_tensor(x[part])) for part in batches(rows, size))
     return summarize_batches(network, parts)
 
 
@@ -283,7 +289,7 @@ class TrainedModel(nn.Module):
             ``(windows, classes)`` logits, or ``(windows, 1)`` with the number.
         """
         if not isinstance(x, Tensor):
-            x = torch.tensor(np.ascontiguousarray(x), device=next(self.buffers()).device)
+            x = _sent_to(next(self.buffers()).device, torch.tensor(np.ascontiguousarray(x)))
         return self.network(calibration is not None)(x, calibration)
 
 
