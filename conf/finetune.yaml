@@ -24,3 +24,4 @@ fit:
   weight_decay: null
   batch_size: 16
   mirror: false
+  cuda_graph: true

@@ -54,3 +54,4 @@ fit:
   mirror: true
   workers: 0
   checkpoint_seconds: 30
+  cuda_graph: true  # on a GPU, launch a step as one CUDA graph where that is safe

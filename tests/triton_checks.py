@@ -10,15 +10,15 @@ import torch
 
 from eegtorch import functional as F
 from eegtorch.kernels import _ops
-from eegtorch.kernels._backends import run_fused
+from eegtorch.kernels._backends import plain, run_fused
 from eegtorch.kernels._cuda import (
     channel as cuda_channel,
+    correlation as cuda_correlation,
     eigen as cuda_eigen,
     ops as cuda,
     pair as cuda_pair,
 )
 from eegtorch.kernels._cuda.launching import N_TILES, with_tile
-from eegtorch.kernels._reference import ops as reference
 from eegtorch.kernels._terms import LAG, PRODUCT, SIGN, SOFT_SIGN, SQUARE
 from eegtorch.kernels._trials import TOLERANCE, Trial, moved
 
@@ -29,9 +29,17 @@ CASES = [((1, 1, 2), torch.float32), ((2, 19, 37), torch.float64), ((1, 3, 601),
 
 def same(name, device, *arguments):
     moved = [value.to(device) if torch.is_tensor(value) else value for value in arguments]
-    expected = getattr(reference, name)(*arguments)
-    torch.testing.assert_close(getattr(cuda, name)(*moved).cpu(), expected, equal_nan=True)
+    expected = plain(name)(*arguments)
+    torch.testing.assert_close(run_fused("cuda", name, *moved).cpu(), expected, equal_nan=True)
     return expected
+
+
+def last_pass_of_cpcc(device, z, gain):
+    means, floor = plain("pair_means")(z, gain, PRODUCT, 0.0), torch.full_like(gain, 1e-4)
+    for sizes in (False, True):
+        grad = torch.randn_like(same("correlations", device, means, floor, sizes))
+        if gain.isfinite().all():
+            same("correlation_gradient", device, means, floor, grad, sizes)
 
 
 def match_the_reference(device):
@@ -46,7 +54,11 @@ def match_the_reference(device):
             same("pair_gradient", device, z, gain, weights, term, 0.1)
     z = torch.randn(1, 5, 33, 2) * 1e-25
     z[0, 0], z[0, 1], z[0, 2, 7] = 0, 3.7, torch.nan
-    same("pair_means", device, z, same("channel_gain", device, z), LAG, 0.0)
+    gain = same("channel_gain", device, z)
+    same("pair_means", device, z, gain, LAG, 0.0)
+    z[0, 4] = -3 * z[0, 3]
+    last_pass_of_cpcc(device, z, gain)
+    last_pass_of_cpcc(device, torch.randn(1, 35, 9, 2), torch.rand(1, 35) + 0.5)
     assert cuda.pair_means(z[:0].to(device), z[:0, :, 0, 0].to(device), LAG, 0.0).numel() == 0
 
 
@@ -91,13 +103,16 @@ def pass_their_first_use():
 def match_plain_autograd():
     """The whole path, from a measure through the ops to the kernels and back."""
     for name, op in _ops.OPS.items():
-        torch.library.register_kernel(op, "cpu", getattr(cuda, name))
+        torch.library.register_kernel(op, "cpu", partial(run_fused, "cuda", name))
     z = torch.randn(3, 45, dtype=torch.complex128, requires_grad=True)
     rows, columns = torch.triu_indices(3, 3, 1)
     product = z[rows] * z[columns].conj()
+    coherency = product.sum(-1) / (z[rows].norm(dim=-1) * z[columns].norm(dim=-1))
     sine = product.imag / product.abs()
     for measure, expected in {
         F.wpli: product.imag.sum(-1).abs() / product.imag.abs().sum(-1),
+        F.abs_cpcc: coherency.abs(),
+        F.im_cpcc: coherency.imag.abs(),
         F.plv: product.sgn().mean(-1).abs(),
         F.soft_pli: (1.1 * sine / (0.1 + sine.abs())).mean(-1).abs(),
     }.items():
@@ -113,7 +128,7 @@ def compile_for(capability):
     from triton.compiler import ASTSource
 
     def cubin(kernel, dtype, num_warps=4, **constants):
-        kinds = dict.fromkeys(["channels", "times", "span", "size", "size_class"], "i32")
+        kinds = dict.fromkeys(["channels", "times", "span", "size", "size_class", "sizes"], "i32")
         kinds |= dict.fromkeys(constants, "constexpr")
         signature = {name: kinds.get(name, f"*{dtype}") for name in kernel.arg_names}
         pointers = [k for k, name in enumerate(kernel.arg_names) if name not in kinds]
@@ -135,6 +150,8 @@ def compile_for(capability):
                 assert "tt.load" in loop and "convert_layout" not in loop
         for size in (1, 19, 64):
             cubin(cuda_eigen.jacobi, dtype, **cuda_eigen.constants(size, kind))
+        for kernel in (cuda_correlation.forward, cuda_correlation.backward):
+            cubin(kernel, dtype, 1, STEP=cuda_correlation.COLUMNS)
         shared = {"TINY": torch.finfo(kind).tiny, "STEP": cuda.CHANNEL_STEP}
         cubin(cuda_channel.gains, dtype, FLAT_SHARE=1e-12, **shared)
         for backward in (False, True):
@@ -160,7 +177,7 @@ def one_binary_serves_all_sizes(capability):
             shifted = torch.zeros(z.numel() + 2)[2:].view(z.shape)
             with mock.patch.object(JITFunction, "run", compile_only), with_tile(1):
                 for signal in (z, shifted):
-                    getattr(cuda, name)(signal, *rest)
+                    run_fused("cuda", name, signal, *rest)
         assert len(binaries) == 1, name
 
 

@@ -28,6 +28,8 @@ from eegtorch.functional._geometry import (
     cross_spectra,
     mean_eigenvalue,
     mean_product,
+    pair_places,
+    picked,
     robust_whitener,
     shrink,
     tangent_space,
@@ -66,6 +68,7 @@ from eegtorch.functional._multivariate.groups import (
     mim,
     turned,
 )
+from eegtorch.functional._pairs import SharedSums, shared_sums
 from eegtorch.functional._phase_amplitude import (
     PAC_METHODS,
     amplitude_bands,
@@ -98,7 +101,7 @@ from eegtorch.functional._trials.frequencies import TRIAL_MODES, trial_frequenci
 from eegtorch.functional._trials.reducing import over_samples
 from eegtorch.functional._trials.transform import SharedTransform
 from eegtorch.functional._welch import Detrend, Window, bin_overlap, segment_length
-from eegtorch.kernels import full_precision, onnx_ready
+from eegtorch.kernels import computed_once, full_precision, onnx_ready, with_gradient
 
 __all__ = [
     "Band",

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,11 +11,12 @@ from eegtorch._checks import check_choice
 from eegtorch.functional._bands import Bands, band_bins, resolve_bands
 from eegtorch.functional._checks import end_rounding, real_signal
 from eegtorch.functional._fft import doubling, fused_bins, ifft, low_spectrum, rfft, scaled
-from eegtorch.kernels import constant, next_smooth
+from eegtorch.kernels import computed_once, constant, next_smooth
 
 ENDS = ("match", "periodic", "reflect")
 _TRANSITION_HZ = 2.0
 _SAMPLES_A_BIN = 4
+_LONGEST_KEPT = 2**13
 
 
 def hilbert(x: Tensor) -> Tensor:
@@ -61,6 +63,48 @@ def _ramp(position: Tensor) -> Tensor:
     return 0.5 + 0.5 * torch.sin(math.pi * position.clamp(-0.5, 0.5))
 
 
+def _gains_between(edges: Tensor, sfreq: float, n: int) -> Tensor:
+    """(bands, bins): raised-cosine edges that pass half the amplitude at fmin and fmax."""
+    (fmin, fmax), step = edges[:, None].unbind(-1), sfreq / n
+    width = ((fmax - fmin) / 2).clamp(max=_TRANSITION_HZ)
+    frequency = torch.arange(n // 2 + 1, device=edges.device, dtype=edges.dtype) * step
+    # Two bins at the least, so that a learnable edge always has a bin on its slope.
+    rise = _ramp((frequency - fmin) / torch.minimum(width, fmin).clamp(min=2 * step))
+    fall = _ramp((fmax - frequency) / width.clamp(min=2 * step))
+    return rise * fall * (frequency > 0) * doubling(n, edges)
+
+
+class _Filters(NamedTuple):
+    """All that the gains of fixed bands depend on."""
+
+    edges: tuple[tuple[float, float], ...]
+    sfreq: float
+    n: int
+    dtype: torch.dtype
+
+
+def _fixed_gains(filters: _Filters, device: torch.device) -> Tensor:
+    return _gains_between(constant(filters.edges, filters.dtype, device), filters.sfreq, filters.n)
+
+
+def _rising(n: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return torch.arange(n, device=device, dtype=dtype) / n
+
+
+def _bins_from(starts: tuple[int, ...], count: int, last: int, device: torch.device) -> Tensor:
+    first = constant(starts, torch.int64, device)
+    return (first[:, None] + torch.arange(count, device=device)).clamp(max=last)
+
+
+def _gains_from(
+    filters: _Filters, spans: tuple[tuple[int, int], ...], count: int, device: torch.device
+) -> Tensor:
+    """(bands, count): each band's gains on its span of bins, over n, and then zeros."""
+    gains = _fixed_gains(filters, device) / filters.n
+    own = [gains[k, start:stop] for k, (start, stop) in enumerate(spans)]
+    return torch.stack([torch.nn.functional.pad(part, (0, count - part.shape[0])) for part in own])
+
+
 class BandSignals:
     """A raw signal split into bands. It computes each view once, for all measures to share.
 
@@ -91,10 +135,19 @@ class BandSignals:
         self._analytic: Tensor | None = None
         self._decimated: dict[int, list[Tensor]] = {}
 
+    def table(self, make: Callable[..., Tensor], *given: Any) -> Tensor:
+        """``make(*given, device)``, which is kept for the next window unless windows are long."""
+        if self._n > _LONGEST_KEPT:
+            return make(*given, self.x.device)
+        return computed_once(make, *given, device=self.x.device)
+
+    def _filters(self) -> _Filters:
+        edges = tuple([(band.fmin, band.fmax) for band in self.bands])
+        return _Filters(edges, self.sfreq, self._n, self.x.dtype)
+
     def _joined_ends(self) -> Callable[[Tensor], Tensor]:
         """What is done to rows of the signal before their FFT."""
-        pad = self._pad
-        ramp = torch.arange(self._n, device=self.x.device, dtype=self.x.dtype) / self._n
+        pad, ramp = self._pad, self.table(_rising, self._n, self.x.dtype)
 
         def prepare(x: Tensor) -> Tensor:
             # The filter removes any offset; removing it first keeps a flat channel exactly zero.
@@ -109,18 +162,9 @@ class BandSignals:
         return prepare
 
     def _gains(self) -> Tensor:
-        """(bands, bins): raised-cosine edges that pass half the amplitude at fmin and fmax."""
-        x, step = self.x, self.sfreq / self._n
-        edges = self.edges
-        if edges is None:
-            edges = constant(tuple([(b.fmin, b.fmax) for b in self.bands]), x.dtype, x.device)
-        fmin, fmax = edges.to(x.dtype)[:, None].unbind(-1)
-        width = ((fmax - fmin) / 2).clamp(max=_TRANSITION_HZ)
-        frequency = torch.arange(self._n // 2 + 1, device=x.device, dtype=x.dtype) * step
-        # Two bins at the least, so that a learnable edge always has a bin on its slope.
-        rise = _ramp((frequency - fmin) / torch.minimum(width, fmin).clamp(min=2 * step))
-        fall = _ramp((fmax - frequency) / width.clamp(min=2 * step))
-        return rise * fall * (frequency > 0) * doubling(self._n, x)
+        if self.edges is None:
+            return self.table(_fixed_gains, self._filters())
+        return _gains_between(self.edges.to(self.x.dtype), self.sfreq, self._n)
 
     def _support(self) -> list[slice]:
         """For each band, bins outside which its gain is zero. The first has zero gain too."""
@@ -199,19 +243,19 @@ class BandSignals:
         parts = [(spectrum[..., bins], gains[k, bins]) for k, bins in enumerate(self._support())]
         return [scaled(part, gain * (math.sqrt(gain.shape[0]) / self._n)) for part, gain in parts]
 
-    def at_one_rate(self, oversampling: int, shape: Callable[[Tensor], Tensor]) -> Tensor:
+    def at_one_rate(self, oversampling: int, shape: Callable[..., Tensor]) -> Tensor:
         """``(..., bands, channels, samples)``: all bands moved to 0 Hz, at the widest one's rate.
 
-        ``shape`` gives a further gain for ``(bands, samples)`` of frequencies in Hz.
+        ``shape(each band's first frequency, the step, samples)`` gives a further gain for each bin.
         """
-        spectrum, device = self._shared_spectrum(), self.x.device
-        ends = [(bins.start, min(bins.stop, spectrum.shape[-1])) for bins in self._support()]
-        samples = 8 * math.ceil(oversampling * max([stop - start for start, stop in ends]) / 8)
-        starts, stops = constant(tuple(ends), torch.int64, device)[:, None].unbind(-1)
-        bins = starts + torch.arange(samples, device=device)
-        inside, bins = bins < stops, bins.clamp(max=spectrum.shape[-1] - 1)
-        hz = bins.to(self.x.dtype) * (self.sfreq / self._n)
-        gains = shape(hz) * (self._gains().gather(1, bins) * inside / self._n)
+        spectrum, step = self._shared_spectrum(), self.sfreq / self._n
+        count = spectrum.shape[-1]
+        spans = tuple([(bins.start, min(bins.stop, count)) for bins in self._support()])
+        starts = tuple([start for start, _ in spans])
+        samples = 8 * math.ceil(oversampling * max([stop - start for start, stop in spans]) / 8)
+        bins = self.table(_bins_from, starts, samples, count - 1)
+        gains = self.table(_gains_from, self._filters(), spans, samples)
+        gains = gains * shape([start * step for start in starts], step, samples)
         own = spectrum.index_select(-1, bins.flatten()).unflatten(-1, bins.shape).transpose(-2, -3)
         passed = scaled(own, gains[:, None])
         return torch.fft.ifft(passed, norm="forward") if passed.numel() else passed

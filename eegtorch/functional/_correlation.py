@@ -10,30 +10,35 @@ import torch
 from torch import Tensor
 
 from eegtorch._errors import InputError
-from eegtorch.functional._checks import check_analytic, identity, ratio, rounding_level
+from eegtorch.functional._checks import check_analytic, identity, ratio
 from eegtorch.functional._chunks import in_chunks
 from eegtorch.functional._pairs import (
+    SharedSums,
     lag_floor,
     magnitude,
     not_proportional,
+    own_floor,
     pair_means,
     pooled,
     root,
+    shared_sums,
     with_diagonal,
 )
-from eegtorch.kernels import PRODUCT, full_precision, transformed
+from eegtorch.kernels import PRODUCT, correlations, full_precision
 
 
-def _cpcc_parts(z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    imag, real, gain = pair_means(z, PRODUCT)
-    if not (real.requires_grad or torch.compiler.is_compiling() or transformed()):
-        return real, imag, gain
-    # The gains have normalised the product already, but autograd takes them for constants.
-    power = real.diagonal(dim1=-2, dim2=-1)
-    inverse = power.masked_fill(power == 0, 1).rsqrt()
-    change = 1 + (inverse - inverse.detach())
-    scale = change[..., :, None] * change[..., None, :]
-    return real * scale, imag * scale, gain
+def _correlations(z: Tensor | SharedSums, noise: Tensor | None, sizes: bool) -> Tensor:
+    sums = shared_sums(z)
+    means, gain = sums.planes(PRODUCT), sums.gain
+    batch, channels = math.prod(gain.shape[:-1]), gain.shape[-1]
+    floor = own_floor(gain, noise).detach().to(gain.dtype).reshape(batch, channels)
+    found = correlations(means.reshape(batch, 2, channels, channels), floor, sizes)
+    return found.reshape(*gain.shape, channels, 2)
+
+
+def cpcc_sizes(z: Tensor | SharedSums, noise: Tensor | None = None) -> tuple[Tensor, ...]:
+    """absCPCC and imCPCC."""
+    return _correlations(z, noise, True).unbind(-1)
 
 
 def cpcc(z: Tensor, *, noise: Tensor | None = None) -> Tensor:
@@ -77,23 +82,7 @@ def cpcc(z: Tensor, *, noise: Tensor | None = None) -> Tensor:
     >>> F.cpcc(torch.stack([(3 + 4j) * wave, wave]))[0, 1]
     tensor(0.6000+0.8000j)
     """
-    real, imag, gain = _cpcc_parts(z)
-    imag = imag * not_proportional(real, imag, lag_floor(gain, noise))
-    return torch.complex(with_diagonal(real, 1), imag)
-
-
-def cpcc_sizes(products: Tensor, pairs: Tensor) -> tuple[Tensor, Tensor]:
-    """absCPCC and imCPCC from mean products that are at hand, and near unit scale.
-
-    ``pairs`` is ``(2, pairs)`` of different channels.
-    """
-    power = products.real.diagonal(dim1=-2, dim2=-1)
-    inverse = torch.nn.functional.threshold(power, 0.0, math.inf).rsqrt()
-    scale = inverse.index_select(-1, pairs[0]) * inverse.index_select(-1, pairs[1])
-    chosen = products.flatten(-2).index_select(-1, pairs[0] * power.shape[-1] + pairs[1])
-    real, imag = chosen.real * scale, chosen.imag * scale
-    lag = imag.abs() * not_proportional(real, imag, rounding_level(scale))
-    return magnitude(real, imag), lag
+    return torch.view_as_complex(_correlations(z, noise, False))
 
 
 def abs_cpcc(z: Tensor) -> Tensor:
@@ -126,8 +115,7 @@ def abs_cpcc(z: Tensor) -> Tensor:
     >>> F.abs_cpcc(torch.stack([wave, 2 * wave, 1j * wave]))[0].round(decimals=3)
     tensor([1., 1., 1.])
     """
-    real, imag, _ = _cpcc_parts(z)
-    return with_diagonal(magnitude(real, imag), 1)
+    return cpcc_sizes(z)[0].clone()
 
 
 def im_cpcc(z: Tensor, *, noise: Tensor | None = None) -> Tensor:
@@ -160,8 +148,7 @@ def im_cpcc(z: Tensor, *, noise: Tensor | None = None) -> Tensor:
     >>> F.im_cpcc(torch.stack([wave, 2 * wave, (3 + 4j) * wave, 1j * wave]))[0]
     tensor([0.0000, 0.0000, 0.8000, 1.0000])
     """
-    real, imag, gain = _cpcc_parts(z)
-    return (imag.abs() * not_proportional(real, imag, lag_floor(gain, noise))).clamp(max=1)
+    return cpcc_sizes(z, noise)[1].clone()
 
 
 def plv(z: Tensor) -> Tensor:
@@ -203,11 +190,10 @@ def plv(z: Tensor) -> Tensor:
     return with_diagonal(magnitude(real, imag), 1)
 
 
-def _lag_and_room(real: Tensor, imag: Tensor, floor: Tensor | float) -> tuple[Tensor, Tensor]:
-    """``|Im P|`` of a normalised product P, and the most that its square can be beside Re P."""
-    lag = imag.abs() * not_proportional(real, imag, floor)
+def _room(real: Tensor, lag: Tensor) -> Tensor:
+    """The most that the square of a normalised product's imaginary part can be."""
     # |P| is at most 1, which rounding can undo when Re P is close to 1.
-    return lag, torch.maximum(1 - real * real, lag * lag)
+    return torch.maximum(1 - real * real, lag * lag)
 
 
 def ciplv(z: Tensor, *, noise: Tensor | None = None) -> Tensor:
@@ -243,8 +229,8 @@ def ciplv(z: Tensor, *, noise: Tensor | None = None) -> Tensor:
     tensor([0., 0., 1.])
     """
     imag, real, gain = pair_means(z, PRODUCT, phase_only=True)
-    lag, room = _lag_and_room(real, imag, lag_floor(gain, noise))
-    return ratio(lag, root(room))
+    lag = imag.abs() * not_proportional(real, imag, lag_floor(gain, noise))
+    return ratio(lag, root(_room(real, lag)))
 
 
 def ppc(z: Tensor) -> Tensor:
@@ -323,9 +309,8 @@ def lagged_coherence(z: Tensor, *, noise: Tensor | None = None) -> Tensor:
     >>> torch.allclose(F.lagged_coherence(clean), F.lagged_coherence(leaky), atol=1e-4)
     True
     """
-    real, imag, gain = _cpcc_parts(z)
-    lag, room = _lag_and_room(real, imag, lag_floor(gain, noise))
-    return ratio(lag * lag, room)
+    real, lag = _correlations(z, noise, False).unbind(-1)
+    return ratio(lag * lag, _room(real, lag))
 
 
 def exact_products(z: Tensor) -> Tensor:

@@ -1,25 +1,27 @@
 """Cross-spectral matrices and their Hermitian tangent space."""
 
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
+from torch.nn.functional import threshold
 
 from eegtorch._errors import InputError
 from eegtorch.functional._analytic import BandSignals
 from eegtorch.functional._bands import Bands
-from eegtorch.functional._checks import identity, ratio
+from eegtorch.functional._checks import ratio
 from eegtorch.functional._matrix_functions import matrix_log, matrix_power
-from eegtorch.functional._pairs import pair_means
-from eegtorch.kernels import PRODUCT, full_precision
+from eegtorch.functional._pairs import SharedSums, shared_sums
+from eegtorch.kernels import PRODUCT, computed_once, full_precision, with_gradient
 
 
-def mean_product(z: Tensor) -> Tensor:
+def mean_product(z: Tensor | SharedSums) -> Tensor:
     """``mean(z_i conj(z_j))`` over the last axis."""
-    imag, real, gain = pair_means(z, PRODUCT)
-    rms = ratio(torch.ones_like(gain), gain)
-    scale = rms[..., :, None] * rms[..., None, :]
-    return torch.complex(real * scale, imag * scale)
+    sums = shared_sums(z)
+    gains = sums.gain[..., None, :, None] * sums.gain[..., None, None, :]
+    imag, real = ratio(sums.planes(PRODUCT), gains).unbind(-3)
+    return torch.complex(real, imag)
 
 
 def band_cross_spectra(signals: BandSignals) -> Tensor:
@@ -74,37 +76,106 @@ def unit_trace(matrices: Tensor) -> Tensor:
     return near * _inverse_scale(near)
 
 
+def _scaled_identity(size: int, value: float, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return value * torch.eye(size, dtype=dtype, device=device)
+
+
+def _shrunk(matrices: Tensor, shrinkage: float) -> Tensor:
+    mean = mean_eigenvalue(matrices)
+    size, device = matrices.shape[-1], mean.device
+    target = computed_once(_scaled_identity, size, shrinkage, mean.dtype, device=device)
+    return torch.addcmul((1 - shrinkage) * matrices, mean, target)
+
+
 def shrink(matrices: Tensor, shrinkage: float) -> Tensor:
     """Move matrices towards the identity of the same trace, which makes them invertible."""
     if not 0 <= shrinkage <= 1:
         raise InputError(f"shrinkage must lie from 0 to 1, not {shrinkage!r}.")
-    return (1 - shrinkage) * matrices + shrinkage * mean_eigenvalue(matrices) * identity(matrices)
+    shrunk = partial(_shrunk, shrinkage=shrinkage)
+    return with_gradient(lambda given: (shrunk(given),), shrunk, matrices)  # its own adjoint
+
+
+def _middle(ordered: Tensor) -> Tensor:
+    if not torch.compiler.is_exporting():
+        return ordered[len(ordered) // 2]
+    # The index is a tensor, so that an export takes any number of values.
+    middle = ordered.new_full((1,), ordered.shape[0] // 2, dtype=torch.int64)
+    return ordered.index_select(0, middle)[0]
 
 
 def upper_median(values: Tensor) -> Tensor:
-    """Over the first axis. The index is a tensor, so that an export takes any number of values."""
-    middle = values.new_full((1,), values.shape[0] // 2, dtype=torch.int64)
-    return values.sort(0).values.index_select(0, middle)[0]
+    """Over the first axis."""
+    return _middle(values.sort(0).values)
+
+
+def _parts(matrices: Tensor) -> Tensor:
+    """Real ``(..., n, n, 2)``, or ``(..., n, n, 1)`` of real matrices."""
+    if matrices.is_complex():
+        return torch.view_as_real(matrices.resolve_conj())
+    return matrices[..., None]
+
+
+def _whole(parts: Tensor) -> Tensor:
+    return torch.view_as_complex(parts) if parts.shape[-1] == 2 else parts[..., 0]
+
+
+def _robust_mean(matrices: Tensor) -> tuple[Tensor, ...]:
+    """The mean at unit trace, times the median trace; and what its gradient needs."""
+    traces = mean_eigenvalue(matrices)[..., None]
+    ordered, order = traces.sort(0)
+    traces, typical = threshold(traces, 0.0, 1.0), threshold(_middle(ordered), 0.0, 1.0)
+    units = _parts(matrices) / traces
+    return _whole(units.mean(0) * typical), units, traces, typical, order
+
+
+def _robust_mean_gradient(
+    grad: Tensor, units: Tensor, traces: Tensor, typical: Tensor, order: Tensor
+) -> Tensor:
+    each = _parts(grad / len(units))
+    along, weights = (units * each).sum((-3, -2, -1), keepdim=True), typical / traces
+    # A larger trace lowers its window's weight, and the median one raises them all.
+    of_traces = (along * weights).neg_()
+    of_traces.scatter_add_(0, _middle(order)[None], along.sum(0, keepdim=True))
+    pulled = each * weights
+    pulled[..., 0].diagonal(dim1=-2, dim2=-1).add_(of_traces[..., 0, 0], alpha=1 / units.shape[-2])
+    return _whole(pulled)
 
 
 def robust_whitener(matrices: Tensor, shrinkage: float) -> Tensor:
     """The inverse square root of a mean over the first axis in which no window dominates."""
-    typical = upper_median(mean_eigenvalue(matrices))
-    inverse_root = matrix_power(shrink(unit_trace(matrices).mean(0), shrinkage), -0.5)
-    return inverse_root / typical.masked_fill(typical == 0, 1).sqrt()
+    mean = with_gradient(_robust_mean, _robust_mean_gradient, matrices)
+    return matrix_power(shrink(mean, shrinkage), -0.5)
+
+
+def pair_places(size: int, offset: int, device: torch.device) -> Tensor:
+    """Where the upper triangle lies in a flattened matrix; with ``offset`` 1, less the diagonal."""
+    rows, columns = torch.triu_indices(size, size, offset, device=device)
+    return rows * size + columns
+
+
+def picked(values: Tensor, places: Tensor) -> Tensor:
+    """``values[..., places]``, whose gradient a CPU would add up one place at a time."""
+    return values.gather(-1, places.expand(*values.shape[:-1], -1))
+
+
+def _part_places(size: int, parts: int, device: torch.device) -> Tensor:
+    real = parts * pair_places(size, 0, device)
+    return torch.cat([real, 2 * pair_places(size, 1, device) + 1]) if parts == 2 else real
+
+
+def _part_weights(size: int, parts: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    on_diagonal = _part_places(size, parts, device) % (parts * (size + 1)) == 0
+    off_diagonal = torch.full(on_diagonal.shape, math.sqrt(2), dtype=dtype, device=device)
+    return off_diagonal.masked_fill(on_diagonal, 1)
 
 
 def upper_triangle(matrices: Tensor) -> Tensor:
     """Flatten Hermitian matrices, keeping their norm: real parts first, then imaginary ones."""
-    size = matrices.shape[-1]
-    rows, columns = torch.triu_indices(size, size, device=matrices.device)
-    real = matrices.real.flatten(-2).index_select(-1, rows * size + columns)
-    real = torch.where(rows == columns, real, real * math.sqrt(2))
-    if not matrices.is_complex():
-        return real
-    rows, columns = torch.triu_indices(size, size, 1, device=matrices.device)
-    imag = matrices.imag.flatten(-2).index_select(-1, rows * size + columns)
-    return torch.cat([real, imag * math.sqrt(2)], -1)
+    parts = _parts(matrices)
+    layout, dtype = parts.shape[-2:], parts.dtype if parts.is_floating_point() else torch.float32
+    places = computed_once(_part_places, *layout, device=parts.device)
+    weights = computed_once(_part_weights, *layout, dtype, device=parts.device)
+    return picked(parts.flatten(-3), places) * weights
 
 
 def tangent_space(

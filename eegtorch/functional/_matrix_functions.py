@@ -1,17 +1,18 @@
 """Logarithms and powers of Hermitian matrices, with derivatives that survive equal eigenvalues."""
 
-import math
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import threshold
 
 from eegtorch._errors import InputError
 from eegtorch._wide import back_on, to_wide_device
 from eegtorch.functional._checks import identity
 from eegtorch.functional._chunks import is_plain_on_cpu
 from eegtorch.kernels import (
+    constant,
     eigen,
     full_precision,
     in_onnx_form,
@@ -24,27 +25,32 @@ from eegtorch.kernels import (
 _EXACT_DERIVATIVES = 4
 
 
-def _floored(values: Tensor, vectors: Tensor) -> tuple[Tensor, Tensor]:
-    top = values[..., -1:].masked_fill(values[..., -1:] <= 0, 1)
-    return torch.maximum(values, top * torch.finfo(values.dtype).eps), vectors
-
-
 def floored_eigen(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    if is_plain_on_cpu(matrices) and matrices.sum().isfinite():
-        return _floored(*eigen(matrices))
-    # eigh raises on NaN, so solve a stand-in and put the NaN back.
-    broken = ~matrices.isfinite().all(-1, keepdim=True).all(-2, keepdim=True)
-    values, vectors = _floored(*eigen(torch.where(broken, identity(matrices), matrices)))
-    return values.masked_fill(broken[..., 0], math.nan), vectors
+    """A matrix that is not finite gets NaN for its eigenvalues."""
+    matrices, unless_broken = matrices.detach(), None
+    if not (is_plain_on_cpu(matrices) and matrices.sum().isfinite()):
+        # eigh raises on NaN, so solve a stand-in and put the NaN back.
+        unless_broken = (matrices * 0).sum((-2, -1)).real[..., None]
+        matrices = torch.where(unless_broken[..., None] == 0, matrices, _unit(matrices))
+    values, vectors = eigen(matrices)
+    top, eps = threshold(values[..., -1:], 0.0, 1.0), torch.finfo(values.dtype).eps
+    floor = top * eps if unless_broken is None else unless_broken.add(top, alpha=eps)
+    return torch.maximum(values, floor), vectors
 
 
-def _slopes(values: Tensor, power: float) -> Tensor:
-    """Divided differences of the eigenvalues' images (Daleckii and Krein)."""
-    base = values[..., None, :]
+def _unit(like: Tensor) -> Tensor:
+    return constant((1.0,), like.dtype, like.device)
+
+
+def _even_slopes(roots: Tensor, power: float) -> Tensor:
+    """Divided differences of the eigenvalues' images (Daleckii and Krein), from their roots.
+
+    Each lacks the factor ``(a b)^((power - 1) / 2)``, which would overflow for matrices in tesla.
+    """
     # In terms of log(a / b), there is no cancellation near a = b.
-    gap = (values[..., :, None] / base).log()
-    rise = torch.expm1(power * gap) if power else gap
-    return torch.where(gap == 0, power or 1.0, rise / torch.expm1(gap)) * base.pow(power - 1)
+    gap = (roots[..., :, None] / roots[..., None, :]).log()
+    rise = (power * gap).sinh() if power else gap
+    return (rise / gap.sinh()).nan_to_num(power or 1.0)
 
 
 def _to_higher_orders(matrices: Tensor, power: float) -> Tensor:
@@ -58,7 +64,8 @@ def _to_higher_orders(matrices: Tensor, power: float) -> Tensor:
     vectors = vectors.to(torch.promote_types(vectors.dtype, torch.float64))
     top, change = values[..., -1:].double(), (matrices - matrices.detach()).to(vectors.dtype)
     target = vectors.mH @ ((change + change.mH) / 2) @ vectors / top[..., None]
-    slopes, start = _slopes(values / top, 0), (values / top).log().diag_embed()
+    roots, start = (values / top).sqrt(), (values / top).log().diag_embed()
+    slopes = _even_slopes(roots, 0) / (roots[..., :, None] * roots[..., None, :])
     log = start + slopes * target
     for _ in range(_EXACT_DERIVATIVES - 1):
         reached = torch.linalg.matrix_exp(log)
@@ -87,12 +94,11 @@ class _MatrixFunction(torch.autograd.Function):
         (matrices, values, vectors), power = ctx.saved_tensors, ctx.power
         if is_differentiated():
             return pulled_back(partial(_to_higher_orders, power=power), matrices, grad), None
-        # The scale comes last, as the slopes of matrices in tesla would overflow.
-        top = values[..., -1:, None]
+        # Both sides of both products take a share of the factor that the slopes lack.
+        basis = vectors * values.pow((power - 1) / 4)[..., None, :]
         with full_precision(grad):
-            rotated = vectors.mH @ ((grad + grad.mH) * (top.pow(power) / 2)) @ vectors
-            slopes = _slopes(values / top[..., 0], power)
-            return vectors @ (slopes * rotated) @ vectors.mH * top.reciprocal(), None
+            rotated = basis.mH @ grad.lerp(grad.mH, 0.5) @ basis
+            return basis @ (_even_slopes(values.sqrt(), power) * rotated) @ basis.mH, None
 
 
 def _mapped(matrices: Tensor, power: float) -> Tensor:

@@ -81,8 +81,41 @@ def _tapered_means(
     return in_chunks(of_batch, rows, gain, item_elements=size, recompute=True)
 
 
+class SharedSums:
+    """In the place of ``z``, for several measures of it: each kernel then runs once."""
+
+    def __init__(self, z: Tensor | Tapered) -> None:
+        self._tapers = z.values.shape[-1] if isinstance(z, Tapered) else 0
+        self._rows, self.shape = analytic_rows(pooled(z)), z.shape
+        self._gain = kernels.channel_gain(self._rows)
+        self._planes: dict[tuple[int, bool, float], Tensor] = {}
+
+    @property
+    def gain(self) -> Tensor:
+        return self._gain.reshape(self.shape[:-1])
+
+    def planes(self, term: int, phase_only: bool = False, softness: float = 0.0) -> Tensor:
+        """``(..., 2, channels, channels)``."""
+        key, rows, gain = (term, phase_only, softness), self._rows, self._gain
+        if key not in self._planes:
+            if self._tapers and (phase_only or term != PRODUCT):
+                means = _tapered_means(rows, gain, self._tapers, term, phase_only, softness)
+            elif phase_only:
+                means = kernels.pair_means(
+                    kernels.phasors(rows, gain), 1 + 0 * gain, term, softness
+                )
+            else:
+                means = kernels.pair_means(rows, gain, term, softness)
+            self._planes[key] = means.reshape(*self.shape[:-2], *means.shape[1:])
+        return self._planes[key]
+
+
+def shared_sums(z: Tensor | Tapered | SharedSums) -> SharedSums:
+    return z if isinstance(z, SharedSums) else SharedSums(z)
+
+
 def pair_means(
-    z: Tensor | Tapered, term: int, *, phase_only: bool = False, softness: float = 0.0
+    z: Tensor | Tapered | SharedSums, term: int, *, phase_only: bool = False, softness: float = 0.0
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The kernel's two ``(..., channels, channels)`` planes, and each channel's gain.
 
@@ -91,23 +124,22 @@ def pair_means(
     if isinstance(z, Tapered) and z.pairs is not None:
         first, second = kernels.listed_means(z.values, z.pairs, term)
         return first, second, first.new_ones(())
-    rows = analytic_rows(pooled(z))
-    gain = kernels.channel_gain(rows)
-    if isinstance(z, Tapered) and (phase_only or term != PRODUCT):
-        means = _tapered_means(rows, gain, z.values.shape[-1], term, phase_only, softness)
-    elif phase_only:
-        means = kernels.pair_means(kernels.phasors(rows, gain), 1 + 0 * gain, term, softness)
-    else:
-        means = kernels.pair_means(rows, gain, term, softness)
-    first, second = means.reshape(*z.shape[:-2], *means.shape[1:]).unbind(-3)
-    return first, second, gain.reshape(z.shape[:-1])
+    sums = shared_sums(z)
+    first, second = sums.planes(term, phase_only, softness).unbind(-3)
+    return first, second, sums.gain
+
+
+def own_floor(gain: Tensor, noise: Tensor | None) -> Tensor:
+    """Each channel's part of ``lag_floor``."""
+    half = rounding_level(gain) / 2
+    return torch.full_like(gain, half) if noise is None else noise * gain + half
 
 
 def lag_floor(gain: Tensor, noise: Tensor | None) -> Tensor | float:
     """For each pair, the lag between unit-RMS channels that rounding alone can cause."""
     if noise is None:
         return rounding_level(gain)
-    own = noise * gain + rounding_level(gain) / 2
+    own = own_floor(gain, noise)
     return own[..., :, None] + own[..., None, :]
 
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from eegtorch._errors import InputError
 from eegtorch.functional._checks import ratio, rounding_level
-from eegtorch.functional._pairs import above, lag_floor, pair_means
+from eegtorch.functional._pairs import above, lag_floor, pair_means, shared_sums
 from eegtorch.kernels import LAG, SIGN, SOFT_SIGN, SQUARE
 
 
@@ -212,6 +212,7 @@ def wpli2_debiased(z: Tensor, *, noise: Tensor | None = None) -> Tensor:
     >>> F.wpli2_debiased(z)[:, 0, 1].mean().abs() < 0.02
     tensor(True)
     """
-    lag, size, gain = pair_means(z, LAG)
-    own = pair_means(z, SQUARE)[0] / z.shape[-1]
+    sums = shared_sums(z)
+    lag, size, gain = pair_means(sums, LAG)
+    own = pair_means(sums, SQUARE)[0] / z.shape[-1]
     return ratio(lag * lag - own, (size * size - own) * above(size, lag_floor(gain, noise)))

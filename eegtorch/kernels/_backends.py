@@ -9,7 +9,12 @@ from typing import Any
 
 from torch import Tensor
 
-_MODULES = {"rici_growth": "rici", "eigen": "eigen"}
+_MODULES = {
+    "rici_growth": "rici",
+    "eigen": "eigen",
+    "correlations": "correlation",
+    "correlation_gradient": "correlation",
+}
 _sparing = ContextVar("sparing", default=False)
 
 

@@ -7,7 +7,12 @@ from torch import Tensor
 
 from eegtorch._wide import has_float64
 from eegtorch.kernels import _ops
-from eegtorch.kernels._reference import eigen as reference_eigen, ops as reference, traceable
+from eegtorch.kernels._reference import (
+    correlation,
+    eigen as reference_eigen,
+    ops as reference,
+    traceable,
+)
 from eegtorch.kernels._terms import LARGEST_JACOBI
 from eegtorch.kernels._transforms import transformed
 
@@ -24,6 +29,10 @@ def phasors(z: Tensor, gain: Tensor) -> Tensor:
 
 def pair_means(z: Tensor, gain: Tensor, term: int, softness: float) -> Tensor:
     return (traceable.pair_means if transformed() else _ops.pair_means)(z, gain, term, softness)
+
+
+def correlations(means: Tensor, floor: Tensor, sizes: bool) -> Tensor:
+    return (correlation.correlations if transformed() else _ops.correlations)(means, floor, sizes)
 
 
 def _is_on_gpu(x: Tensor) -> bool:

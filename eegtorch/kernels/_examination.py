@@ -104,6 +104,9 @@ def examine(device: torch.device) -> Iterator[Verdict]:
     for name, term in _TERMS.items():
         trials[f"{name} sums"] = Trial("pair_means", term)
         trials[f"{name} sums, gradient"] = Trial("pair_gradient", term)
+    for name, term in ("CPCC", _terms.PRODUCT), ("absCPCC and imCPCC", _terms.LAG):
+        trials[name] = Trial("correlations", term)
+        trials[f"{name}, gradient"] = Trial("correlation_gradient", term)
     shape = timed_shape(device)
     checks = {name: partial(_of_op, trial, shape) for name, trial in trials.items()}
     checks["RICI widths"] = partial(_of_op, Trial("rici_growth"), (shape[0], 19, shape[2]))

@@ -10,6 +10,7 @@ from torch import Tensor
 from eegtorch._wording import LOG, one_line
 from eegtorch.kernels._backends import plain, run_fused
 from eegtorch.kernels._cuda.launching import N_TILES, with_tile
+from eegtorch.kernels._terms import LAG, PRODUCT
 from eegtorch.kernels._trials import TOLERANCE, Trial
 
 _checking = threading.Lock()
@@ -23,6 +24,8 @@ def _trial_like(name: str, x: Tensor, *rest: Any) -> Trial:
         return Trial(name, dtype=x.dtype, shape=(3, x.shape[-1], 2 * x.shape[-1] + 8))
     if name.startswith("pair_"):
         return Trial(name, rest[-2], x.dtype)
+    if name.startswith("correlation"):
+        return Trial(name, LAG if rest[-1] else PRODUCT, x.dtype)
     return Trial(name, dtype=x.dtype)
 
 

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,18 +23,30 @@ def items_at_once(x: Tensor, item_elements: int, on_cpu: int) -> int:
 
 
 @functools.lru_cache(maxsize=1024)
-def _kept(values: tuple[Any, ...], dtype: torch.dtype, device: Any, fake_mode: Any) -> Tensor:
+def _kept(make: Callable[..., Tensor], given: Any, device: Any, fake_mode: Any) -> Tensor:
+    # The host waits for a copy, so the tensor is whole for whichever stream reads it later.
     with torch.inference_mode(False):
-        return torch.tensor(values, dtype=dtype, device=device)
+        return make(*given, torch.device("cpu")).to(device)
+
+
+def computed_once(make: Callable[..., Tensor], *given: Any, device: Any) -> Tensor:
+    """``make(*given, device)``: a small tensor that is only read, and depends on nothing else."""
+    if not (torch.compiler.is_compiling() or transformed() or device is None):
+        mode, kinds = torch._C._get_dispatch_mode, torch._C._TorchDispatchModeKey
+        if mode(kinds.PROXY) is None and not torch.jit.is_tracing():
+            return _kept(make, given, device, mode(kinds.FAKE))
+    return make(*given, device)
+
+
+def _of_values(values: tuple[Any, ...], dtype: torch.dtype, device: Any) -> Tensor:
+    return torch.tensor(values, dtype=dtype, device=device)
 
 
 def constant(values: tuple[Any, ...], dtype: torch.dtype, device: Any) -> Tensor:
     """A tensor to be only read. It goes to a GPU once, as the host waits for every such copy."""
-    if not (torch.compiler.is_compiling() or transformed()):
-        mode, kinds = torch._C._get_dispatch_mode, torch._C._TorchDispatchModeKey
-        if device is not None and device.type != "cpu" and mode(kinds.PROXY) is None:
-            return _kept(values, dtype, device, mode(kinds.FAKE))
-    return torch.tensor(values, dtype=dtype, device=device)
+    if device is not None and device.type == "cpu":
+        return _of_values(values, dtype, device)
+    return computed_once(_of_values, values, dtype, device=device)
 
 
 def empty(shape: Sequence[int], dtype: torch.dtype) -> Tensor:

@@ -16,7 +16,12 @@ from torch import Tensor, library
 from eegtorch.kernels._backends import has_triton, plain, run_on_cpu
 from eegtorch.kernels._defining import defined
 from eegtorch.kernels._fallback import run_checked
-from eegtorch.kernels._reference import ops as reference, rici as reference_rici, traceable
+from eegtorch.kernels._reference import (
+    correlation,
+    ops as reference,
+    rici as reference_rici,
+    traceable,
+)
 from eegtorch.kernels._terms import PRODUCT, SQUARE
 from eegtorch.kernels._transforms import is_differentiated, pulled_back
 
@@ -105,6 +110,34 @@ library.register_autograd(pair_means, _pair_means_backward, setup_context=_save_
 
 
 @_op
+def correlations(means: Tensor, floor: Tensor, sizes: bool) -> Tensor:
+    """CPCC from the planes of ``PRODUCT`` at any scale, as (batch, channels, channels, 2).
+
+    The last axis holds its real and imaginary part or, with ``sizes``, absCPCC and imCPCC. A pair
+    has no lag if it is +-1 to within the sum of its channels' ``floor``.
+    """
+    return correlation.correlations(means, floor, sizes)
+
+
+@_op
+def correlation_gradient(means: Tensor, floor: Tensor, grad: Tensor, sizes: bool) -> Tensor:
+    return correlation.correlation_gradient(means, floor, grad, sizes)
+
+
+def _correlations_backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
+    (means, floor), (sizes,) = ctx.saved_tensors, ctx.options
+    if is_differentiated():
+        plain_form = partial(correlation.correlations, floor=floor, sizes=sizes)
+        return pulled_back(plain_form, means, grad), None, None
+    return correlation_gradient(means, floor, grad, sizes), None, None
+
+
+library.register_fake(correlations, lambda m, floor, _: m.new_empty(*floor.shape, m.shape[2], 2))
+library.register_fake(correlation_gradient, _like_signal)
+library.register_autograd(correlations, _correlations_backward, setup_context=_save_inputs)
+
+
+@_op
 def rici_growth(
     z: Tensor,
     pairs: Tensor,
@@ -158,4 +191,6 @@ OPS = {
     "phasor_gradient": phasor_gradient,
     "pair_means": pair_means,
     "pair_gradient": pair_gradient,
+    "correlations": correlations,
+    "correlation_gradient": correlation_gradient,
 }

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from eegtorch.kernels._backends import plain
-from eegtorch.kernels._terms import LAG, SQUARE
+from eegtorch.kernels._terms import LAG, PRODUCT, SQUARE
 
 # Relative to a result's largest value. A wrong kernel misses by far more, a right one by far less.
 TOLERANCE = 1e-4
@@ -18,7 +18,10 @@ _RICI_WINDOW, _RICI_REACH = 16, 24
 
 
 class Trial(NamedTuple):
-    """``shape`` is (batch, channels, times). By default no size fills a tile."""
+    """``shape`` is (batch, channels, times). By default no size fills a tile.
+
+    CPCC's last pass gives the complex matrix for the ``term`` PRODUCT, and else its sizes.
+    """
 
     op: str
     term: int = LAG
@@ -44,6 +47,10 @@ class Trial(NamedTuple):
             pairs = torch.triu_indices(channels, channels, 1, device="cpu").T.contiguous()
             starts = torch.arange(0, times - _RICI_WINDOW, _RICI_WINDOW, device="cpu")
             return z.double(), pairs, starts, _RICI_WINDOW, *[_RICI_REACH] * 2, True, 1.96, 0.8
+        if self.op.startswith("correlation"):
+            means, floor = plain("pair_means")(z, gain, PRODUCT, 0.0), gain / 1024
+            grad = [noise(batch, channels, channels, 2)] if self.op.endswith("gradient") else []
+            return means, floor, *grad, self.term != PRODUCT
         weights = noise(batch, 2, channels, channels)
         parity = torch.tensor([1 if self.term == SQUARE else -1, 1], device="cpu")
         weights = weights + weights.mT * parity[:, None, None]

@@ -16,7 +16,7 @@ class CachedHeads(nn.Module):
 
     The ``solved`` branches are left as they are, and bring their logits in the place of features.
     With ``fine_tune``, priors centre on the given weights and normalisation is frozen. ``pace`` is
-    a factor on the learning rate.
+    a factor on the learning rate. ``may_capture`` says that a step can be a CUDA graph.
     """
 
     def __init__(
@@ -28,10 +28,11 @@ class CachedHeads(nn.Module):
         by_subject: bool,
         fine_tune: bool,
         pace: float,
+        may_capture: bool = False,
     ) -> None:
         super().__init__()
         self.network, self.n_examples, self.solved = network.train(), n_examples, tuple(solved)
-        self.by_subject, self.pace = by_subject, pace
+        self.by_subject, self.pace, self.may_capture = by_subject, pace, may_capture
         done = [network.convex_heads()[name] for name in solved]
         self.linear_heads = [
             part for part in network.modules() if isinstance(part, LinearHead) and part not in done
@@ -52,11 +53,12 @@ class CachedHeads(nn.Module):
         with subject_statistics({} if self.by_subject else None):
             return self.network.head_logits(features, self.solved)
 
-    def prior(self) -> Tensor | float:
-        return sum(
-            head.precision * (head.weight - self.get_buffer(f"prior_mean_{k}")).square().sum()
-            for k, head in enumerate(self.linear_heads)
-        ) / (2 * self.n_examples)
+    def with_priors(self, loss: Tensor) -> Tensor:
+        for k, head in enumerate(self.linear_heads):
+            mean = self.get_buffer(f"prior_mean_{k}")
+            squares = nn.functional.mse_loss(head.weight, mean, reduction="sum")
+            loss = loss.add(squares, alpha=head.precision / (2 * self.n_examples))
+        return loss
 
     def forward(self, features: Tensors) -> Tensor:
         return self.network.combine(self.each(features))

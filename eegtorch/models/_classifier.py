@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -14,6 +15,7 @@ from eegtorch._checks import as_list, check_choice, check_number
 from eegtorch._errors import InputError
 from eegtorch._settings import running, unused
 from eegtorch._targets import as_factory, open_parameters
+from eegtorch.kernels import CapturedStep, Step, can_capture
 from eegtorch.models._cached import CachedHeads
 from eegtorch.models._optimising import Loss, is_labelled, make_optimizer, make_scheduler
 from eegtorch.nn import Mirror, subject_statistics
@@ -166,6 +168,7 @@ class WindowClassifier(LightningModule):
         )
         self.train_loss, self.held_out_loss = _WeightedMean(), _WeightedMean()
         self.held_out_score = _BalancedAccuracy()
+        self._captured: CapturedStep | None = None
 
     def _warn_unused(self) -> None:
         accepted: Collection[str] = ()
@@ -205,9 +208,8 @@ class WindowClassifier(LightningModule):
 
     def _losses(self, logits: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
         """Each window's loss from (..., windows, classes), and its weight: 0 without a label."""
-        known = is_labelled(labels)
-        truth = labels.where(known, 0)
-        weights = self.class_weights
+        known, weights = is_labelled(labels), self.class_weights
+        truth = labels.where(known, 0) if labels.is_floating_point() else labels.clamp(min=0)
         if logits.ndim < 2 or logits.shape[-2] != len(labels):
             raise InputError(
                 f"The network must give (windows, classes), not {tuple(logits.shape)}."
@@ -227,8 +229,9 @@ class WindowClassifier(LightningModule):
         elif labels.is_floating_point():
             losses = (logits[..., 0].float() - truth).square() / 2
         else:
-            index = truth[:, None].expand(*logits.shape[:-1], 1)
-            losses = -logits.float().log_softmax(-1).gather(-1, index)[..., 0]
+            rows, classes = logits.float().flatten(0, -2), truth.expand(logits.shape[:-1]).flatten()
+            losses = nn.functional.cross_entropy(rows, classes, reduction="none")
+            losses = losses.view(logits.shape[:-1])
         return losses, known.float() if weights is None else known * weights[truth]
 
     def _held_out_logits(self, x: Any) -> Tensor:
@@ -241,11 +244,11 @@ class WindowClassifier(LightningModule):
         for step in self.augment:
             x, labels = step(x, labels) if isinstance(step, Mirror) else (step(x), labels)
         if isinstance(self.network, CachedHeads):
-            loss = self._loss_of_heads(self.network, x, labels)
+            loss, losses, weights = self._step_of_heads(self.network)(x, labels)
         else:
             losses, weights = self._losses(self(x), labels)
-            self.train_loss.update(losses.detach(), weights)
             loss = (losses * weights).mean()
+        self.train_loss.update(losses.detach(), weights)
         # Lightning needs to hear of a metric once an epoch, and that costs as much as a small step.
         if batch_idx == 0 or self.train_loss.update_count == 1:
             self.log(
@@ -258,14 +261,28 @@ class WindowClassifier(LightningModule):
             )
         return loss
 
-    def _loss_of_heads(self, heads: CachedHeads, features: Any, labels: Tensor) -> Tensor:
-        """Each head learns from a loss of its own. The logged one is that of their joint logits."""
+    def _step_of_heads(self, heads: CachedHeads) -> Step:
+        step = partial(self._loss_of_heads, heads)
+        if not (heads.may_capture and can_capture(self.device)):
+            return step
+        self._captured = self._captured or CapturedStep(heads, step)
+        return self._captured
+
+    def on_train_end(self) -> None:
+        self._captured = None  # Its graphs hold memory on the GPU.
+
+    def _loss_of_heads(
+        self, heads: CachedHeads, features: Any, labels: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The sum of each head's own loss; and for the log, ``_losses`` of their joint logits."""
         logits = heads.each(features)
-        with torch.no_grad():
-            self.train_loss.update(*self._losses(heads.network.combine(logits), labels))
         losses, weights = self._losses(logits, labels)
-        labelled = is_labelled(labels).float().mean().clamp(min=1 / len(labels))
-        return (losses * weights).mean(-1).sum() / labelled + heads.prior()
+        joint = losses.detach()[0]
+        if heads.network.shares() != [1]:
+            with torch.no_grad():
+                joint = self._losses(heads.network.combine(logits), labels)[0]
+        labelled = is_labelled(labels).sum().clamp(min=1)
+        return heads.with_priors((losses * weights).sum() / labelled), joint, weights
 
     def _score(self, stage: str, x: Tensor, labels: Tensor) -> None:
         logits = self._held_out_logits(x)

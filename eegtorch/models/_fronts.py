@@ -87,7 +87,8 @@ class FrontEnd(PreciseBuffers):
         return summaries
 
     def fit_scaling(self, embedded: Tensor) -> tuple[Tensor, Tensor]:
-        return mean_and_scale(embedded)
+        mean, scale = mean_and_scale(embedded).unbind()
+        return mean, scale
 
     def standardize(self, embedded: Tensor, mean: Tensor, scale: Tensor) -> Tensor:
         return ((embedded - mean) * scale).clamp(-_CLIP, _CLIP)

@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from typing import cast
 
 import torch
 from torch import Tensor, nn
 
 from eegtorch import nn as layers
 from eegtorch._checks import as_list, check_count, check_number, check_switch
-from eegtorch.functional import Bands, resolve_bands
+from eegtorch.functional import Bands, SharedSums, onnx_ready, resolve_bands
 from eegtorch.models._heads import LinearHead
 from eegtorch.models._network import Branch
 from eegtorch.models._signal_fronts import BandWhitenedFront
@@ -47,14 +46,12 @@ class HermitianHead(nn.Module):
             self.pairs = nn.Sequential(layers.PairMeasures(measures), layers.SubjectNorm(shape))
         self.linear = LinearHead(n_bands * size * size + math.prod(shape), n_classes, penalty)
 
+    @onnx_ready
     def forward(self, x: Tensor) -> Tensor:
-        sources = self.projection.signals(self.bands(self.augment(x))).contiguous()
-        products = self.cross_spectra(sources)
-        features = [self.tangent(self.recentre(products)).flatten(1)]
+        sources = SharedSums(self.projection.signals(self.bands(self.augment(x))))
+        features = [self.tangent(self.recentre(self.cross_spectra(sources))).flatten(1)]
         if self.pairs is not None:
-            measures, norm = self.pairs
-            pairs = norm(cast(layers.PairMeasures, measures)._beside(sources, products))
-            features.append(self.measure_weight * pairs.flatten(1))
+            features.append(self.measure_weight * self.pairs(sources).flatten(1))
         return self.linear(torch.cat(features, 1))
 
 

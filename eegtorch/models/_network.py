@@ -185,11 +185,13 @@ class Network(nn.Module):
             ]
         )
 
+    def shares(self) -> list[float]:
+        """Each head's weight in the joint logits."""
+        return [b.weight / len(b.heads) for _, b in self._branches() for _ in b.heads]
+
     def combine(self, head_logits: Tensor) -> Tensor:
-        shares = [b.weight / len(b.heads) for _, b in self._branches() for _ in b.heads]
-        return torch.stack([s * logits for s, logits in zip(shares, head_logits, strict=True)]).sum(
-            0
-        )
+        shares = zip(self.shares(), head_logits, strict=True)
+        return torch.stack([share * logits for share, logits in shares]).sum(0)
 
     def in_target_unit(self, logits: Tensor) -> Tensor:
         return logits * self.target_scale + self.target_mean if self.spec.continuous else logits

@@ -34,14 +34,26 @@ class _InUse(threading.local):
 _IN_USE = _InUse()
 
 
-def mean_and_scale(features: Tensor) -> tuple[Tensor, Tensor]:
-    """What standardises features over the first axis."""
-    mean = features.mean(0)
+def _moments(features: Tensor) -> tuple[Tensor, ...]:
+    """The mean and the scale, stacked; and what their gradient needs."""
     # Several times faster than var. From the first window, so that a constant gives exactly 0.
     changes = features - features[:1].detach()
-    variance = (changes - changes.mean(0)).square().mean(0)
-    variance = variance + _VARIANCE_PRIOR * variance.mean()
-    return mean, variance.masked_fill(variance == 0, torch.inf).rsqrt()
+    centred = changes - changes.mean(0)
+    variance = centred.square().mean(0)
+    variance = variance.add(variance.mean(), alpha=_VARIANCE_PRIOR)
+    scale = nn.functional.threshold(variance, 0.0, torch.inf).rsqrt()
+    return torch.stack([features.mean(0), scale]), centred, scale
+
+
+def _moments_gradient(grad: Tensor, centred: Tensor, scale: Tensor) -> Tensor:
+    of_mean, of_scale = (grad / len(centred)).unbind()
+    pull = of_scale * scale.pow(3)
+    return torch.addcmul(of_mean, centred, pull.add(pull.mean(), alpha=_VARIANCE_PRIOR), value=-1)
+
+
+def mean_and_scale(features: Tensor) -> Tensor:
+    """What standardises features over the first axis, in the place of which it has two rows."""
+    return F.with_gradient(_moments, _moments_gradient, features)
 
 
 class SubjectLayer(PreciseBuffers):
@@ -55,6 +67,10 @@ class SubjectLayer(PreciseBuffers):
         self.register_buffer("statistics", torch.zeros(*statistics_shape))
 
     def _measure(self, x: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _neutral(self, statistics: Tensor) -> Tensor:
+        """Those with which the layer passes its input on."""
         raise NotImplementedError
 
     def _normalise(self, x: Tensor, statistics: Tensor) -> Tensor:
@@ -94,12 +110,12 @@ class SubjectLayer(PreciseBuffers):
     def forward(self, x: Tensor) -> Tensor:
         in_use = _IN_USE.statistics
         x = self._checked(x, self.training if in_use is None else self not in in_use)
-        if in_use is not None:
-            if self not in in_use:
-                in_use[self] = self._measure(x)
+        if in_use is not None and self not in in_use:
+            in_use[self] = self._measure(x)
             return self._normalise(x, in_use[self])
-        if not self.training:
-            return self._normalise(x, self.statistics)
+        if in_use is not None or not self.training:
+            given = (self.statistics if in_use is None else in_use[self]).to(x.real.dtype)
+            return self._normalise(x, given + (given == 0).all() * self._neutral(given))
         statistics, stored = self._measure(x), self.statistics
         share = torch.where((stored == 0).all(), 1.0, _MOMENTUM).to(stored.dtype)
         stored.lerp_(statistics.detach().to(stored.dtype), share)
@@ -159,11 +175,12 @@ class Recentre(SubjectLayer):
             return torch.view_as_real(whitener)
         return torch.stack([whitener, torch.zeros_like(whitener)], -1)
 
+    def _neutral(self, statistics: Tensor) -> Tensor:
+        identity = torch.eye(self.shape[-1], dtype=statistics.dtype, device=statistics.device)
+        return torch.stack([identity, torch.zeros_like(identity)], -1)
+
     def _normalise(self, x: Tensor, statistics: Tensor) -> Tensor:
-        real, imag = statistics.to(x.real.dtype).unbind(-1)
-        identity = torch.eye(x.shape[-1], dtype=real.dtype, device=x.device)
-        real = real + (statistics == 0).all() * identity
-        whitener = torch.complex(real, imag) if x.is_complex() else real
+        whitener = torch.view_as_complex(statistics) if x.is_complex() else statistics[..., 0]
         with F.full_precision(x):
             return whitener @ x @ whitener
 
@@ -200,11 +217,14 @@ class SubjectNorm(SubjectLayer):
         super().__init__(as_list(shape), (2, *as_list(shape)))
 
     def _measure(self, x: Tensor) -> Tensor:
-        return torch.stack(mean_and_scale(x))
+        return mean_and_scale(x)
+
+    def _neutral(self, statistics: Tensor) -> Tensor:
+        return torch.stack([torch.zeros_like(statistics[0]), torch.ones_like(statistics[1])])
 
     def _normalise(self, x: Tensor, statistics: Tensor) -> Tensor:
-        mean, scale = statistics.to(x.dtype).unbind()
-        return (x - mean) * (scale + (statistics == 0).all())
+        mean, scale = statistics.unbind()
+        return (x - mean) * scale
 
 
 @contextmanager

@@ -224,23 +224,13 @@ class PairMeasures(nn.Module):
             check_choice("measure of complex signals", name, _OF_ANALYTIC)
 
     @F.onnx_ready
-    def _beside(self, z: Tensor, products: Tensor | None) -> Tensor:
-        """CPCC comes from the mean ``products`` of z, if those are at hand."""
-        size = z.shape[-2]
-        pairs = torch.triu_indices(size, size, 1, device=z.device)
-
-        def upper(name: str) -> Tensor:
-            return getattr(F, name)(z).flatten(-2).index_select(-1, pairs[0] * size + pairs[1])
-
-        found, wanted = {}, [name for name in _OF_CPCC if name in self.measures]
-        if products is None and len(wanted) > 1:  # one product serves both
-            products = F.cpcc(z)
-        if products is not None and wanted:
-            found = dict(zip(_OF_CPCC, F.cpcc_sizes(products, pairs), strict=True))
-        return torch.stack([found[m] if m in found else upper(m) for m in self.measures], -2)
-
     def forward(self, z: Tensor) -> Tensor:
-        return self._beside(z, None)
+        sums, found = F.shared_sums(z), {}
+        if any(name in _OF_CPCC for name in self.measures):
+            found = dict(zip(_OF_CPCC, F.cpcc_sizes(sums), strict=True))
+        matrices = [found[m] if m in found else getattr(F, m)(sums) for m in self.measures]
+        places = F.computed_once(F.pair_places, sums.shape[-2], 1, device=matrices[0].device)
+        return F.picked(torch.stack(matrices, -3).flatten(-2), places)
 
     def extra_repr(self) -> str:
         return str(list(self.measures))

@@ -8,13 +8,29 @@ from eegtorch.functional import Bands, BandSignals, onnx_ready, resolve_bands, s
 from eegtorch.kernels import constant
 
 
-def _smooth(knots: Tensor, positions: Tensor) -> Tensor:
-    """A positive curve through 0 to 1, whose logarithm is a local mean of ``(..., knots)``."""
-    count, logs = knots.shape[-1], knots.to(positions.dtype)
-    places = torch.arange(count, device=positions.device, dtype=positions.dtype)
-    shares = (-(positions[..., None, :] * (count - 1) - places[:, None]).square()).softmax(-2)
+def _shares(positions: Tensor, knots: int) -> Tensor:
+    """``(..., knots, n)``: each knot's part in the local mean at positions from 0 to 1."""
+    places = torch.arange(knots, device=positions.device, dtype=positions.dtype)
+    shares = (-(positions[..., None, :] * (knots - 1) - places[:, None]).square()).softmax(-2)
     # Only the shape is learned: a common factor would drift freely.
-    return ((logs - logs.mean(-1, keepdim=True))[..., None] * shares).sum(-2).exp()
+    return shares - 1 / knots
+
+
+def _shares_of_steps(
+    lines: tuple[tuple[float, float], ...],
+    count: int,
+    knots: int,
+    dtype: torch.dtype,
+    device: torch.device,
+) -> Tensor:
+    """Each of the ``lines`` is a first position and a step."""
+    first, step = constant(lines, dtype, device)[:, None].unbind(-1)
+    return _shares(first + step * torch.arange(count, device=device, dtype=dtype), knots)
+
+
+def _smooth(knots: Tensor, shares: Tensor) -> Tensor:
+    """A positive curve, whose logarithm is a local mean of ``(..., knots)``."""
+    return (knots.to(shares.dtype)[..., None] * shares).sum(-2).exp()
 
 
 class ShapedBands(nn.Module):
@@ -91,7 +107,8 @@ class ShapedBands(nn.Module):
             ``(n,)``: the factor on the amplitude at each frequency.
         """
         _, fmin, fmax = self.bands[band]
-        return _smooth(self.log_gain[band], (frequencies - fmin) / (fmax - fmin))
+        knots = self.log_gain[band]
+        return _smooth(knots, _shares((frequencies - fmin) / (fmax - fmin), len(knots)))
 
     def weights(self, shares: Tensor) -> Tensor:
         """Each band's learned weight over the window.
@@ -108,22 +125,27 @@ class ShapedBands(nn.Module):
         """
         if self.log_weight is None:
             return shares.new_ones(len(self.bands), len(shares))
-        return _smooth(self.log_weight, shares)
-
-    def _gains(self, hz: Tensor) -> Tensor:
-        """``gain`` of all bands at once."""
-        spans = tuple([(band.fmin, band.fmax - band.fmin) for band in self.bands])
-        fmin, width = constant(spans, hz.dtype, hz.device)[:, None].unbind(-1)
-        return _smooth(self.log_gain, (hz - fmin) / width)
+        return _smooth(self.log_weight, _shares(shares, self.log_weight.shape[-1]))
 
     @onnx_ready
     def forward(self, x: Tensor) -> Tensor:
         signals = BandSignals(x, self.sfreq, self.bands)
-        z = signals.at_one_rate(self.oversampling, self._gains)
+
+        def curves(knots: Tensor, lines: list[tuple[float, float]], count: int) -> Tensor:
+            layout = tuple(lines), count, knots.shape[-1], signals.x.dtype
+            return _smooth(knots, signals.table(_shares_of_steps, *layout))
+
+        def gains(firsts: list[float], step: float, count: int) -> Tensor:
+            lines = [
+                ((first - fmin) / (fmax - fmin), step / (fmax - fmin))
+                for first, (_, fmin, fmax) in zip(firsts, self.bands, strict=True)
+            ]
+            return curves(self.log_gain, lines, count)
+
+        z = signals.at_one_rate(self.oversampling, gains)
         if self.log_weight is None:
             return z
-        shares = torch.arange(z.shape[-1], device=x.device, dtype=signals.x.dtype) / z.shape[-1]
-        return scaled(z, self.weights(shares)[:, None])
+        return scaled(z, curves(self.log_weight, [(0.0, 1 / z.shape[-1])], z.shape[-1])[:, None])
 
     def extra_repr(self) -> str:
         return f"sfreq={self.sfreq:g}, bands={[band.name for band in self.bands]}"

@@ -16,7 +16,7 @@ from eegtorch.kernels._terms import LAG, PRODUCT
 def test_opcheck(device):
     z = torch.randn(2, 3, 17, 2, device=device)
     gain, weights = _ops.channel_gain(z), torch.randn(2, 2, 3, 3, device=device)
-    live = z.clone().requires_grad_()
+    live, means = z.clone().requires_grad_(), _ops.pair_means(z, gain, PRODUCT, 0.0)
     feedback = torch.tensor([[1, -0.5, 0.25]] * 3, device=device)
     for op, arguments in [
         (_ops.channel_gain, (z,)),
@@ -25,6 +25,8 @@ def test_opcheck(device):
         (_ops.pair_means, (live, gain, LAG, 0.0)),
         (_ops.pair_means, (live, gain, PRODUCT, 0.0)),
         (_ops.pair_gradient, (z, gain, weights, LAG, 0.0)),
+        (_ops.correlations, (means.clone().requires_grad_(), 1e-4 * gain, True)),
+        (_ops.correlation_gradient, (means, 1e-4 * gain, weights.movedim(1, -1), False)),
         (all_pole, (z[..., 0].clone().requires_grad_(), feedback)),
     ]:
         assert set(torch.library.opcheck(op, arguments).values()) == {"SUCCESS"}

@@ -43,6 +43,10 @@ def compiled(function: Callable[..., Any], variant: int | None = None) -> Any:
     return njit(**_OPTIONS, **inner)(function)
 
 
+def as_array(values: torch.Tensor) -> Array:
+    return values.detach().contiguous().numpy()
+
+
 def scratch(*shape: int, dtype: Any = np.float32) -> Array:
     """Zeros that start on a cache line."""
     size = math.prod(shape) * np.dtype(dtype).itemsize

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from eegtorch.kernels._cpu import channel, pair
-from eegtorch.kernels._cpu.compiling import launch, scratch, thread_count
+from eegtorch.kernels._cpu.compiling import as_array, launch, scratch, thread_count
 from eegtorch.kernels._cpu.registers import REGISTERS
 from eegtorch.kernels._cpu.tiles import COLUMNS, ROWS, STRIPE
 from eegtorch.kernels._memory import empty
@@ -16,31 +16,27 @@ from eegtorch.kernels._terms import FLAT_ULPS
 _FORWARD_BLOCK, _BACKWARD_BLOCK = 768, 384
 
 
-def _array(values: Tensor) -> np.ndarray:
-    return values.detach().contiguous().numpy()
-
-
 def _window_rows(z: Tensor) -> np.ndarray:
     batch, channels, times, _ = z.shape
-    return _array(z).reshape(batch, channels, 2 * times)
+    return as_array(z).reshape(batch, channels, 2 * times)
 
 
 def _channel_rows(z: Tensor) -> np.ndarray:
     batch, channels, times, _ = z.shape
-    return _array(z).reshape(batch * channels, 2 * times)
+    return as_array(z).reshape(batch * channels, 2 * times)
 
 
 def channel_gain(z: Tensor) -> Tensor:
     out = z.new_empty(z.shape[:2])
     flat_share = (FLAT_ULPS * torch.finfo(z.dtype).eps) ** 2
-    arguments = _channel_rows(z), flat_share, _array(out).ravel()
+    arguments = _channel_rows(z), flat_share, as_array(out).ravel()
     launch(channel.gains, thread_count(), *arguments)
     return out if arguments[-1].all() else with_steady(z, out)
 
 
 def phasor_gradient(z: Tensor, gain: Tensor, grad: Tensor) -> Tensor:
     out = empty(z.shape, z.dtype)
-    arguments = _channel_rows(z), _array(gain).ravel(), _channel_rows(grad), _channel_rows(out)
+    arguments = _channel_rows(z), as_array(gain).ravel(), _channel_rows(grad), _channel_rows(out)
     launch(channel.phasors, thread_count(), *arguments)
     return out
 
@@ -72,7 +68,17 @@ def pair_means(z: Tensor, gain: Tensor, term: int, softness: float) -> Tensor:
     )
     planes = scratch(workers, size, width, dtype=rows.dtype)
     sums = scratch(workers, 2 * size * size, dtype=np.float64)
-    arguments = rows, _array(gain), float(softness), parts, block, lanes, planes, sums, _array(out)
+    arguments = (
+        rows,
+        as_array(gain),
+        float(softness),
+        parts,
+        block,
+        lanes,
+        planes,
+        sums,
+        as_array(out),
+    )
     launch(pair.means(term), workers, *arguments)
     return out
 
@@ -85,6 +91,6 @@ def pair_gradient(z: Tensor, gain: Tensor, weights: Tensor, term: int, softness:
     if size > channels:
         weights = torch.nn.functional.pad(weights, (0, size - channels) * 2)
     planes = scratch(workers, 2, size, width, dtype=rows.dtype)
-    arguments = rows, _array(gain), float(softness), _array(weights), block, lanes, planes
+    arguments = rows, as_array(gain), float(softness), as_array(weights), block, lanes, planes
     launch(pair.gradient(term), workers, *arguments, _window_rows(out))
     return out

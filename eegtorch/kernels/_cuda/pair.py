@@ -42,7 +42,7 @@ def store_points(
 
 
 @triton.jit
-def _sign(lag: tl.tensor) -> tl.tensor:
+def sign_of(lag: tl.tensor) -> tl.tensor:
     return (lag > 0).to(lag.dtype) - (lag < 0).to(lag.dtype)
 
 
@@ -106,7 +106,7 @@ def pair_sums(
             if TERM == LAG:
                 terms += lag
             elif TERM == SIGN:
-                terms += _sign(lag)
+                terms += sign_of(lag)
             elif TERM == SOFT_SIGN:
                 terms += lag / (softness + tl.abs(lag))
             else:
@@ -161,7 +161,7 @@ def pair_pulls(
         real_j, imag_j = real_j * gain_j, imag_j * gain_j
         of_term = tl.load(term_rows + j, live, 0.0)[:, None]
         lag = imag_i * real_j - real_i * imag_j
-        slope = tl.load(size_rows + j, live, 0.0)[:, None] * _sign(lag)
+        slope = tl.load(size_rows + j, live, 0.0)[:, None] * sign_of(lag)
         if TERM == LAG:
             slope += of_term
         elif TERM == SOFT_SIGN:

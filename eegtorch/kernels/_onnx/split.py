@@ -123,6 +123,7 @@ def _einsum(equation: str, left: Any, right: Any) -> Split:
 _WHOLE: dict[str, Callable[..., Any]] = {
     "add": partial(_sum, lambda a, b: a + b),
     "add_": partial(_sum, Tensor.add_),
+    "addcmul": lambda z, a, b: _sum(lambda x, y: x + y, z, a * b),
     "sub": partial(_sum, lambda a, b: a - b),
     "mul": partial(_product, lambda a, b: a * b),
     "matmul": partial(_product, torch.matmul),

@@ -10,7 +10,7 @@ from torch.overrides import TorchFunctionMode
 
 from eegtorch._errors import InputError
 from eegtorch.kernels import _terms
-from eegtorch.kernels._reference import eigen, ops, rici
+from eegtorch.kernels._reference import correlation, eigen, ops, rici
 
 _RICI_STEPS = 32
 
@@ -34,6 +34,7 @@ def pair_means(z: Tensor, gain: Tensor, term: int, softness: float) -> Tensor:
 
 
 _TRACEABLE: dict[str, Callable[..., Any]] = {
+    "correlations": correlation.correlations,
     "eigen": eigen.safe_eigen,
     "pair_means": pair_means,
     "rici_growth": partial(rici.grown, block=_RICI_STEPS, looks=False),

@@ -159,6 +159,7 @@ def stamp_of(
         "workers": None,
         "checkpoint_seconds": None,
     }
+    del fitting["cuda_graph"]
     columns = [name for name in ("subject", "onset", "label", "group") if name in table]
     return {
         **settings,

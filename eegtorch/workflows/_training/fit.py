@@ -19,18 +19,24 @@ from torch import Tensor
 from eegtorch._errors import InputError
 from eegtorch._processes import watch_parent
 from eegtorch._provenance import described
-from eegtorch._settings import running
+from eegtorch._settings import running, unused
 from eegtorch._wording import LOG
 from eegtorch.data import FeatureDataModule
-from eegtorch.models import CachedHeads, Network, WindowClassifier, warm_cosine
+from eegtorch.kernels import can_capture
+from eegtorch.models import ARCHITECTURES, CachedHeads, Network, WindowClassifier, warm_cosine
 from eegtorch.workflows._shared.progress import progress_bar
 from eegtorch.workflows._shared.team import ALONE, Team
-from eegtorch.workflows._shared.trainer import make_trainer, quiet_lightning
+from eegtorch.workflows._shared.trainer import fresh_callbacks, make_trainer, quiet_lightning
 from eegtorch.workflows._training.callbacks import BestEpoch, Independent
 from eegtorch.workflows._training.checkpoints import Checkpoints, PeriodicCheckpoint
 from eegtorch.workflows._training.feature_store import FeatureStore
 from eegtorch.workflows._training.logs import Logs
-from eegtorch.workflows._training.loop import callbacks_for, optimizer_of, stops_by_itself
+from eegtorch.workflows._training.loop import (
+    callbacks_for,
+    only_watch,
+    optimizer_of,
+    stops_by_itself,
+)
 from eegtorch.workflows._training.settings import Fitting, Schedule
 from eegtorch.workflows._training.solving import History, solve_heads, solve_ridges
 from eegtorch.workflows._training.target import one_row_each, target_of
@@ -93,6 +99,30 @@ class Fitter:
     def solved(self, network: Network) -> list[str]:
         solves = self.settings.solver == "newton" and not self.fine_tune
         return list(network.convex_heads()) if solves else []
+
+    def capture_obstacle(self, network: Network) -> str | None:
+        """Why its steps cannot be CUDA graphs, which repeat no Python and so miss its changes."""
+        if not can_capture(self.device):
+            return "it needs a CUDA GPU"
+        if network.spec.architecture not in ARCHITECTURES.built_in:
+            return "only the built-in models are captured"
+        if self.settings.loss is not None:
+            return "only the default loss is captured"
+        if not only_watch(fresh_callbacks(self.trainer.get("callbacks"))):
+            return "one of trainer.callbacks might change the network between steps"
+        if self.is_joint:
+            return "a step under a trainer.strategy is not captured"
+        if str(self.trainer.get("precision")) in ("16", "16-mixed"):
+            return "16-mixed has to scale the loss before its gradient is taken"
+        return None
+
+    def tell_if_not_captured(self, network: Network) -> None:
+        if (obstacle := self.capture_obstacle(network)) is None:
+            return
+        unused(obstacle, "fit.cuda_graph")
+        takes_steps = len(self.solved(network)) < len(network.branches)
+        if takes_steps and self.settings.cuda_graph and can_capture(self.device):
+            LOG.info("The steps run op by op, not as a CUDA graph: %s", obstacle)
 
     def suited_to(self, network: Network, windows: int) -> "Fitter":
         """With the schedule for this network on so many training windows."""
@@ -259,6 +289,7 @@ class Fitter:
                 by_subject=groups is not None,
                 fine_tune=self.fine_tune,
                 pace=pace,
+                may_capture=self.settings.cuda_graph and not self.capture_obstacle(network),
             )
             data = FeatureDataModule(
                 store.table.arrays,

@@ -12,6 +12,9 @@ from lightning.pytorch.callbacks import (
     EarlyStopping,
     LearningRateMonitor,
     ModelCheckpoint,
+    ModelSummary,
+    ProgressBar,
+    Timer,
 )
 
 from eegtorch._checks import check_choice
@@ -29,6 +32,7 @@ _FOR_ANY_MODEL = ("accelerator", "devices", "num_nodes", "strategy", "plugins", 
 _FOR_STEPS = (
     *("epochs", "finish_epochs", "patience", "lr", "quick", "batch_size", "global_batch_size"),
     *("optimizer", "scheduler", "loss", "weight_decay", "workers", "checkpoint_seconds"),
+    "cuda_graph",
 )
 
 
@@ -44,6 +48,16 @@ def _needs_validation(callback: Callback) -> bool:
 
 def stops_by_itself(callbacks: list[Callback]) -> bool:
     return any(isinstance(callback, EarlyStopping) for callback in callbacks)
+
+
+def only_watch(callbacks: list[Callback]) -> bool:
+    """Whether all are known to leave the network as it is."""
+    kinds = (EarlyStopping, ModelCheckpoint, LearningRateMonitor, DeviceStatsMonitor, Timer)
+    return all(
+        isinstance(callback, (*kinds, ModelSummary, ProgressBar))
+        and type(callback).__module__.startswith("lightning.")
+        for callback in callbacks
+    )
 
 
 def callbacks_for(given: Any, name: str, validates: bool) -> list[Callback]:

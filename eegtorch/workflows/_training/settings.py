@@ -167,6 +167,9 @@ class Fitting:
         standard scores, both ``(windows,)``, and is by default half their squared difference.
     weight_decay : float, optional
         That of the optimiser, which is then AdamW by default.
+    cuda_graph : bool
+        On a GPU, launch each step's forward and backward pass as one CUDA graph, where that is
+        known to be safe.
 
     Notes
     -----
@@ -197,10 +200,12 @@ class Fitting:
     scheduler: Any = None
     loss: Any = None
     weight_decay: float | None = None
+    cuda_graph: bool = True
 
     def __post_init__(self) -> None:
         check_choice("fit.solver", self.solver, ["newton", "adam"])
         check_switch("fit.quick", self.quick)
+        check_switch("fit.cuda_graph", self.cuda_graph)
         schedule = self._schedule()
         for key, least in {"epochs": 1, "finish_epochs": 0, "patience": 1}.items():
             check_count(f"fit.{key}", getattr(schedule, key), least)
