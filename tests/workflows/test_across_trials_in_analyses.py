@@ -1,5 +1,7 @@
 """``connectivity`` and ``compare`` across trials: cues, baselines, maps and unequal numbers."""
 
+from functools import partial
+
 import mne
 import mne_connectivity
 import numpy as np
@@ -8,6 +10,7 @@ import pytest
 
 from eegtorch import InputError, compare, connectivity
 from eegtorch.data import Corpus, Entry, Windowing, read
+from eegtorch.functional._trials import transform
 
 NAMES, LOWER = ["C3", "Cz", "C4", "Pz"], np.tril_indices(4, -1)
 INFO = mne.create_info(NAMES, 100, "eeg")
@@ -191,3 +194,49 @@ def test_bad_settings_are_named(given, message):
 def test_one_long_recording_has_no_trials(motor_run):
     with pytest.raises(InputError, match=r"windows\.duration"):
         connectivity(motor_run, trials="fourier")
+
+
+@pytest.fixture
+def transformed(monkeypatch):
+    """The number of trials in each transform."""
+    counts = []
+
+    def counted(original, x, *given):
+        counts.append(x.shape[-3])
+        return original(x, *given)
+
+    for name in ("convolved", "tapered_bins"):
+        monkeypatch.setattr(transform, name, partial(counted, getattr(transform, name)))
+    return counts
+
+
+SEVERAL = {"measure": ["wpli", "plv", "mic"], "bands": ["alpha", "beta"]}
+SEVERAL["options"] = {"groups": {"left": ["C3", "Cz"], "right": ["C4", "Pz"]}}
+
+
+@pytest.mark.parametrize(
+    ("settings", "more", "pieces"),
+    [
+        ({"mode": "multitaper"}, {"surrogates": 3}, 1),
+        ({"mode": "morlet", "seed_channel": "C3", "baseline": (-1, -0.3)}, {}, 1),
+        ({"mode": "fourier", "pairs": [("C3", "C4")], "baseline": (-0.5, 0)}, {}, 3),
+    ],
+)
+def test_each_cue_is_transformed_once(settings, more, pieces, transformed, monkeypatch):
+    epochs = epochs_of(0, {"a": 6, "b": 10}, coupled=["a"])
+    found = connectivity(epochs, trials=settings, **SEVERAL, **more)
+    assert transformed == [6] * pieces + [10] * pieces
+
+    monkeypatch.setattr("eegtorch.workflows._analysis.trials._MOST_KEPT_BYTES", 0)
+    expected = connectivity(epochs, trials=settings, **SEVERAL, **more)
+    assert len(transformed) > 50
+    for table in ("pairs", "values", "noise_floor"):
+        pd.testing.assert_frame_equal(getattr(found, table), getattr(expected, table), atol=1e-5)
+    np.testing.assert_allclose(found.spectra["plv"][0], expected.spectra["plv"][0], atol=1e-5)
+
+
+def test_compare_transforms_each_subject_once(transformed):
+    people = [epochs_of(k, {"a": 6 + k}) for k in range(6)]
+    sides = {"x": people[:3], "y": people[3:]}
+    compare(sides, trials="fourier", equal_lengths=False, permutations=9, **SEVERAL)
+    assert transformed == [6, 7, 8, 9, 10, 11]

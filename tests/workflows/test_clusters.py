@@ -4,10 +4,8 @@ import json
 import os
 import shutil
 import signal
-import socket
 import subprocess
 import sys
-from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -16,6 +14,7 @@ import torch
 from lightning.pytorch.accelerators import CUDAAccelerator
 from lightning.pytorch.plugins import HalfPrecision
 from lightning.pytorch.strategies import DDPStrategy
+from loopback import JOB, launch, srun
 from random_models import random_model, write_recording
 
 from eegtorch import InputError, models, workflows
@@ -23,8 +22,6 @@ from eegtorch.workflows._shared.slurm_tasks import SlurmTasks
 from eegtorch.workflows._shared.trainer import make_trainer
 
 pytestmark = pytest.mark.slow
-JOB = {"SLURM_JOB_ID": "4242", "SLURM_JOB_NAME": "job", "SLURM_NODEID": "0", "SLURM_NNODES": "1"}
-JOB |= {"SLURM_NTASKS": "1", "SLURM_PROCID": "0", "SLURM_LOCALID": "0"}
 RESULTS = ("metrics.json", "cv_predictions.csv", "model/model.safetensors")
 TRAIN = """
 import json, os, signal, sys, tiny
@@ -58,31 +55,6 @@ with open(sys.argv[1] + ".work", "a") as file:
 """
 
 
-def launch(folder, arguments, *tasks):
-    """A process for each of the tasks' variables. Returns their exit codes and standard errors."""
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = str(probe.getsockname()[1])
-    shared = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port, "GLOO_SOCKET_IFNAME": "lo"}
-    shared |= {
-        "OMP_NUM_THREADS": "1",
-        "PYTHONPATH": os.pathsep.join([str(Path(tiny.__file__).parent), *sys.path]),
-    }
-    command, how = (
-        [sys.executable, *arguments],
-        {"cwd": folder, "stderr": subprocess.PIPE, "text": True},
-    )
-    running = [
-        subprocess.Popen(command, env=os.environ | shared | task, **how) for task in tasks or [{}]
-    ]
-    try:
-        errors = [process.communicate(timeout=600)[1] for process in running]
-    finally:
-        for process in running:
-            process.kill()
-    return [process.returncode for process in running], "".join(errors)
-
-
 def train(folder, name, *tasks, code=0, **options):
     """Returns the result's files, and the work that each process did."""
     (folder / "train.py").write_text(TRAIN)
@@ -92,15 +64,6 @@ def train(folder, name, *tasks, code=0, **options):
         return errors
     work = [json.loads(line) for line in (folder / f"{name}.work").read_text().splitlines()]
     return [(folder / name / file).read_bytes() for file in RESULTS], work
-
-
-def srun(tasks, nodes=1):
-    step = {"SLURM_STEP_ID": "0", "SLURM_NTASKS": str(tasks), "SLURM_NNODES": str(nodes)}
-    places = "SLURM_PROCID", "SLURM_NODEID", "SLURM_LOCALID"
-    return [
-        JOB | step | dict(zip(places, map(str, (k, *divmod(k, tasks // nodes))), strict=True))
-        for k in range(tasks)
-    ]
 
 
 EVERYTHING = {"cv": {"repeats": 2, "permutations": 2}, "fit": {"epochs": 2, "finish_epochs": 1}}

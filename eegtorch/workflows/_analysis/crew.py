@@ -17,7 +17,7 @@ from eegtorch._resources import memory_limit, spare_cores, usable_device
 from eegtorch._settings import current_run, is_given, unused
 from eegtorch._wording import LOG
 from eegtorch.workflows._analysis.outcomes import portable
-from eegtorch.workflows._analysis.rounds import Analyst, Collector, Round, Task
+from eegtorch.workflows._analysis.rounds import MEETING, Analyst, Collector, Round, Task
 from eegtorch.workflows._analysis.segments import Notes, bytes_to_measure
 from eegtorch.workflows._shared.runners import OnOneDevice, Runner, asked_of, runner_for
 from eegtorch.workflows._shared.shares import MOST_WORKERS
@@ -89,6 +89,8 @@ class Crew:
         """
         if not self._runner.is_main:
             return cast(T, self._assist())
+        if self._runner.processes > 1:  # They meet first, so that all hear of an early error.
+            self._runner.run(Analyst(None), MEETING)
         try:
             with self._cleanup:
                 result = analyse()

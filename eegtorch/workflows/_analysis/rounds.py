@@ -4,6 +4,7 @@ The main process takes the results in the order of the input, with their message
 nothing depends on who has done which.
 """
 
+import logging
 import os
 import pickle
 from collections.abc import Callable, Sequence
@@ -61,6 +62,13 @@ class Round:
         """A folder with an empty file for each, named after its position."""
         assert self.folder is not None
         return self.folder / "failures"
+
+
+def _nothing(item: Any, notes: Notes) -> None:
+    pass
+
+
+MEETING = Round(Task("Starting", (), (), 0, _nothing), None, 0, 0, logging.NOTSET)
 
 
 class Collector:
