@@ -12,10 +12,11 @@ from scipy import signal
 
 from eegtorch import InputError, functional as F, stats
 from eegtorch.commands._guard import guarded
-from eegtorch.data import Recording, Windowing, simulated
+from eegtorch.data import Entry, Preprocessing, Recording, Windowing, simulated
 from eegtorch.functional._multivariate import flow
 from eegtorch.workflows import compare, connectivity
-from eegtorch.workflows._analysis import segments
+from eegtorch.workflows._analysis import measuring, segments
+from eegtorch.workflows._analysis.comparison import features
 from eegtorch.workflows._analysis.connectivity import graphs
 
 NAMES = ["F3", "F4", "C3", "C4", "P3", "P4", "O1", "O2", "Cz", "Pz"]
@@ -59,6 +60,27 @@ def test_compare_takes_long_recordings(long_recording):
     found, exact = (compare(sides, options=own, **ALPHA) for own in ({}, {"decimate": False}))
     assert "lower rate" in "".join(found.notes)
     np.testing.assert_allclose(found.tests["median_a"], exact.tests["median_a"], atol=2e-3)
+
+
+def test_a_large_segment_gives_the_same_in_pieces(monkeypatch):
+    people = simulated("stress", subjects=3, seconds=12)
+    settings = {"measure": ["relative_power", "gfs"], "preprocess": {"reference": "local"}}
+    expected = compare(people, permutations=9, **settings).subjects
+    monkeypatch.setattr(measuring, "_CPU_SAMPLES", 1000)
+    monkeypatch.setattr(features, "_SAMPLES_AT_ONCE", 1000)
+    pd.testing.assert_frame_equal(compare(people, permutations=9, **settings).subjects, expected)
+
+
+def test_bursts_need_about_two_copies_of_a_long_recording(long_recording):
+    whole = segments.segments_of(Entry(long_recording, "ann"), Preprocessing(), None, [])
+    spared = segments.compact(whole)
+    tracemalloc.start()
+    noisy = features.with_bursts(spared, [F.Band("slow", 1, 3)], 50, (0, 0))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 4 * spared.data.nbytes
+    # A burst fills a twentieth of the time.
+    assert (noisy.data - spared.data).std() == pytest.approx(50e-6 / 20**0.5, 0.05)
 
 
 def test_phase_statistics_need_about_the_memory_of_their_signal():

@@ -274,9 +274,9 @@ def of_rank(z, fails=False):
     return z.real.new_full(z.shape[:-1], rank)
 
 shared = {"bands": ["alpha"], "trainer": trainer}
-for source in ("nowhere", cohort):
+for source, fails in (("nowhere", True), (cohort, lambda: 0), (cohort, True)):
     try:
-        connectivity(source, "failed", measure="rank", options={"fails": True}, **shared)
+        connectivity(source, "failed", measure="rank", options={"fails": fails}, **shared)
     except InputError as error:
         print("Caught:", error, file=sys.stderr)
 ranks = connectivity(cohort, "ranks", measure="rank", **shared).values["value"]
@@ -290,7 +290,8 @@ def test_a_script_on_two_nodes(cohort, tmp_path):
     (tmp_path / "script.py").write_text(SCRIPT)
     codes, errors = launch(tmp_path, ["script.py", cohort, '{"num_nodes": 2}'], *srun(2, 2))
     assert codes == [0, 0] and errors.count("fails in the second process") == 2, errors
-    assert errors.count("Caught:") == 4 and not (tmp_path / "failed").exists()
+    assert errors.count("cannot be sent") == 2 and errors.count("Caught:") == 6
+    assert not (tmp_path / "failed").exists()
     compare(cohort, tmp_path / "one", bands=["alpha"], permutations=99)
     assert_same_files(tmp_path / "two", tmp_path / "one")
 

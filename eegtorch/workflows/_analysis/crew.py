@@ -16,7 +16,7 @@ from eegtorch._locks import scratch_folder
 from eegtorch._resources import memory_limit, spare_cores, usable_device
 from eegtorch._settings import current_run, is_given, unused
 from eegtorch._wording import LOG
-from eegtorch.workflows._analysis.outcomes import portable
+from eegtorch.workflows._analysis.outcomes import portable, survives_pickling
 from eegtorch.workflows._analysis.rounds import MEETING, Analyst, Collector, Round, Task
 from eegtorch.workflows._analysis.segments import Notes, bytes_to_measure
 from eegtorch.workflows._shared.runners import OnOneDevice, Runner, asked_of, runner_for
@@ -156,6 +156,11 @@ class Crew:
             if stale != self.scratch:  # It is left from a run that was killed.
                 shutil.rmtree(stale, ignore_errors=True)
         planned, runner = self._planned(task), self._runner
+        if runner.processes > 1 and not survives_pickling((task.read, task.measure)):
+            raise InputError(
+                "A setting cannot be sent to the other processes, such as a lambda among the "
+                "options; define it at the top of a file."
+            )
         collector = Collector(planned, notes, self.device, take)
         runner.tell(None)  # The others are waiting to hear whether there is another round.
         # With several processes, an error must wait until all are done. And NFS would remember

@@ -296,11 +296,20 @@ def measured(
     live, size = torch.from_numpy(~is_flat(segments)[:, :eeg].all(0)), batch_size(x, device)
     batches = [slice(first, first + size) for first in range(0, len(x), size)]
 
+    def power(name: str, rows: slice) -> Tensor:
+        """In float64, so a large segment goes channel by channel."""
+        step = eeg if x[0].numel() <= _samples_at_once(device) else 1
+        found = []
+        for first in range(0, eeg, step):
+            own = torch.tensor(segments.data[rows, first : first + step], dtype=torch.float64)
+            signals = BandSignals(own.mul_(MICROVOLTS).to(device), sfreq, bands)
+            found.append(_compute(name, signals, options).cpu())
+        return torch.cat(found, -1)
+
     def other(name: str, rows: slice) -> Tensor:
-        own = x[rows]
         if MEASURES[name].is_power:
-            own = torch.tensor(segments.data[rows], dtype=torch.float64).mul_(MICROVOLTS)
-        own = own if MEASURES[name].is_matrix else own[:, :eeg]
+            return power(name, rows)
+        own = x[rows] if MEASURES[name].is_matrix else x[rows, :eeg]
         if MEASURES[name].kind == "head" and _FEWEST_FOR_A_HEAD <= live.sum() < len(live):
             own = own[:, live]
         return _compute(name, BandSignals(own.to(device), sfreq, bands), options).cpu()

@@ -46,7 +46,7 @@ class _HeldNotes(Notes):
         self._said.append(_Note(text, logged))
 
 
-def _survives_pickling(value: Any) -> bool:
+def survives_pickling(value: Any) -> bool:
     try:
         pickle.loads(pickle.dumps(value))
     except Exception:  # A user's own class can fail in any way.
@@ -57,7 +57,7 @@ def _survives_pickling(value: Any) -> bool:
 def portable(error: Exception) -> Exception:
     """For another process. An error that is not about the input keeps its traceback, as a note."""
     where = "".join(traceback.format_exception(error))
-    error = copy(error) if _survives_pickling(error) else RuntimeError(repr(error))
+    error = copy(error) if survives_pickling(error) else RuntimeError(repr(error))
     if not isinstance(error, InputError | OSError):
         error.add_note(f"It was raised in another process:\n{where}")
     return error
@@ -70,7 +70,7 @@ def _holding_back(said: _Said, level: int) -> Iterator[None]:
         return False
 
     def hold_warning(text: Any, category: Any, file: str, line: int, *_: Any) -> None:
-        category = category if _survives_pickling(category) else UserWarning
+        category = category if survives_pickling(category) else UserWarning
         said.append(_Warning(str(text), category, file, line))
 
     before = LOG.level

@@ -140,6 +140,11 @@ def compact(segments: Segments) -> Segments:
     return replace(segments, data=without_offset(segments.data))
 
 
+def roomy_dtype(segments: Segments) -> type[np.floating]:
+    """For a changed copy: float64, unless memory must be spared."""
+    return np.float32 if is_long(segments.data.shape, segments.sfreq) else np.float64
+
+
 def is_flat(segments: Windows) -> np.ndarray:
     """(segments, channels)"""
     return np.ptp(segments.data, axis=-1) == 0

@@ -1,5 +1,6 @@
 """The numbers that a comparison tests, from one recording."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -27,11 +28,12 @@ from eegtorch.workflows._analysis.measuring import (
     with_groups,
     without_steady_lag,
 )
-from eegtorch.workflows._analysis.segments import Segments, is_flat
+from eegtorch.workflows._analysis.segments import Segments, compact, is_flat, roomy_dtype
 from eegtorch.workflows._analysis.trials import TrialSets
 from eegtorch.workflows._analysis.unrelated import SECONDS_TO_SWING, SWUNG_SCALES, decoupled
 
 _BURST_SECONDS, _BURST_PERIOD = 0.5, 10.0
+_SAMPLES_AT_ONCE = 2**20  # of a channel, while it is given another reference
 
 
 class Variant(NamedTuple):
@@ -60,29 +62,38 @@ def with_bursts(
     """Add band-limited noise of ``rms`` µV, independent in each channel, in tapered bursts."""
     if not bands:
         return segments
-    data, sfreq = segments.data.astype(float), segments.sfreq
+    data, sfreq = segments.data.astype(roomy_dtype(segments)), segments.sfreq
     times = data.shape[-1]
     burst = scipy.signal.windows.tukey(round(_BURST_SECONDS * sfreq), 0.25)
     cycle = np.pad(
         burst / np.sqrt(np.mean(burst**2)), (0, round(_BURST_PERIOD * sfreq) - len(burst))
     )
     sample = np.round(segments.onsets * sfreq).astype(int)[:, None, None] + np.arange(times)
-    frequency = np.fft.rfftfreq(times, 1 / sfreq)
+    envelope, frequency = cycle[sample % len(cycle)], np.fft.rfftfreq(times, 1 / sfreq)
+    noise = np.empty(data.shape, data.dtype)
     for _, fmin, fmax in resolve_bands(bands, sfreq):
-        white = np.random.default_rng([*seed, round(100 * fmin)]).standard_normal(data.shape)
-        inside = (fmin <= frequency) & (frequency <= fmax)
-        noise = np.fft.irfft(np.fft.rfft(white) * inside, times)
-        data += cycle[sample % len(cycle)] * noise * (rms / MICROVOLTS / (noise.std() or 1))
-    return replace(segments, data=data)
+        draws = np.random.default_rng([*seed, round(100 * fmin)])
+        inside, squares = (fmin <= frequency) & (frequency <= fmax), 0.0
+        for row in noise.reshape(-1, times):
+            row[:] = np.fft.irfft(np.fft.rfft(draws.standard_normal(times)) * inside, times)
+            squares += np.square(row).sum(dtype=float)
+        spread = math.sqrt(squares / noise.size - noise.mean(dtype=float) ** 2)
+        noise *= envelope * (rms / MICROVOLTS / (spread or 1))
+        data += noise
+    del noise
+    return compact(replace(segments, data=data))
 
 
 def _referenced(segments: Segments, reference: str) -> Segments:
-    eeg, parts = segments.eeg, []
-    channels = ChannelMap(Preprocessing(reference=reference), eeg.ch_names, "the recording")
-    for data, flat in zip(segments.data, is_flat(eeg), strict=True):
+    names = segments.ch_names[: len(segments.ch_names) - len(segments.peripheral)]
+    channels = ChannelMap(Preprocessing(reference=reference), names, "the recording")
+    data = segments.data.astype(roomy_dtype(segments))
+    for eeg, flat in zip(data[:, : len(names)], is_flat(segments)[:, : len(names)], strict=True):
         channels.set_bads((), np.flatnonzero(flat).tolist())
-        parts.append(np.vstack([channels.apply(data[: len(flat)]), data[len(flat) :]]))
-    return replace(segments, data=np.stack(parts))
+        for start in range(0, eeg.shape[-1], _SAMPLES_AT_ONCE):
+            piece = eeg[:, start : start + _SAMPLES_AT_ONCE]
+            piece[:] = channels.apply(piece)
+    return replace(segments, data=data)
 
 
 class Features:
