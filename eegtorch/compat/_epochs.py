@@ -10,6 +10,7 @@ from torch import Tensor
 from eegtorch._checks import check_choice, check_count
 from eegtorch._errors import InputError
 from eegtorch._resources import usable_device
+from eegtorch._wide import wide_device
 from eegtorch.compat._arguments import (
     OF_GROUPS,
     Trials,
@@ -154,7 +155,7 @@ def spectral_connectivity_epochs(
     array([[0., 0.],
            [1., 0.]])
     """
-    kinds, device = containers(), usable_device(device)
+    kinds, device = containers(), wide_device(usable_device(device))
     check_choice("mode", mode, ["multitaper", "fourier", "cwt_morlet"])
     check_count("block_size", block_size, 1)
     if mt_adaptive and mode == "multitaper":

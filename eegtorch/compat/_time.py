@@ -12,6 +12,7 @@ from torch.nn.functional import pad
 from eegtorch._checks import check_choice, check_count, check_number
 from eegtorch._errors import InputError
 from eegtorch._resources import usable_device
+from eegtorch._wide import wide_device
 from eegtorch.compat._arguments import (
     OF_GROUPS,
     band_edges,
@@ -158,7 +159,7 @@ def spectral_connectivity_time(
     >>> found.get_data("dense")[1, 0].round(1)
     array([1., 1.])
     """
-    kinds, device = containers(), usable_device(device)
+    kinds, device = containers(), wide_device(usable_device(device))
     check_choice("mode", mode, ["cwt_morlet", "multitaper"])
     check_count("decim", decim, 1)
     for name, value in {"sm_times": sm_times, "sm_freqs": sm_freqs, "padding": padding}.items():

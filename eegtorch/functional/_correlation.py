@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from eegtorch._errors import InputError
+from eegtorch._wide import back_on, to_wide_device
 from eegtorch.functional._checks import check_analytic, identity, ratio
 from eegtorch.functional._chunks import in_chunks
 from eegtorch.functional._pairs import (
@@ -365,6 +366,7 @@ def partial_coherence(z: Tensor, *, cutoff: float = 0.01) -> Tensor:
     if not 0 <= cutoff < 1:
         raise InputError(f"cutoff must be from 0 to below 1, not {cutoff!r}.")
     z = pooled(z)
+    device, z = z.device, to_wide_device(z)
     sound = z.isfinite().all(-1, keepdim=True)
     products = exact_products(torch.where(sound, z, 0))
     scale = torch.nn.functional.threshold(products.real.diagonal(0, -2, -1), 0.0, torch.inf).rsqrt()
@@ -376,4 +378,5 @@ def partial_coherence(z: Tensor, *, cutoff: float = 0.01) -> Tensor:
     own = inverse.real.diagonal(0, -2, -1)
     half = (inverse.real.square() + inverse.imag.square()) / (own[..., :, None] * own[..., None, :])
     broken = torch.where(sound, 0.0, torch.nan)
-    return with_diagonal(((half + half.mT) / 2 + broken + broken.mT).to(z.real.dtype), 1)
+    values = ((half + half.mT) / 2 + broken + broken.mT).to(z.real.dtype)
+    return with_diagonal(back_on(device, values), 1)

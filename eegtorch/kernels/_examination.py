@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from eegtorch._wide import has_float64
 from eegtorch._wording import one_line
 from eegtorch.kernels import _terms
 from eegtorch.kernels._backends import has_triton, plain, run_fused
@@ -109,9 +110,11 @@ def examine(device: torch.device) -> Iterator[Verdict]:
         trials[f"{name}, gradient"] = Trial("correlation_gradient", term)
     shape = timed_shape(device)
     checks = {name: partial(_of_op, trial, shape) for name, trial in trials.items()}
-    checks["RICI widths"] = partial(_of_op, Trial("rici_growth"), (shape[0], 19, shape[2]))
-    for name, dtype in (("Hermitian", torch.complex64), ("symmetric", torch.float32)):
-        checks[f"{name} eigenvectors"] = partial(_of_op, Trial("eigen", dtype=dtype), (512, 19, 40))
+    if has_float64(device):  # Otherwise the CPU does these.
+        checks["RICI widths"] = partial(_of_op, Trial("rici_growth"), (shape[0], 19, shape[2]))
+        for name, dtype in (("Hermitian", torch.complex64), ("symmetric", torch.float32)):
+            trial = Trial("eigen", dtype=dtype)
+            checks[f"{name} eigenvectors"] = partial(_of_op, trial, (512, 19, 40))
     if device.type == "cpu":
         checks |= {
             f"FFT, {kind}": partial(_of_fft, kind, shape)

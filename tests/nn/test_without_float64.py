@@ -4,6 +4,7 @@ from contextlib import contextmanager
 from functools import partial
 from unittest import mock
 
+import pandas as pd
 import pytest
 import tiny
 import torch
@@ -13,15 +14,13 @@ from random_models import random_model
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from eegtorch import _wide, functional as F, kernels, models, nn
+from eegtorch import _wide, functional as F, kernels, models, nn, workflows
 from eegtorch.data import Preprocessing, PreprocessingModule
 from eegtorch.kernels._backends import plain
 from eegtorch.kernels._ops import OPS
 
 WIDE = (torch.float64, torch.complex128)
 GROUPS = [[0, 1], [2, 3]]
-# These still widen on the device itself.
-LEFT = ("partial_coherence", "morlet")
 
 
 def tensors_in(*values):
@@ -103,7 +102,7 @@ def test_the_pretence_refuses(refused):
         refused(torch.eye(2, device=DEVICE))
 
 
-@pytest.mark.parametrize("name", [name for name in F.MEASURES if name not in LEFT])
+@pytest.mark.parametrize("name", F.MEASURES)
 def test_measures(name):
     measure = F.MEASURES[name]
     options = measure.taken({"groups": GROUPS, "amplitude": (35, 50)})
@@ -112,10 +111,7 @@ def test_measures(name):
     )
 
 
-ACROSS = [name for name, own in F.MEASURES.items() if own.across and own.across.needs != "spectrum"]
-
-
-@pytest.mark.parametrize("name", [name for name in ACROSS if name not in LEFT])
+@pytest.mark.parametrize("name", [name for name, own in F.MEASURES.items() if own.across])
 def test_measures_across_trials(name):
     options = {"groups": GROUPS} if F.MEASURES[name].kind == "group" else {"pairs": [(0, 2)]}
 
@@ -191,7 +187,7 @@ MODULES = {name: layer for name, layer in LAYERS.items() if name not in F.MEASUR
 }
 
 
-@pytest.mark.parametrize("name", [name for name in MODULES if name not in LEFT])
+@pytest.mark.parametrize("name", MODULES)
 def test_layers(name):
     assert_as_on_the_cpu(MODULES[name]())
 
@@ -216,6 +212,16 @@ def test_bands_are_made_there_and_loaded_from_another_rate():
     expected = loaded("cpu")
     with without_float64():
         torch.testing.assert_close(loaded(DEVICE), expected)
+
+
+def test_connectivity():
+    source = tiny.cohort(1).entries[0].source
+    settings = {"measure": ["wpli", "pdc", "power"], "bands": ["alpha"], "surrogates": 2}
+    expected = workflows.connectivity(source, **settings)
+    with without_float64():
+        found = workflows.connectivity(source, device=DEVICE, **settings)
+    for table in ("pairs", "values"):
+        pd.testing.assert_frame_equal(getattr(found, table), getattr(expected, table), atol=1e-4)
 
 
 def test_a_trained_model_takes_arrays_of_float64():

@@ -11,6 +11,7 @@ from torch import Tensor
 from eegtorch._checks import check_choice, check_switch
 from eegtorch._errors import InputError
 from eegtorch._settings import either
+from eegtorch._wide import back_on, to_wide_device
 from eegtorch.functional._bands import Band, Bands
 from eegtorch.functional._correlation import exact_products
 from eegtorch.functional._dynamic.moving import Pairs, checked_pairs
@@ -53,13 +54,13 @@ def _of_spectrum(
     function: Callable[..., Tensor], z: Tensor, n: int, pairs: Tensor | None, pairwise: bool
 ) -> Tensor:
     """For a measure that needs every bin of ``(batch, bins, channels, trials, tapers)``."""
-    z = z.flatten(-2)
+    device, z = z.device, z.flatten(-2)
     if pairs is None or not pairwise:
-        matrices = function(exact_products(z), n).to(z.real.dtype)
+        matrices = back_on(device, function(exact_products(to_wide_device(z)), n).to(z.real.dtype))
         return matrices if pairs is None else matrices[..., pairs[:, 0], pairs[:, 1]]
-    blocks = exact_products(z[:, :, pairs]).transpose(1, 2)
+    blocks = exact_products(to_wide_device(z[:, :, pairs])).transpose(1, 2)
     values = function(blocks.flatten(0, 1), n)[..., 0, 1].unflatten(0, blocks.shape[:2])
-    return values.transpose(1, 2).to(z.real.dtype)
+    return back_on(device, values.transpose(1, 2).to(z.real.dtype))
 
 
 def _band_weights(bands: Sequence[Band], hz: Sequence[float], slopes: bool) -> list[list[float]]:

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from eegtorch._errors import InputError
+from eegtorch._wide import back_on, wide_device
 from eegtorch.functional._chunks import stack_bands
 from eegtorch.functional._fft import ifft
 from eegtorch.functional._welch import segment_spectra
@@ -78,7 +79,9 @@ def morlet(hz: float, cycles: float, sfreq: float, like: Tensor, zero_mean: bool
     """(1, length): a wavelet to five standard deviations on each side, with a power of 2."""
     spread = cycles / (2 * math.pi * hz)
     reach = math.ceil(5 * spread / (1 / sfreq))
-    time = torch.arange(1 - reach, reach, dtype=torch.float64, device=like.device) / sfreq
+    time = (
+        torch.arange(1 - reach, reach, dtype=torch.float64, device=wide_device(like.device)) / sfreq
+    )
     angle, bell = 2 * math.pi * hz * time, torch.exp(-0.5 * (time / spread).square())
     wave = torch.complex(angle.cos() - zero_mean * math.exp(-(cycles**2) / 2), angle.sin()) * bell
     return (wave * (math.sqrt(2) / torch.linalg.vector_norm(wave)))[None]
@@ -96,7 +99,8 @@ def convolved(x: Tensor, wavelets: Sequence[Tensor], hop: int = 1) -> Iterator[T
         centre = (wavelet.shape[-1] - 1) // 2
         near = wavelet[:, max(centre - times + 1, 0) : centre + times]
         centred = pad(near, (0, n - near.shape[-1])).roll(-min(centre, times - 1), -1)
-        passed = spectrum[..., None, :] * (torch.fft.fft(centred) / hop).to(spectrum.dtype)
+        response = (torch.fft.fft(centred) / hop).to(spectrum.dtype)
+        passed = spectrum[..., None, :] * back_on(x.device, response)
         if hop > 1:  # folding the spectrum keeps every hop-th sample
             passed = passed.unflatten(-1, (hop, n // hop)).sum(-2)
         yield ifft(passed, n // hop)[..., : -(-times // hop)]

@@ -13,6 +13,7 @@ from torch import Tensor
 from eegtorch._channels import channel_groups
 from eegtorch._checks import as_list, check_choice, check_number
 from eegtorch._errors import InputError
+from eegtorch._wide import wide_device
 from eegtorch.data import Windows
 from eegtorch.functional import (
     ANY_RATE,
@@ -302,7 +303,7 @@ def measured(
         found = []
         for first in range(0, eeg, step):
             own = torch.tensor(segments.data[rows, first : first + step], dtype=torch.float64)
-            signals = BandSignals(own.mul_(MICROVOLTS).to(device), sfreq, bands)
+            signals = BandSignals(own.mul_(MICROVOLTS).to(wide_device(device)), sfreq, bands)
             found.append(_compute(name, signals, options).cpu())
         return torch.cat(found, -1)
 
