@@ -54,4 +54,5 @@ fit:
   mirror: true
   workers: 0
   checkpoint_seconds: 30
+  processes: null   # on a CPU, the fits that run side by side; null: by the cores and the data
   cuda_graph: true  # on a GPU, launch a step as one CUDA graph where that is safe

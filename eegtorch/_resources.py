@@ -2,6 +2,7 @@
 
 import math
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
@@ -28,7 +29,7 @@ def usable_device(name: str | torch.device) -> torch.device:
     if str(name).startswith("cuda") and not torch.cuda.is_available():
         raise InputError(f"device={name}, but PyTorch sees no GPU; run 'eegtorch doctor'.")
     try:
-        probe = torch.zeros(1, dtype=torch.float64, device=torch.device(name))
+        probe = torch.zeros(1, dtype=torch.float32, device=torch.device(name))
         probe.cpu()
     except (RuntimeError, TypeError, AssertionError, ImportError) as error:
         raise InputError(
@@ -49,6 +50,14 @@ def memory_limit() -> float:
     with suppress(OSError, ValueError):
         limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
     return min(limit for limit in limits if limit > 0)
+
+
+def peak_memory() -> int:
+    """The most bytes that this process has held, where processes can fork."""
+    import resource
+
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
 
 
 @contextmanager

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from rich.console import Console
 from rich.markup import escape
 from rich.progress import MofNCompleteColumn, Progress
+from torch.utils.data import get_worker_info
 
 from eegtorch._processes import is_main_process
 
@@ -14,7 +15,7 @@ from eegtorch._processes import is_main_process
 def progress_bar(description: str, total: int) -> Iterator[Callable[[], None]]:
     """Yields the function that moves the bar one step on."""
     console = Console(stderr=True)
-    if not (console.is_terminal and is_main_process()):
+    if not (console.is_terminal and is_main_process()) or get_worker_info():
         yield lambda: None
         return
     columns = *Progress.get_default_columns(), MofNCompleteColumn()

@@ -5,8 +5,10 @@ small operations gain little from threads.
 """
 
 import multiprocessing
-from collections.abc import Iterator, Sequence
+import pickle
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import torch
 from torch.utils.data import DataLoader, Dataset
@@ -38,7 +40,7 @@ def useful_processes(sizes: Sequence[int]) -> int:
 
 
 @contextmanager
-def explaining_lost_workers() -> Iterator[None]:
+def explaining_lost_workers(setting: str = "workers=0") -> Iterator[None]:
     """PyTorch has no class for the death of a loader's process, and raises it at any moment."""
     try:
         yield
@@ -47,42 +49,58 @@ def explaining_lost_workers() -> Iterator[None]:
             raise
         cause = one_line(error).removeprefix("DataLoader worker ").split(".")[0]
         raise ChildProcessError(
-            f"A worker process {cause}. The system may have run out of memory; workers=0 starts "
+            f"A worker process {cause}. The system may have run out of memory; {setting} starts "
             "none."
         ) from error
 
 
-class _Jobs(Dataset[int | Exception]):
-    """An item is the number of a finished job's steps. Its results are in the shared folder."""
+class _Jobs(Dataset[bytes]):
+    """An item is a job's index with its result or error, as bytes that need no shared memory."""
 
-    def __init__(self, worker: Worker, jobs: Sequence[range]) -> None:
-        self.worker, self.jobs = worker, jobs
+    def __init__(self, do: Callable[[int], Any], count: int) -> None:
+        self.do, self.count = do, count
 
     def __len__(self) -> int:
-        return len(self.jobs)
+        return self.count
 
-    def __getitem__(self, index: int) -> int | Exception:
+    def __getitem__(self, index: int) -> bytes:
         try:
-            self.worker.do_alone(self.jobs[index])
-        except (OSError, ValueError) as error:  # The loader would bury these in a traceback.
-            return error
-        return len(self.jobs[index])
+            return pickle.dumps((index, self.do(index), None))
+        except (OSError, ValueError, MemoryError) as error:  # The loader would add a traceback.
+            return pickle.dumps((index, None, error))
+        except SystemExit as error:
+            if not isinstance(error.__context__, KeyboardInterrupt):
+                raise
+            return pickle.dumps((index, None, KeyboardInterrupt()))  # Lightning exits on Ctrl-C.
+
+
+def forked(do: Callable[[int], Any], count: int, processes: int) -> Iterator[tuple[int, Any]]:
+    """Each index below ``count`` and what ``do`` makes of it, as they come from the forks."""
+    loader: DataLoader[bytes] = DataLoader(
+        _Jobs(do, count),
+        batch_size=None,
+        collate_fn=unchanged,
+        num_workers=processes,
+        prefetch_factor=1,
+        in_order=False,
+        generator=torch.Generator(),  # The user's own random numbers stay as they are.
+    )
+    with torch_threads(1):
+        arriving: Any = iter(loader)
+        try:
+            for index, result, error in map(pickle.loads, arriving):
+                if error is not None:
+                    raise error
+                yield index, result
+        finally:  # An error's traceback would keep them alive.
+            arriving._shutdown_workers()
 
 
 def run_side_by_side(worker: Worker, jobs: Sequence[range], processes: int) -> None:
+    """The results are in the shared folder."""
     first, *others = jobs
     with torch_threads(1):
         worker.do_alone(first)  # The others then inherit the kernels that it has loaded.
-        worker.count(len(first))
-        loader: DataLoader[int | Exception] = DataLoader(
-            _Jobs(worker, others),
-            batch_size=None,
-            collate_fn=unchanged,
-            num_workers=processes,
-            in_order=False,
-            generator=torch.Generator(),  # The user's own random numbers stay as they are.
-        )
-        for result in loader:
-            if isinstance(result, Exception):
-                raise result
-            worker.count(result)
+    worker.count(len(first))
+    for index, _ in forked(lambda index: worker.do_alone(others[index]), len(others), processes):
+        worker.count(len(others[index]))

@@ -159,7 +159,7 @@ def stamp_of(
         "workers": None,
         "checkpoint_seconds": None,
     }
-    del fitting["cuda_graph"]
+    del fitting["cuda_graph"], fitting["processes"]
     columns = [name for name in ("subject", "onset", "label", "group") if name in table]
     return {
         **settings,

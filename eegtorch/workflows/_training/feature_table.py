@@ -1,6 +1,7 @@
 """Where the features of all windows wait between training steps."""
 
 import math
+import os
 import tempfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -35,16 +36,24 @@ class FeatureTable:
     def __init__(self, size: int, device: torch.device, scratch: Path) -> None:
         self.size, self.device, self.scratch = size, device, scratch
         self.arrays: Tensors = {}
+        # The same files, mapped so that what a fork writes stays its own.
+        self._for_forks: Tensors = {}
+        self._owner = os.getpid()
 
-    def _new(self, like: Tensor, fits_device: bool) -> Tensor:
+    def _new(self, name: str, like: Tensor, fits_device: bool) -> Tensor:
         shape = (self.size, *like.shape[1:])
         if fits_device or like.itemsize * math.prod(shape) <= _MAX_BYTES_IN_MEMORY:
             return torch.empty(
                 shape, dtype=like.dtype, device=self.device if fits_device else "cpu"
             )
         with tempfile.TemporaryFile(dir=self.scratch) as file:
-            mapped = np.memmap(file, np.uint8, "w+", shape=like.itemsize * math.prod(shape))
-        return torch.from_numpy(mapped).view(like.dtype).view(shape)
+            size = like.itemsize * math.prod(shape)
+            shared, private = (
+                torch.from_numpy(np.memmap(file, np.uint8, mode, shape=size))
+                for mode in ("w+", "c")
+            )
+        self._for_forks[name] = private.view(like.dtype).view(shape)
+        return shared.view(like.dtype).view(shape)
 
     def put(self, rows: np.ndarray, tensors: Tensors) -> None:
         if not self.arrays:
@@ -52,7 +61,10 @@ class FeatureTable:
                 tensor[0].numel() * tensor.itemsize for tensor in tensors.values()
             )
             fits = needed <= _SHARE_OF_DEVICE * free_bytes(self.device)
-            self.arrays = {name: self._new(tensor, fits) for name, tensor in tensors.items()}
+            self.arrays = {name: self._new(name, tensor, fits) for name, tensor in tensors.items()}
+            self._owner = os.getpid()
+        if os.getpid() != self._owner:
+            self.arrays |= self._for_forks
         for name, array in self.arrays.items():
             array[torch.tensor(rows, device=array.device)] = tensors[name].to(array.device)
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from eegtorch._checks import check_count
 from eegtorch._errors import InputError
-from eegtorch._settings import tracked
+from eegtorch._settings import tracked, unused
 from eegtorch._wording import LOG, by_reason, collected
 from eegtorch.data import Corpus, Preprocessing, Reading, Windowing, holds_trials
 from eegtorch.models import NetworkSpec, TrainedModel, build
@@ -40,13 +40,22 @@ NOT_CALIBRATED = "No subject has enough data to calibrate on, so none was calibr
 
 
 def learners_for(
-    summaries: Summaries, spec: NetworkSpec, fitter: Fitter, calibrate: bool
+    summaries: Summaries,
+    spec: NetworkSpec,
+    fitter: Fitter,
+    calibrate: bool,
+    side_by_side: bool = False,
 ) -> list[Learner]:
     """One without calibration, then one with it if that is wanted and any subject allows it."""
     table = summaries.windows.table
     if spec.continuous and table["label"].nunique() < 2:
         raise InputError(f"{spec.classes[0]} is {table['label'][0]:g} throughout; it has to vary.")
-    kind = learner_for(build(spec), summaries.corpus.label_level)
+    network = build(spec)
+    kind = learner_for(network, summaries.corpus.label_level)
+    if side_by_side and kind.takes_steps:
+        fitter = fitter.side_by_side(network, summaries.table.size)
+    elif side_by_side:
+        unused(f"the fits of the model {spec.architecture} share their work", "fit.processes")
     learners = [kind.on(summaries, spec, fitter, calibrated=False)]
     if calibrate:
         calibrated = kind.on(summaries, spec, fitter, calibrated=True)
@@ -117,6 +126,7 @@ def fit_model(
     inputs = inputs_of(corpus, target, reading, None, preprocessing, windowing, preset)
     fit, trainer = settled_loop(fitting_of(fit, preset), trainer)
     check_count("seed", seed, 0)
+    unused("only train fits side by side", "fit.processes")
     runner = make_trainer(trainer, divides_work=False, logger=False, callbacks=None)
     if runner.world_size > 1:
         raise InputError("An estimator fits on one device; for several, use eegtorch.train.")

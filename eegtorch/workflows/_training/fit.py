@@ -25,11 +25,13 @@ from eegtorch.data import FeatureDataModule
 from eegtorch.kernels import can_capture
 from eegtorch.models import ARCHITECTURES, CachedHeads, Network, WindowClassifier, warm_cosine
 from eegtorch.workflows._shared.progress import progress_bar
+from eegtorch.workflows._shared.side_by_side import can_fork
 from eegtorch.workflows._shared.team import ALONE, Team
 from eegtorch.workflows._shared.trainer import fresh_callbacks, make_trainer, quiet_lightning
 from eegtorch.workflows._training.callbacks import BestEpoch, Independent
 from eegtorch.workflows._training.checkpoints import Checkpoints, PeriodicCheckpoint
 from eegtorch.workflows._training.feature_store import FeatureStore
+from eegtorch.workflows._training.forks import Forks, affordable_processes
 from eegtorch.workflows._training.logs import Logs
 from eegtorch.workflows._training.loop import (
     callbacks_for,
@@ -43,6 +45,7 @@ from eegtorch.workflows._training.target import one_row_each, target_of
 
 _FINISH_PACE = 0.5
 _STEPS_BETWEEN_LOGS = 50
+_FEWEST_FOR_FORKS = 500  # windows
 
 
 @dataclass(frozen=True)
@@ -72,6 +75,7 @@ class Fitter:
     checkpoints: Checkpoints | None = None
     fine_tune: bool = False
     wave_batches: int | None = None
+    forks: Forks | None = None
     stop_if_orphaned: Callable[[], None] = field(default_factory=watch_parent)
 
     @property
@@ -80,7 +84,7 @@ class Fitter:
 
     @property
     def across_fits(self) -> Team:
-        return ALONE if self.is_joint else self.team
+        return ALONE if self.is_joint else self.forks or self.team
 
     @property
     def within_a_fit(self) -> Team:
@@ -123,6 +127,35 @@ class Fitter:
         takes_steps = len(self.solved(network)) < len(network.branches)
         if takes_steps and self.settings.cuda_graph and can_capture(self.device):
             LOG.info("The steps run op by op, not as a CUDA graph: %s", obstacle)
+
+    def _fork_obstacle(self) -> str | None:
+        if self.device.type != "cpu" or self.team.size > 1 or self.is_joint:
+            return "it is for a run on one CPU; trainer.devices divides the fits otherwise"
+        if not can_fork():
+            return "processes cannot be forked here"
+        if self.settings.workers:
+            return "a fit's own process cannot start fit.workers"
+        if self.trainer.get("callbacks") or self.trainer.get("logger"):
+            return "trainer.callbacks and trainer.logger stay in the one process"
+        return None
+
+    def side_by_side(self, network: Network, windows: int) -> "Fitter":
+        """With the processes that the user asks for, or that pay for this network and data."""
+        asked = self.settings.processes
+        if obstacle := self._fork_obstacle():
+            if asked != 1:
+                unused(obstacle, "fit.processes")
+            return self
+        takes_steps = len(self.solved(network)) < len(network.branches)
+        is_built_in = (
+            network.spec.architecture in ARCHITECTURES.built_in and self.settings.loss is None
+        )
+        if asked is None and not (takes_steps and is_built_in and windows >= _FEWEST_FOR_FORKS):
+            return self
+        count = asked or affordable_processes()
+        return (
+            replace(self, forks=Forks(processes=count, insists=bool(asked))) if count > 1 else self
+        )
 
     def suited_to(self, network: Network, windows: int) -> "Fitter":
         """With the schedule for this network on so many training windows."""

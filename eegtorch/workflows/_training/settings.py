@@ -170,6 +170,10 @@ class Fitting:
     cuda_graph : bool
         On a GPU, launch each step's forward and backward pass as one CUDA graph, where that is
         known to be safe.
+    processes : int, optional
+        On a CPU, how many of :func:`train`'s fits run side by side, with a thread each. By default
+        one for each core, up to 8, for a built-in model that takes gradient steps on 500 windows or
+        more.
 
     Notes
     -----
@@ -201,6 +205,7 @@ class Fitting:
     loss: Any = None
     weight_decay: float | None = None
     cuda_graph: bool = True
+    processes: int | None = None
 
     def __post_init__(self) -> None:
         check_choice("fit.solver", self.solver, ["newton", "adam"])
@@ -213,6 +218,8 @@ class Fitting:
         check_count("fit.workers", self.workers, 0)
         if self.global_batch_size is not None:
             check_count("fit.global_batch_size", self.global_batch_size, 2)
+        if self.processes is not None:
+            check_count("fit.processes", self.processes, 1)
         if self.weight_decay is not None:
             check_number("fit.weight_decay", self.weight_decay)
         if not isinstance(schedule.lr, int | float) or not schedule.lr > 0:

@@ -97,6 +97,8 @@ def _announce(fitter: Fitter, devices: int) -> None:
     batch = size * settings.batch_for_each(fitter.within_a_fit.size)
     if size < devices and not fitter.is_joint:
         LOG.warning("One device is used, as only a script or a command can start the others.")
+    elif fitter.forks:
+        LOG.info("Up to %d fits run side by side", fitter.forks.processes)
     elif fitter.across_fits.size > 1:
         LOG.info("%d processes divide the features and the fits between them", size)
     elif size > 1 and settings.global_batch_size is None:
@@ -329,13 +331,15 @@ def train(
         fitter = Fitter(fit, trainer, seed, logs, device, team, shared)
         scratch = output.folder if output.folder.exists() else Path(gettempdir())
         summaries = Summaries(corpus, windows, fit.mirror, device, scratch, by_site=cv.align)
-        learners = learners_for(summaries, spec, fitter, calibrate)
+        learners = learners_for(summaries, spec, fitter, calibrate, side_by_side=True)
         best, every_row = learners[-1], table.index.to_numpy()
 
         LOG.info("%s: %d windows of %d subjects", corpus.name, len(table), len(corpus.subjects))
-        _announce(fitter, runner.world_size)
+        _announce(best.fitter, runner.world_size)
         for learner in learners:
             learner.store.prepare(learner.fresh_network(), team)
+        if best.fitter.forks and best.store.calibrated:  # or each fork would calibrate everyone
+            best.store.fill(best.fresh_network(), np.arange(summaries.table.size))
         if shared:
             shared.begin(team)
         ablation = Ablation(best.store, ablations, len(folds) // cv.repeats, seed)
