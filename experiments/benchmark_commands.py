@@ -43,20 +43,22 @@ def command(out: Path, *arguments: str) -> tuple[float, float]:
 
 def whole_commands(eegmmidb: Path, eegmat: Path, scratch: Path) -> None:
     minute, trial = next(eegmat.rglob("Subject00_2.edf")), next(eegmmidb.rglob("S001R04.edf"))
+    motor = ["train", "data=eegmmidb", f"data.root={eegmmidb}"]
     jobs = [
-        (45, 1, ["train", "data=eegmmidb", f"data.root={eegmmidb}"]),
-        (2, 5, ["predict", f"model={scratch / 'train/model'}", f"input={trial}"]),
-        (2.5, 5, ["connectivity", f"input={minute}"]),
+        ("train, motor_rhythms", 30, 1, [*motor, "experiment=motor_rhythms"]),
+        ("train", 45, 1, motor),
+        ("predict", 2, 5, ["predict", f"model={scratch / 'train/model'}", f"input={trial}"]),
+        ("connectivity", 2.5, 5, ["connectivity", f"input={minute}"]),
     ]
     print("\n| command | s | unit, s | units | target |\n|---|---|---|---|---|")
-    for target, repeats, arguments in jobs:
+    for name, target, repeats, arguments in jobs:
         units, spans = [run("-c", "import torch")[0] for _ in range(2)], []
         for _ in range(repeats):
             spans.append(command(scratch / arguments[0], *arguments)[0])
             units.append(run("-c", "import torch")[0])
         seconds, unit = statistics.median(spans), statistics.median(units)
         verdict = f"{target}" + ", missed" * (seconds / unit > target)
-        cells = arguments[0], f"{seconds:.1f}", f"{unit:.2f}", f"{seconds / unit:.1f}", verdict
+        cells = name, f"{seconds:.1f}", f"{unit:.2f}", f"{seconds / unit:.1f}", verdict
         print(f"| {' | '.join(cells)} |", flush=True)
 
 

@@ -2,8 +2,8 @@
 
 usage: python experiments/benchmark [--device auto] [--threads N] [--windows 32] [SECTION ...]
 
-Sections: peers, spectral, measures, rate, eigen, lengths, decimation, scaling, threads, latency,
-device, memory; all by default.
+Sections: peers, spectral, measures, rate, eigen, fft, lengths, decimation, scaling, threads,
+latency, device, fits, memory; all by default.
 The peers need `pip install ".[peers]"`. Run it on a quiet machine.
 """
 
@@ -36,12 +36,14 @@ SECTIONS = {
     "measures": scaling.every_measure,
     "rate": scaling.kernel_rate,
     "eigen": shortcuts.eigenvectors,
+    "fft": shortcuts.own_fft,
     "lengths": shortcuts.lengths,
     "decimation": shortcuts.decimation,
     "scaling": scaling.sizes,
     "threads": scaling.threads,
     "latency": footprint.latency,
     "device": partial(beside_peers, "device"),
+    "fits": lambda bench: importlib.import_module("device").several_fits(bench),
     # Last, because it changes how the C library allocates.
     "memory": footprint.memory,
 }

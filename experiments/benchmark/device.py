@@ -13,16 +13,17 @@ from unittest import mock
 
 import pandas as pd
 import torch
-from harness import SFREQ, TIMES, Bench, agreement, heading, ms, row, with_backward
+from harness import SFREQ, TIMES, Bench, agreement, heading, ms, row, use_threads, with_backward
 from torch import Tensor
 
 from eegtorch import functional as F, models, nn
 from eegtorch._channels import TEN_TWENTY
 from eegtorch.data import Pipeline, Preprocessing, Recording, Windowing
-from eegtorch.kernels import _backends, _fallback, without_compiler
+from eegtorch.kernels import _backends, _fallback, can_capture, without_compiler
 from eegtorch.workflows import predict
 
 BATCH, RECORDINGS, SECONDS = 64, 12, 120
+FITS, WARM_STEPS = 4, 3
 Call = Callable[[], Any]
 
 
@@ -63,23 +64,42 @@ def random_network(architecture: str, calibrated: bool) -> models.Network:
     return network
 
 
-def training_step(architecture: str, bench: Bench) -> Call:
+def training_step(
+    architecture: str, bench: Bench, windows: int = BATCH, may_capture: bool = False
+) -> Call:
     """Of the heads on cached features, as ``train`` takes it. It has no result to compare."""
     network = random_network(architecture, True).to(bench.device)
     with torch.no_grad():
-        features = network.features(network.summarize(1e-5 * bench.raw(BATCH, len(TEN_TWENTY))))
-    labels = torch.arange(BATCH, device=bench.device) % 3
+        features = network.features(network.summarize(1e-5 * bench.raw(windows, len(TEN_TWENTY))))
+    labels, solved = torch.arange(windows, device=bench.device) % 3, network.convex_heads()
+    for name, head in solved.items():
+        features[name] = head.requires_grad_(False)(features[name])
+    options = {"by_subject": True, "fine_tune": False, "pace": 1, "may_capture": may_capture}
+    module = models.WindowClassifier(models.CachedHeads(network, 1000, solved=solved, **options))
+    module.to(bench.device).log = lambda *_, **__: None  # There is no trainer.
     # It must not learn the one batch by heart, or its gradients would become slow subnormals.
-    optimizer = torch.optim.Adam(network.train().parameters(), lr=1e-9, foreach=True)
+    optimizer = torch.optim.Adam(module.parameters(), lr=1e-9, foreach=True)
 
     def step() -> None:
-        with nn.subject_statistics({}):
-            logits = network.combine(network.head_logits(features))
-        torch.nn.functional.cross_entropy(logits, labels).backward()
+        module.training_step((features, labels), 1).backward()
         optimizer.step()
         optimizer.zero_grad()
 
+    for _ in range(WARM_STEPS):
+        step()
     return step
+
+
+def several_fits(bench: Bench) -> None:
+    """Fits that shared their weights too would be quicker still, so "as one batch" is a bound."""
+    columns = "one after another", f"{FITS} as one batch", "a core each"
+    heading(f"A step of {BATCH} windows, ms for each fit", "model", *columns)
+    for name in ("hermitian", "temporal"):
+        one, all_at_once = (training_step(name, bench, n * BATCH) for n in (1, FITS))
+        alone, batched = bench.in_turns(one, all_at_once)
+        with use_threads(1):
+            (on_a_core,) = bench.in_turns(one)
+        row(name, ms(alone), ms(batched / FITS), ms(on_a_core / bench.threads))
 
 
 def prediction(folder: Path, bench: Bench) -> Call:
@@ -107,7 +127,7 @@ def compare(bench: Bench) -> None:
     columns = "eegtorch, ms", "plain PyTorch, ms", "ratio", "on the CPU, ms", "ratio", "difference"
     heading("One device beside plain PyTorch and the CPU", "work", *columns)
     with tempfile.TemporaryDirectory() as scratch:
-        works: dict[str, Callable[[Bench], Call]] = {
+        works: dict[str, Callable[..., Call]] = {
             "raw to wPLI, two bands": partial(measure, "wpli", False),
             "the same with backward": partial(measure, "wpli", True),
             "raw to PLV, with backward": partial(measure, "plv", True),
@@ -128,4 +148,8 @@ def compare(bench: Bench) -> None:
             difference = "" if found is None else f"{agreement(found, expected, 1e-3):.0e}"
             ratios = f"{plain / fused:.1f}x", f"{cpu / fused:.1f}x"
             row(name, ms(fused), ms(plain), ratios[0], ms(cpu), ratios[1], difference)
+            if name.startswith("a step") and can_capture(bench.device):
+                graph = bench.seconds(work(bench, may_capture=True))
+                ratios = f"{plain / graph:.1f}x", f"{cpu / graph:.1f}x"
+                row("the same as a CUDA graph", ms(graph), "", ratios[0], "", ratios[1], "")
     print("\nThe difference is the largest from plain PyTorch on the CPU.")

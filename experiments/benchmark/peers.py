@@ -114,7 +114,7 @@ def cpcc_races(x: Tensor) -> Iterator[Race]:
     z, expected = one_band(filters[2])
     difference = agreement(F.cpcc(torch.tensor(z, device=x.device)), expected)
     peer = "SciPy filter + Hilbert + NumPy product"
-    yield Race("raw to CPCC, five bands", peer, 25, lambda: layer(x), theirs, difference)
+    yield Race("raw to CPCC, five bands", peer, 30, lambda: layer(x), theirs, difference)
 
 
 def coherence_races(x: Tensor) -> Iterator[Race]:

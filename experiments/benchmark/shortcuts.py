@@ -1,6 +1,8 @@
-"""The eigensolver, the lengths that MNE's epochs have, and decimation."""
+"""The eigensolver, the FFT, the lengths that MNE's epochs have, and decimation."""
 
+from collections.abc import Callable
 from functools import partial
+from unittest import mock
 
 import torch
 from harness import Bench, heading, ms, row
@@ -22,6 +24,27 @@ def eigenvectors(bench: Bench) -> None:
         solvers = kernels.eigen, torch.linalg.eigh
         ours, theirs = (1e6 * bench.seconds(partial(solve, matrices)) / count for solve in solvers)
         row(str(channels), f"{ours:,.1f}", f"{theirs:,.1f}", f"{theirs / ours:.1f}x")
+
+
+def _with_torch_fft(call: Callable[[], Tensor]) -> Tensor:
+    with mock.patch.object(kernels.lane_fft(), "fits", lambda *_: False):
+        return call()
+
+
+def own_fft(bench: Bench) -> None:
+    works = {
+        "analytic signals": F.analytic,
+        "raw to CPCC": partial(F.connectivity, measure="cpcc"),
+        "band power": F.band_power,
+    }
+    heading("Five bands: times as fast with the own FFT as with torch.fft", "shape", *works)
+    for shape in (8, 19, 640), (32, 19, 640), (32, 64, 640), (32, 64, 641), (8, 64, 8000):
+        x, ratios = torch.randn(shape, device=bench.device), []
+        for work in works.values():
+            call = partial(work, x, 160, "default")
+            ours, theirs = bench.in_turns(call, partial(_with_torch_fft, call))
+            ratios.append(f"{theirs / ours:.1f}x")
+        row(" x ".join(map(str, shape)), *ratios)
 
 
 def lengths(bench: Bench) -> None:

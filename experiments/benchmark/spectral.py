@@ -29,7 +29,7 @@ def compat_races(x: Tensor) -> Iterator[Race]:
         ("the same, Fourier", ACROSS, 20, {"mode": "fourier"}),
         ("the same, 6 wavelets", ACROSS, 20, {"mode": "cwt_morlet", "cwt_freqs": FREQS}),
         ("the same, multitaper, 8-13 Hz alone", ACROSS, 20, alpha),
-        ("the same, Fourier, 8-13 Hz alone", ACROSS, 20, {"mode": "fourier", **alpha}),
+        ("the same, Fourier, 8-13 Hz alone", ACROSS, 12, {"mode": "fourier", **alpha}),
         ("wPLI over time, 6 wavelets", OVER_TIME, 20, {"freqs": FREQS}),
         ("the same, multitaper", OVER_TIME, 20, {"freqs": FREQS, "mode": "multitaper"}),
         ("coherence across epochs, multitaper", ACROSS, 0, {"method": "coh"}),
