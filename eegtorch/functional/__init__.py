@@ -101,7 +101,14 @@ from eegtorch.functional._trials.frequencies import TRIAL_MODES, trial_frequenci
 from eegtorch.functional._trials.reducing import over_samples
 from eegtorch.functional._trials.transform import SharedTransform
 from eegtorch.functional._welch import Detrend, Window, bin_overlap, segment_length
-from eegtorch.kernels import computed_once, full_precision, onnx_ready, with_gradient
+from eegtorch.kernels import (
+    computed_once,
+    difference_counts,
+    full_precision,
+    may_compile,
+    onnx_ready,
+    with_gradient,
+)
 
 __all__ = [
     "Band",

@@ -2,6 +2,7 @@
 
 from eegtorch.kernels._backends import (
     cpu_vectors,
+    difference_counts,
     has_triton,
     listed_means,
     may_compile,

@@ -68,3 +68,7 @@ def run_on_cpu(name: str, *args: Any) -> Any:
 
 def listed_means(*args: Any) -> Tensor:
     return importlib.import_module("eegtorch.kernels._cpu.listed").listed_means(*args)
+
+
+def difference_counts(*args: Any) -> Any:
+    return importlib.import_module("eegtorch.kernels._cpu.histograms").difference_counts(*args)

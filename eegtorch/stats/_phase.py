@@ -11,7 +11,7 @@ from scipy import fft
 
 from eegtorch._checks import check_choice
 from eegtorch._errors import InputError
-from eegtorch.functional import wpli
+from eegtorch.functional import difference_counts, may_compile, wpli
 from eegtorch.stats._circular import hodges_ajne_p, rao_p, rayleigh_p, summary_of_moments
 
 PHASE_CLASSES = ("volume conduction", "unconnected", "ambiguous", "connected")
@@ -20,6 +20,7 @@ BIN_COLUMNS = [f"bin_{k}" for k in range(BINS)]
 _ON_AXIS = [0, BINS // 2 - 1, BINS // 2, BINS - 1]
 _TURN = 2**32  # Angles are kept as whole numbers, whose differences wrap round by themselves.
 _VALUES_AT_ONCE = 2**18
+_WORTH_A_KERNEL = 2**25  # differences
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -151,8 +152,8 @@ def _whole_angles(row: np.ndarray) -> np.ndarray:
     return np.rint(angles * (_TURN / (2 * np.pi))).astype(np.int64).astype(np.uint32)
 
 
-def _shares(difference: np.ndarray) -> np.ndarray:
-    """The histogram over -pi to pi."""
+def _counts(difference: np.ndarray) -> np.ndarray:
+    """The histogram from 0 round the circle."""
     places = difference >> 5  # which leaves room for the product
     places *= BINS
     places >>= 27
@@ -163,7 +164,7 @@ def _shares(difference: np.ndarray) -> np.ndarray:
     counts = table.sum(0) + table.sum(1)
     if len(places) % 2:
         counts[places[-1]] += 1
-    return np.concatenate([counts[BINS // 2 :], counts[: BINS // 2]]) / max(len(places), 1)
+    return counts
 
 
 def _thinned_tests(difference: np.ndarray, count: float) -> tuple[float, float]:
@@ -173,6 +174,28 @@ def _thinned_tests(difference: np.ndarray, count: float) -> tuple[float, float]:
         return 1.0, 1.0
     turns = np.sort(difference[np.arange(n) * len(difference) // n]) / _TURN
     return hodges_ajne_p(turns), rao_p(turns)
+
+
+def _histograms_and_tests(
+    z: np.ndarray, pairs: np.ndarray, effective: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each pair's shares over -pi to pi, and its two thinned tests."""
+    angles, live = np.empty(z.shape, np.uint32), z != 0
+    for own, row in zip(angles, z, strict=True):
+        own[:] = _whole_angles(row)
+    always_live = live.all(1)[pairs].all(1)
+    counts, tests = np.empty((len(pairs), BINS), np.int64), np.empty((len(pairs), 2))
+    uses_kernel = may_compile() and len(pairs) * z.shape[1] > _WORTH_A_KERNEL
+    if uses_kernel:
+        counts[always_live] = difference_counts(angles, pairs[always_live], BINS)
+    for k, (i, j) in enumerate(pairs):
+        difference = angles[i] - angles[j]
+        if not always_live[k]:  # a flat channel has no phase
+            difference = difference[live[i] & live[j]]
+        if not (uses_kernel and always_live[k]):
+            counts[k] = _counts(difference)
+        tests[k] = _thinned_tests(difference, effective[k])
+    return np.roll(counts, BINS // 2, 1) / counts.sum(1, keepdims=True).clip(1), tests
 
 
 def phase_statistics(
@@ -236,14 +259,7 @@ def phase_statistics(
         )
     a, b = np.triu_indices(len(z), 1)
     summary, counts = summary_of_moments(*_moments(z)[:, a, b]), _effective_counts(z)[a, b]
-    angles, live = [_whole_angles(row) for row in z], z != 0
-    always = live.all(1)
-    shares, tests = np.empty((len(a), BINS)), np.empty((len(a), 2))
-    for k, (i, j) in enumerate(zip(a, b, strict=True)):
-        difference = angles[i] - angles[j]
-        if not (always[i] and always[j]):  # a flat channel has no phase
-            difference = difference[live[i] & live[j]]
-        shares[k], tests[k] = _shares(difference), _thinned_tests(difference, counts[k])
+    shares, tests = _histograms_and_tests(z, np.c_[a, b], counts)
     columns = {
         "a": a,
         "b": b,

@@ -6,6 +6,7 @@ import torch
 from eegtorch import InputError, stats
 from eegtorch.data.simulators import kuramoto
 from eegtorch.functional import analytic
+from eegtorch.stats import _phase
 from eegtorch.workflows import connectivity
 
 TESTS = [stats.rayleigh_test, stats.hodges_ajne_test, stats.rao_spacing_test]
@@ -26,6 +27,17 @@ def test_a_pair_s_row_equals_scipy_and_numpy():
     np.testing.assert_allclose(found, expected)
     counts = np.histogram(angles, 20, (-np.pi, np.pi))[0]
     np.testing.assert_allclose(row.filter(like="bin_").to_numpy(float), counts / 5000)
+
+
+@pytest.mark.parametrize("times", [4, 5001, 9000])
+def test_the_kernel_s_histograms_equal_numpy_s(times, monkeypatch):
+    monkeypatch.setattr(_phase, "_WORTH_A_KERNEL", 0)
+    z = np.exp(1j * np.random.default_rng(0).vonmises(1, 1, (4, times)))
+    z[3, :2] = 0
+    for _, row in stats.phase_statistics(z).iterrows():
+        products = z[row["a"]] * z[row["b"]].conj()
+        counts = np.histogram(np.angle(products[products != 0]), 20, (-np.pi, np.pi))[0]
+        np.testing.assert_allclose(row.filter(like="bin_").to_numpy(float), counts / counts.sum())
 
 
 def test_hodges_ajne_equals_a_textbook_example():

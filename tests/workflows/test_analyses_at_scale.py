@@ -64,7 +64,7 @@ def test_compare_takes_long_recordings(long_recording):
 
 def test_a_large_segment_gives_the_same_in_pieces(monkeypatch):
     people = simulated("stress", subjects=3, seconds=12)
-    settings = {"measure": ["relative_power", "gfs"], "preprocess": {"reference": "local"}}
+    settings = {"measure": ["relative_power", "gfs", "pac"], "preprocess": {"reference": "local"}}
     expected = compare(people, permutations=9, **settings).subjects
     monkeypatch.setattr(measuring, "_CPU_SAMPLES", 1000)
     monkeypatch.setattr(features, "_SAMPLES_AT_ONCE", 1000)

@@ -297,19 +297,24 @@ def measured(
     live, size = torch.from_numpy(~is_flat(segments)[:, :eeg].all(0)), batch_size(x, device)
     batches = [slice(first, first + size) for first in range(0, len(x), size)]
 
-    def power(name: str, rows: slice) -> Tensor:
-        """In float64, so a large segment goes channel by channel."""
+    def signal_of(name: str, rows: slice, channels: slice) -> Tensor:
+        if not MEASURES[name].is_power:
+            return x[rows, channels].to(device)
+        wide = torch.tensor(segments.data[rows, channels], dtype=torch.float64)
+        return wide.mul_(MICROVOLTS).to(wide_device(device))
+
+    def of_channels(name: str, rows: slice) -> Tensor:
+        """A large segment goes channel by channel."""
         step = eeg if x[0].numel() <= _samples_at_once(device) else 1
         found = []
         for first in range(0, eeg, step):
-            own = torch.tensor(segments.data[rows, first : first + step], dtype=torch.float64)
-            signals = BandSignals(own.mul_(MICROVOLTS).to(wide_device(device)), sfreq, bands)
+            signals = BandSignals(signal_of(name, rows, slice(first, first + step)), sfreq, bands)
             found.append(_compute(name, signals, options).cpu())
         return torch.cat(found, -1)
 
     def other(name: str, rows: slice) -> Tensor:
-        if MEASURES[name].is_power:
-            return power(name, rows)
+        if MEASURES[name].is_power or name in COUPLING_METHODS:
+            return of_channels(name, rows)
         own = x[rows] if MEASURES[name].is_matrix else x[rows, :eeg]
         if MEASURES[name].kind == "head" and _FEWEST_FOR_A_HEAD <= live.sum() < len(live):
             own = own[:, live]

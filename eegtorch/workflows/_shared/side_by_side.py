@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import torch
+from threadpoolctl import threadpool_limits
 from torch.utils.data import DataLoader, Dataset
 
 from eegtorch._resources import spare_cores, torch_threads
@@ -85,7 +86,8 @@ def forked(do: Callable[[int], Any], count: int, processes: int) -> Iterator[tup
         in_order=False,
         generator=torch.Generator(),  # The user's own random numbers stay as they are.
     )
-    with torch_threads(1):
+    # NumPy's threads would spin on the cores of the other forks.
+    with torch_threads(1), threadpool_limits(1, "blas"):
         arriving: Any = iter(loader)
         try:
             for index, result, error in map(pickle.loads, arriving):

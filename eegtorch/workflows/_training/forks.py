@@ -1,5 +1,6 @@
 """Fits side by side on a CPU, a core each, as the small ops of a step gain little from threads."""
 
+import logging
 import os
 import signal
 import threading
@@ -12,6 +13,7 @@ from typing import Any
 import torch
 
 from eegtorch._resources import memory_limit, peak_memory, spare_cores
+from eegtorch._wording import LOG
 from eegtorch.workflows._shared.shares import MOST_WORKERS
 from eegtorch.workflows._shared.side_by_side import explaining_lost_workers, forked
 from eegtorch.workflows._shared.team import Item, Result, Team
@@ -38,6 +40,15 @@ def _watch(parent: int) -> None:
     threading.Thread(target=_end_with, args=[parent], daemon=True).start()
 
 
+def _can_take_gradients(_: int) -> bool:
+    """PyTorch refuses them in the fork of a process that has taken one itself."""
+    try:
+        torch.ones((), requires_grad=True).exp().backward()
+    except RuntimeError:
+        return False
+    return True
+
+
 @dataclass(frozen=True)
 class Forks(Team):
     """One process, whose lists of work go to so many forks of it.
@@ -57,6 +68,13 @@ class Forks(Team):
         count, parent = min(self.processes, len(items)), os.getpid()
         pays = _GAIN_FROM_THREADS * count > torch.get_num_threads()
         if count < 2 or not (pays or self.insists):
+            return super().map(work, items, report)
+        if not dict(forked(_can_take_gradients, 1, 1))[0]:
+            LOG.log(
+                logging.WARNING if self.insists else logging.INFO,
+                "The fits run one after another, as PyTorch takes no gradients in the forks of a "
+                "process that has taken any; fit.processes needs a fresh one.",
+            )
             return super().map(work, items, report)
 
         def do(index: int) -> Result:
