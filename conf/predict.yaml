@@ -14,6 +14,6 @@ calibrate_on: null  # a file, folder or manifest to calibrate on instead
 step: null          # seconds between windows; null: as in training, at the cues if there are any
 fill_missing: null  # interpolate the channels that a recording lacks; null: as in training
 skew: null          # for another amplifier: false, auto or its delays; null: as in training
-features: false     # also write features.npy
+features: false     # also write features.npy, with its columns in feature_names.csv
 batch_size: null    # null: by the device and the size of a window
 workers: null       # reading processes for each device; null: by the number of cores

@@ -16,6 +16,7 @@ from .workflows import (
     compare as compare,
     connectivity as connectivity,
     evaluate as evaluate,
+    explain as explain,
     finetune as finetune,
     predict as predict,
     stream as stream,

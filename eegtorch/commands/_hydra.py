@@ -32,8 +32,9 @@ from eegtorch.commands._sweep import record_job
 # Hydra's grammar refuses spaces, brackets and accents, and reads 007 as a number.
 _TEXT_KEYS = (
     *("out", "input", "saved_model", "source", "cache", "calibrate_on", "data.root"),
-    "token",
+    *("token", "subject", "recording", "baseline"),
 )
+_WITH_A_MODEL = ("predict", "explain", "evaluate", "finetune", "export", "stream", "serve")
 # Groups whose keys are those of the class that they name.
 _OPEN_GROUPS = (
     *("fit.optimizer.", "fit.scheduler.", "fit.loss."),
@@ -61,7 +62,7 @@ def _for_hydra(command: str, argument: str, sweep: bool) -> str:
     if key == "trials" and command in ("connectivity", "compare"):
         key = "across_trials@trials"
     # Messages name the training key, but a saved model brings its own preprocess group.
-    has_model = command in ("predict", "evaluate", "finetune", "export", "stream", "serve")
+    has_model = command in _WITH_A_MODEL
     if has_model and key in ("preprocess.fill_missing", "preprocess.skew"):
         key = key.removeprefix("preprocess.")
     # A file may be called [draft], too.

@@ -21,6 +21,7 @@ COMMANDS = (
     "train",
     "evaluate",
     "predict",
+    "explain",
     "finetune",
     "connectivity",
     "compare",

@@ -11,7 +11,7 @@ settings:
   calibrate_on=PATH     calibrate on these recordings instead
   step=SECONDS          a window every so many seconds, not at the cues as in training
   fill_missing=true     interpolate the model's channels that a recording lacks
-  features=true         also write features.npy
+  features=true         also write features.npy, with its columns in feature_names.csv
   resume=true           go on from the finished recordings
   trainer.devices=N     processes on this machine; trainer.num_nodes=N for several machines
   workers=N             reading processes for each of those

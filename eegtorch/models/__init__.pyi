@@ -7,6 +7,23 @@ from ._classifier import (
 )
 from ._cohort import ByCondition as ByCondition, CohortNetwork as CohortNetwork, stacked as stacked
 from ._custom import register as register, registered_name as registered_name
+from ._explaining.axes import (
+    NAME_COLUMNS as NAME_COLUMNS,
+    Space as Space,
+    usual_bands as usual_bands,
+)
+from ._explaining.built_in import (
+    WAVEFORM as WAVEFORM,
+    front_names as front_names,
+    signal_names as signal_names,
+)
+from ._explaining.named import NamedFeatures as NamedFeatures
+from ._explaining.paths import (
+    ARC as ARC,
+    LINE as LINE,
+    Parts as Parts,
+    integrated_gradients as integrated_gradients,
+)
 from ._export import (
     ANY_BATCH as ANY_BATCH,
     example_windows as example_windows,

@@ -30,6 +30,7 @@ class MeasureFront(FrontEnd):
     """Each measure weighs the same, however many values it has. ``pool`` averages over the head."""
 
     emphasis: Tensor
+    group_names: Sequence[str] = ()
 
     def __init__(
         self,
@@ -46,13 +47,16 @@ class MeasureFront(FrontEnd):
             MEASURES.check(name)
         probe = BandSignals(torch.zeros(1, spec.n_channels, spec.n_times), spec.sfreq, bands)
         given = {key: value for key, value in (options or {}).items() if value is not None}
+        groups = {}
         if any(MEASURES[name].kind == "group" for name in names):
-            given["groups"] = list(channel_groups(given.get("groups"), spec.ch_names).values())
+            groups = channel_groups(given.get("groups"), spec.ch_names)
+            given["groups"] = list(groups.values())
         shapes = [measure_features(m, probe, **MEASURES[m].taken(given)).shape for m in names]
         sizes = [kinds * (1 if pool else places) for _, kinds, places in shapes]
         super().__init__((sum(sizes),))
         self.measures, self.sfreq, self.bands = names, spec.sfreq, probe.bands
         self.whole_head, self.options = pool, given | {"decimate": decimate}
+        self.group_names = list(groups)
         shares = [torch.full((size,), sum(sizes) / len(sizes) / size) for size in sizes]
         self.register_buffer("emphasis", torch.cat(shares).sqrt(), False)
 

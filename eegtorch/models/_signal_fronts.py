@@ -11,7 +11,7 @@ from eegtorch.functional import full_precision, robust_whitener, upper_median
 from eegtorch.models._fronts import FrontEnd
 from eegtorch.models._spec import NetworkSpec
 
-_EDGES_HZ = (0, 4, 8, 13, 20, 30, math.inf)
+EDGES_HZ = (0, 4, 8, 13, 20, 30, math.inf)
 _WINDOW_SHRINKAGE = 0.02
 _TYPICAL_VOLTS = 1e-5
 
@@ -54,7 +54,7 @@ class BandWhitenedFront(SignalFront):
     """
 
     def __init__(
-        self, spec: NetworkSpec, shrinkage: float, rate: float, edges: Sequence[float] = _EDGES_HZ
+        self, spec: NetworkSpec, shrinkage: float, rate: float, edges: Sequence[float] = EDGES_HZ
     ) -> None:
         super().__init__(spec, shrinkage, rate)
         bins = self.shape[1] // 2 + 1

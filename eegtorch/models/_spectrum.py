@@ -19,6 +19,7 @@ _REFITS = 4
 _PEAK_SHARPNESS = 6.0
 # Of the variance: for the spectrum's mean over the head, for each channel's, and for its shape.
 _SHARES = (0.4, 0.4, 0.2)
+SHAPE_NAMES = ("aperiodic_offset", "aperiodic_exponent", "peak_frequency", "peak_height")
 
 
 def _within(hz: Tensor, span: tuple[int, int]) -> Tensor:

@@ -6,6 +6,7 @@ from ._connectivity import (
 from ._dynamic import DynamicResult as DynamicResult, write_dynamic_report as write_dynamic_report
 from ._dynamic_figures import plot_courses as plot_courses, plot_event_locked as plot_event_locked
 from ._evaluation import write_evaluation_report as write_evaluation_report
+from ._evidence import Evidence as Evidence, write_evidence_report as write_evidence_report
 from ._findings import Findings as Findings
 from ._groups import (
     plot_auc_table as plot_auc_table,

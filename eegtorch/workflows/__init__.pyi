@@ -5,6 +5,7 @@ from ._analysis.connectivity.workflow import connectivity as connectivity
 from ._analysis.dynamic.workflow import dynamic_connectivity as dynamic_connectivity
 from ._analysis.trials import Trials as Trials
 from ._doctor import doctor as doctor
+from ._explanation.explain import Evidence as Evidence, explain as explain
 from ._export.export import export as export
 from ._inspect import inspect as inspect
 from ._prediction.predict import predict as predict

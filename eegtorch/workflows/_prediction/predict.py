@@ -21,7 +21,7 @@ from eegtorch._locks import scratch_folder
 from eegtorch._processes import is_main_process
 from eegtorch._settings import tracked, unused
 from eegtorch._wording import LOG, listed
-from eegtorch.data import Entry, Reading, are_trials, cell_in
+from eegtorch.data import Entry, Reading, are_trials
 from eegtorch.kernels import without_compiler
 from eegtorch.models import TrainedModel, load
 from eegtorch.workflows._prediction.journal import Job, Journal, Task, plan_jobs
@@ -30,17 +30,21 @@ from eegtorch.workflows._prediction.tables import (
     by_subject,
     collect,
     window_table,
+    write_feature_names,
     write_features,
     write_predictions,
 )
 from eegtorch.workflows._prediction.worker import Assignment, Predictor
 from eegtorch.workflows._shared.inputs import Group, as_group, fingerprints
-from eegtorch.workflows._shared.model_input import ModelInput
+from eegtorch.workflows._shared.model_input import ModelInput, calibration_units
 from eegtorch.workflows._shared.output import Output
 from eegtorch.workflows._shared.runners import Runner, asked_of, runner_for
 from eegtorch.workflows._shared.slurm import was_requeued
 
-_PRODUCTS = ("predictions.csv", "recordings.csv", "subjects.csv", "features.npy", "summary.json")
+_PRODUCTS = (
+    *("predictions.csv", "recordings.csv", "subjects.csv"),
+    *("features.npy", "feature_names.csv", "summary.json"),
+)
 # Plain PyTorch is done with these before Numba would have loaded.
 _SMALL_JOB_BYTES = 2**24
 # Beyond this, run.json has the files' sizes and times, as reading all again would hold the job up.
@@ -86,12 +90,8 @@ def _warn_of_conditions(model: TrainedModel, entries: Sequence[Entry]) -> None:
 
 def _jobs(model: TrainedModel, entries: Sequence[Entry], calibrating: bool) -> list[Job]:
     units = None
-    if calibrating and model.aligned_by:
-        units = [cell_in(entry, model.aligned_by) for entry in entries]
-        if not any(units):
-            LOG.info("No column names the %s, so all are aligned as one.", model.aligned_by)
-    elif calibrating or model.judges_subjects:
-        units = [entry.subject for entry in entries]
+    if calibrating or model.judges_subjects:
+        units = calibration_units(model, entries, calibrating)
     return plan_jobs(entries, units, model.judges_subjects)
 
 
@@ -141,6 +141,8 @@ def _write_tables(
     if journal.n_features:
         finished = [task for task in tasks if done[task.position]]
         write_features(folder / "features.npy", finished, journal, n_windows)
+        is_calibrated = bool(subjects["calibrated"].eq(True).any())
+        write_feature_names(folder / "feature_names.csv", predictor.model.network(is_calibrated))
     fresh = recordings.iloc[[task.position for job in assignment.jobs for task in job.tasks]]
     return {
         "recordings": int(done.sum()),
@@ -205,7 +207,7 @@ def predict(
         What the recordings leave unsaid, such as their rate, channel names or unit.
     features : bool
         Also write ``features.npy``: what the front ends hand to the heads, as float32
-        ``(windows, features)``.
+        ``(windows, features)``. ``feature_names.csv`` has a row for each of its columns.
     trainer : mapping, optional
         Lightning's ``accelerator``, ``devices``, ``num_nodes``, ``strategy``, ``precision`` and
         ``callbacks``.

@@ -12,7 +12,7 @@ from eegtorch._csv import write_csv
 from eegtorch._errors import InputError
 from eegtorch._files import remove
 from eegtorch.data import EPOCH_NUMBER, Recording, epochs_at, is_epoched
-from eegtorch.models import NetworkSpec
+from eegtorch.models import Network, NetworkSpec, front_names
 from eegtorch.workflows._prediction.journal import Journal, Result, Task
 from eegtorch.workflows._shared.predictions import output_columns, with_likeliest
 
@@ -150,3 +150,8 @@ def write_features(path: Path, tasks: Sequence[Task], journal: Journal, n_window
         for task in tasks:
             with journal.features_path(task).open("rb") as part:
                 shutil.copyfileobj(part, file)
+
+
+def write_feature_names(path: Path, network: Network) -> None:
+    names = pd.concat(front_names(network).values(), ignore_index=True)
+    write_csv(names.rename_axis("column").reset_index(), path)

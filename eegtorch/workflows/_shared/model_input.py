@@ -1,6 +1,6 @@
 """From recordings to the windows that a trained model takes."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,16 @@ from eegtorch._checks import check_switch, positive
 from eegtorch._errors import InputError
 from eegtorch._settings import unused
 from eegtorch._wording import LOG, by_reason
-from eegtorch.data import MAX_SECONDS, Entry, Pipeline, Reading, StoredWindows, Uncut, WindowCache
+from eegtorch.data import (
+    MAX_SECONDS,
+    Entry,
+    Pipeline,
+    Reading,
+    StoredWindows,
+    Uncut,
+    WindowCache,
+    cell_in,
+)
 from eegtorch.models import Tensors, TrainedModel, windows_at_once
 from eegtorch.workflows._shared.inputs import (
     Group,
@@ -26,6 +35,18 @@ _CPU_BATCH_SAMPLES = 2**19
 
 def usual_batch(model: TrainedModel, device: Any) -> int:
     return windows_at_once(model.spec, device, _CPU_BATCH_SAMPLES)
+
+
+def calibration_units(
+    model: TrainedModel, entries: Sequence[Entry], calibrating: bool
+) -> list[str]:
+    """Whose each entry is: its subject's, or its site's where the model aligns those."""
+    if not (calibrating and model.aligned_by):
+        return [entry.subject for entry in entries]
+    units = [cell_in(entry, model.aligned_by) for entry in entries]
+    if not any(units):
+        LOG.info("No column names the %s, so all are aligned as one.", model.aligned_by)
+    return units
 
 
 class ModelInput:

@@ -1,0 +1,232 @@
+"""The evidence behind predictions, and its report."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from eegtorch._wording import counted
+from eegtorch.report._matrices import head_points, plot_connections, plot_matrix
+from eegtorch.report._page import COLOURS, Page
+from eegtorch.report._panels import placed_count, readable
+from eegtorch.report._signals import plot_topography
+
+_MOST_SHOWN, _MOST_BARS, _MOST_FEATURES, _MOST_FILES = 8, 24, 10, 6
+_AGAINST, _FOR = COLOURS[:2]
+_SPACE_TITLES = {
+    "electrodes": "electrodes",
+    "whitened": "whitened mixes, not electrodes",
+    "filters": "spatial filters, not electrodes",
+    "groups": "groups of channels",
+}
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Evidence:
+    """What :func:`eegtorch.explain` returns. The column ``explanation`` joins its tables.
+
+    Evidence is in the unit of the model's output. It is positive where it speaks for the predicted
+    class, or raises the predicted number.
+
+    Attributes
+    ----------
+    explained : DataFrame
+        A row for each explanation: whose windows it is of, their ``prediction``, the ``baseline``,
+        the output's ``change`` from there, and what each view leaves ``unexplained`` of that.
+    table : DataFrame
+        The ``evidence`` in each ``view``, ``"features"`` or ``"signal"``, summed ``by`` band,
+        connection, channel and time. ``space`` says whether the channels in a ``name`` are
+        ``"electrodes"``, or mixes of them.
+    features : DataFrame
+        The evidence of each of the model's features, with its measure, band, channels and time.
+    signal : DataFrame or None
+        That of each band, electrode and stretch of the window.
+    windows : DataFrame or None
+        Each window's own change from the baseline. None where the model pools the windows.
+    notes : list of str
+        What cannot be given for this model, and what to read with care.
+
+    Examples
+    --------
+    >>> from eegtorch.data import simulated
+    >>> from eegtorch.workflows import explain, train
+    >>> corpus = simulated("stress", subjects=1, seconds=8)
+    >>> small = {"model": {"name": "band_power", "bands": ["alpha"]}, "calibrate": False}
+    >>> _ = train(corpus, "run", preprocess={"channels": ["O1", "O2"]}, cv={"folds": 0}, **small)
+    >>> explain("run/model", corpus).explained["prediction"].tolist()
+    ['rest', 'arithmetic']
+    """
+
+    explained: pd.DataFrame
+    table: pd.DataFrame
+    features: pd.DataFrame
+    signal: pd.DataFrame | None
+    windows: pd.DataFrame | None
+    notes: list[str]
+
+
+def _colours(evidence: pd.Series) -> list[str]:
+    return [_FOR if value > 0 else _AGAINST for value in evidence]
+
+
+def _limits(values: Any) -> tuple[float, float]:
+    largest = float(np.nanmax(np.abs(values))) or 1.0
+    return -largest, largest
+
+
+def _bars(ax: Axes, sums: pd.DataFrame, title: str) -> None:
+    if len(sums) > _MOST_BARS:
+        sums = sums.loc[sums["evidence"].abs().nlargest(_MOST_BARS).index.sort_values()]
+        title += f" (the largest {_MOST_BARS})"
+    ax.barh(range(len(sums)), sums["evidence"], color=_colours(sums["evidence"]))
+    ax.set_yticks(range(len(sums)), sums["name"], fontsize=7)
+    ax.axvline(0, color="0.35", linewidth=0.8)
+    margin = max(0.6, (6 - len(sums)) / 2)  # A single bar would fill the panel.
+    ax.set(title=title, xlabel="evidence", ylim=(len(sums) - 1 + margin, -margin))
+
+
+def _channels(ax: Axes, sums: pd.DataFrame, space: str) -> None:
+    names, title = sums["name"].tolist(), f"By channel:\n{_SPACE_TITLES[space]}"
+    if placed_count(head_points(names)) < max(len(names), 2):
+        _bars(ax, sums, title)
+        return
+    values = sums["evidence"].to_numpy()
+    plot_topography(values, names, ax=ax, limits=_limits(values), label="evidence")
+    ax.set_title(title)
+
+
+def _connections(ax: Axes, sums: pd.DataFrame, names: list[str], space: str) -> None:
+    """Both directions of a pair are drawn as one."""
+    matrix = np.zeros((len(names), len(names)))
+    rows, columns = (pd.Index(names).get_indexer(sums[end]) for end in ("channel_a", "channel_b"))
+    np.add.at(matrix, (rows, columns), sums["evidence"])
+    matrix += matrix.T
+    on_head = placed_count(head_points(names)) == len(names)
+    plot = plot_connections if on_head else plot_matrix
+    plot(matrix, names, ax=ax, limits=_limits(matrix), label="evidence")
+    ax.set_title(f"By connection:\n{_SPACE_TITLES[space]}")
+
+
+def _add_features(page: Page, features: pd.DataFrame, sums: pd.DataFrame) -> None:
+    spaces = [space for space in features["space"].unique() if space]
+    by = {name: sums[sums["by"] == name] for name in ("band", "connection", "channel", "time")}
+    caption = "The model's features, by band and by time in the window."
+    n_bars = min(max(len(by["band"]), len(by["time"])), _MOST_BARS)
+    if n_bars > 1:
+        with page.figure(caption, 9, 1.6 + 0.1 * n_bars) as figure:
+            bands, times = figure.subplots(1, 2)
+            _bars(bands, by["band"], "By band")
+            _bars(times, by["time"], "By time in the window")
+    for space in spaces:
+        pairs = by["connection"][by["connection"]["space"] == space]
+        channels = by["channel"][by["channel"]["space"] == space]
+        caption = "The model's features, by channel."
+        if len(pairs):
+            caption = (
+                "The model's features, by connection and by channel. The connections hold "
+                f"{pairs['evidence'].sum():.3g} of the evidence. A channel has its own, and half "
+                "of that of its connections."
+            )
+        with page.figure(caption, 9 if len(pairs) else 4.5, 3.6) as figure:
+            axes = figure.subplots(1, 2 if len(pairs) else 1, squeeze=False)[0]
+            _channels(axes[-1], channels, space)
+            if len(pairs):
+                own = features[features["space"] == space]
+                names = pd.unique(pd.concat([own["channel_a"], own["channel_b"]]))
+                _connections(axes[0], pairs, [name for name in names if name], space)
+    largest = features.loc[features["evidence"].abs().nlargest(_MOST_FEATURES).index]
+    hidden = ["explanation"] if largest["directed"].any() else ["explanation", "directed"]
+    caption = f"The largest of {counted(len(features), 'feature')}."
+    page.table(readable(largest.drop(columns=hidden)), caption)
+
+
+def _add_signal(page: Page, signal: pd.DataFrame, sums: pd.DataFrame) -> None:
+    caption = (
+        "The same change, followed back to the signal at the electrodes. What a connection "
+        "contributes is shared by its electrodes."
+    )
+    with page.figure(caption, 10.4, 3.1) as figure:
+        bands, channels, times = figure.subplots(1, 3, width_ratios=[2, 3, 4])
+        _bars(bands, sums[sums["by"] == "band"], "By band")
+        _channels(channels, sums[sums["by"] == "channel"], "electrodes")
+        grid = signal.pivot_table("evidence", "band", "start", "sum", sort=False)
+        edges, (low, high) = [*grid.columns, signal["stop"].max()], _limits(grid.to_numpy())
+        rows = np.arange(len(grid) + 1) - 0.5
+        mesh = times.pcolormesh(edges, rows, grid, cmap="RdBu_r", vmin=low, vmax=high)
+        times.set_yticks(range(len(grid)), grid.index, fontsize=7)
+        times.set(title="By band and time", xlabel="time in the window (s)")
+        times.invert_yaxis()
+        figure.colorbar(mesh, ax=times, label="evidence", shrink=0.7)
+
+
+def _add_windows(page: Page, windows: pd.DataFrame) -> None:
+    files = list(windows.groupby("file", sort=False))
+    caption = "Each of these windows' change from the baseline, over its recording."
+    if len(files) > _MOST_FILES:
+        caption += f" The first {_MOST_FILES} of {len(files)} recordings are shown."
+    with page.figure(caption, 9, 2) as figure:
+        ax = figure.add_subplot(xlabel="onset in the recording (s)", ylabel="evidence")
+        shown = files[:_MOST_FILES]
+        lines = [ax.plot(rows["onset"], rows["evidence"], "o", ms=4)[0] for _, rows in shown]
+        ax.axhline(0, color="0.35", linewidth=0.8)
+        names = [Path(str(name)).name for name, _ in shown]
+        figure.legend(lines, names, loc="outside right upper", fontsize=7)
+
+
+def _add_explanation(page: Page, evidence: Evidence, row: Any, target: str | None) -> None:
+    def own(table: pd.DataFrame) -> pd.DataFrame:
+        return table[table["explanation"] == row.explanation]
+
+    where = [row.subject, Path(row.file).name]
+    where.append(f"the window at {row.onset:g} s" if row.windows == 1 else f"{row.windows} windows")
+    answer = row.prediction if target is None else f"{row.prediction:.4g}"
+    page.heading(f"{row.explanation}. {', '.join(filter(None, where))}: {answer}")
+    gap, of_signal = f"{abs(row.unexplained_features):.2g}", ""
+    if np.isfinite(row.unexplained_signal):
+        of_signal = f"; {abs(row.unexplained_signal):.2g} by the signal"
+    page.headline(
+        ("Prediction", answer, target or f"probability {row.probability:.2f}"),
+        ("Change", f"{row.change:+.3g}", f"from {row.baseline_output:.3g} to {row.output:.3g}"),
+        ("Left unexplained", gap, f"by the features{of_signal}"),
+    )
+    page.text(f"The baseline is {row.baseline}.")
+    sums = own(evidence.table)
+    if evidence.signal is not None and of_signal:
+        _add_signal(page, own(evidence.signal), sums[sums["view"] == "signal"])
+    _add_features(page, own(evidence.features), sums[sums["view"] == "features"])
+    if evidence.windows is not None and row.windows > 1:
+        _add_windows(page, own(evidence.windows))
+
+
+def write_evidence_report(
+    path: Path, evidence: Evidence, architecture: str, target: str | None
+) -> None:
+    explained = evidence.explained
+    subtitle = f"{counted(len(explained), 'explanation')} of the model {architecture}"
+    page = Page("The evidence behind the predictions", subtitle)
+    output = "the predicted class's logit less the mean of the others'"
+    meaning = "speaks for the predicted class, and blue against it"
+    if target is not None:
+        output, meaning = f"the predicted {target}", "raises it, and blue lowers it"
+    page.text(
+        f"The model's output is {output}. Its change from a baseline is divided into parts by "
+        f"integrated gradients. Red {meaning}. The parts say what the model used, which may be an "
+        "artefact; they are no test of a difference in the EEG."
+    )
+    for note in evidence.notes:
+        page.warning(note)
+    if len(explained) > 1:
+        columns = ["explanation", "subject", "file", "onset", "windows", "prediction", "change"]
+        overview = explained[columns].assign(file=[Path(name).name for name in explained["file"]])
+        page.table(readable(overview), digits=4)
+    if len(explained) > _MOST_SHOWN:
+        page.text(
+            f"The first {_MOST_SHOWN} are drawn, and the tables hold all. To draw others, choose "
+            "them with subject= or recording=."
+        )
+    for row in explained.head(_MOST_SHOWN).itertuples():
+        _add_explanation(page, evidence, row, target)
+    page.write(path)
