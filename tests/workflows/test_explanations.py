@@ -195,7 +195,7 @@ ENTRIES = [
     (
         lambda: [nn.Spectrogram(SFREQ, n_per_seg=64)],
         (2, 5, 3),
-        "spectrogram|8-13 Hz|electrodes|C4|",
+        "spectrogram|bins in 8-13 Hz|electrodes|C4|",
     ),
     (
         lambda: [nn.PowerRatio(SFREQ, TWO, "theta")],
@@ -366,6 +366,36 @@ def test_trials_that_all_get_one_answer_are_not_their_own_baseline():
     model.uncalibrated.convex_heads()["power"].bias.data[1] = 100
     explained = eegtorch.explain(model, noise()).explained
     assert explained["baseline"].tolist() == ["the mean features of the training set"]
+
+
+def test_a_number_by_trial_is_explained_in_its_own_unit(tmp_path):
+    x, labels, groups = planted(0)
+    force = np.where(labels == "C3-P4", 300.0, 100.0) + np.arange(len(x))
+    model = {"name": "linear", "measures": ["wpli"], **ALPHA}
+    regressor = eegtorch.estimators.Regressor(model=model, sfreq=RATE, ch_names=NAMES)
+    predicted = regressor.fit(x, force, groups).predict(x)
+    evidence = eegtorch.explain(regressor.model_, x, tmp_path)
+    is_high = predicted > predicted.mean()
+    for number, trials in ((1, ~is_high), (2, is_high)):
+        change = predicted[trials].mean() - predicted.mean()
+        connections = sums(evidence, "connection", explanation=number)
+        assert abs(change) > 30 and connections.sum() == pytest.approx(change, rel=1e-3)
+        assert set(connections.abs().nlargest(2).index) == {"C3-P4", "F3-C4"}
+
+
+@pytest.mark.usefixtures("forget_plugins")
+def test_a_layer_that_is_called_without_gradients_keeps_its_evidence():
+    class Frozen(Graph):
+        def forward(self, x):
+            with torch.no_grad():
+                adjacency = self.wpli(x)
+            return self.read_out((adjacency.mul_(2) @ self.nodes).flatten(1))
+
+    models.register("frozen")(lambda spec: Frozen(spec))
+    evidence = eegtorch.explain(random_model("frozen"), noise(), onset=0)
+    assert sums(evidence, "connection").sum() == pytest.approx(
+        evidence.explained["change"][0], 1e-3
+    )
 
 
 @pytest.fixture(scope="module")

@@ -76,7 +76,8 @@ def bin_axis(frequencies: np.ndarray, sfreq: float) -> pd.DataFrame:
     bands = usual_bands(sfreq)
     places = np.searchsorted([band.fmin for band in bands], frequencies, side="right") - 1
     hz = frequencies.astype(float)
-    return pd.DataFrame({"band": [bands[k].name for k in places], "fmin": hz, "fmax": hz})
+    names = [f"bins in {bands[k].name}" for k in places]
+    return pd.DataFrame({"band": names, "fmin": hz, "fmax": hz})
 
 
 def channel_axis(channels: Channels) -> pd.DataFrame:

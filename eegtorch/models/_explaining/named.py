@@ -25,7 +25,9 @@ def _replacing(modules: Sequence[nn.Module], replace: Callable[[Call], Tensor]) 
 
     def hook(layer: nn.Module, args: tuple, keywords: dict[str, Any], output: Tensor) -> Tensor:
         signal = [*args, *keywords.values()][0]
-        return replace(Call(layer, signal, output)).clone()  # The next step may work in place.
+        # A frozen layer may be called without gradients, and the next step may work in place.
+        with torch.enable_grad():
+            return replace(Call(layer, signal, output)).clone()
 
     with ExitStack() as hooks:
         for module in modules:

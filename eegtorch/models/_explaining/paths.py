@@ -36,7 +36,7 @@ def _on_arc(place: float) -> tuple[float, float, float, float]:
 # One step is exact for a linear head.
 LINE = Path(_on_line, (1, 16, 64))
 # Halfway along a line between two unrelated signals, half the power is gone. An arc keeps it.
-ARC = Path(_on_arc, (8, 24, 72))
+ARC = Path(_on_arc, (8, 32, 128))
 
 
 class Parts(NamedTuple):

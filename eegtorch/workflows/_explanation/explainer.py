@@ -21,7 +21,7 @@ from eegtorch.workflows._shared.model_input import usual_batch
 from eegtorch.workflows._shared.training_data import Familiarity
 
 # Of the typical change: a gap that is worth a warning, and a miss that leaves nothing to read.
-_LARGE_GAP, _USELESS_MISS = 0.05, 0.25
+_LARGE_GAP, _USELESS_MISS = 0.05, 0.1
 _MIXES = {
     Space.WHITENED: (
         "Features in the space 'whitened' are taken after a spatial whitening or a matrix "
