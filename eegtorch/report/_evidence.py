@@ -126,8 +126,8 @@ def _add_features(page: Page, features: pd.DataFrame, sums: pd.DataFrame) -> Non
         caption = "The model's features, by channel."
         if len(pairs):
             caption = (
-                "The model's features, by connection and by channel. The connections hold "
-                f"{pairs['evidence'].sum():.3g} of the evidence. A channel has its own, and half "
+                "The model's features, by connection and by channel. The connections add up to "
+                f"{pairs['evidence'].sum():.3g}. A channel has its own evidence, and half "
                 "of that of its connections."
             )
         with page.figure(caption, 9 if len(pairs) else 4.5, 3.6) as figure:

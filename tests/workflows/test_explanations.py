@@ -303,6 +303,34 @@ def test_the_columns_of_the_features_file_have_their_names(tmp_path):
         assert np.corrcoef(features[:, column], values)[0, 1] > 0.98, query
 
 
+@pytest.mark.parametrize(
+    ("name", "options", "query"),
+    [
+        ("published", {}, "measure == 'abs_cpcc'"),
+        ("hermitian", {}, "measure == 'abs_cpcc'"),
+        ("multiband", {"segments": 2}, "measure == 'abs_cpcc'"),
+        ("temporal", {"wave": 0}, "measure == 'tangent_real' and start == 1.5"),
+        ("dynamic", {"method": "sliding"}, "start == 1.5"),
+        ("dynamic", {"method": "sliding", "n_filters": 4}, "start == 1.5"),
+    ],
+)
+def test_a_coupling_moves_the_feature_that_has_its_name(name, options, query):
+    """Untrained filters pass the channels on as they are."""
+    sizes = {"ch_names": CHANNELS, "sfreq": SFREQ, "n_times": 256, "classes": ["a", "b"]}
+    spec = models.NetworkSpec(architecture=name, options={"bands": TWO, **options}, **sizes)
+    features = models.NamedFeatures(models.build(spec).eval(), None)
+    x = torch.randn(64, 4, 256)
+    coupled, first = x.clone(), 192 if "start" in query else 0
+    beta = torch.fft.irfft(torch.fft.rfft(x) * (torch.arange(129) >= 30))
+    coupled[:, 3, first:] += (beta[:, 1] - beta[:, 3])[:, first:]
+    rise = (features.of(coupled)[-1] - features.of(x)[-1]).mean(0).flatten()
+    names = features.names[-1].assign(rise=rise.numpy())
+    measure = names.query(query)["measure"].iloc[0]
+    row = names.loc[names["rise"][names["measure"] == measure].idxmax()]
+    assert row.name in names.query(f"{query} and band == 'beta'").index
+    assert (row["channel_a"], row["channel_b"]) in [("Cz", "Pz"), ("filter 2", "filter 4")]
+
+
 @pytest.mark.parametrize("continuous", [False, True])
 @torch.no_grad()
 def test_a_cohort_models_subject_is_explained_as_predict_judges_them(continuous):
