@@ -13,7 +13,7 @@ from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_mod
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from eegtorch.models import _classifier
-from eegtorch.workflows._training import fit
+from eegtorch.workflows._training import shortcuts
 
 
 def _hidden(values):
@@ -72,7 +72,7 @@ def pretended_graphs():
         )
         with (
             cuda,
-            mock.patch.object(fit, "can_capture", lambda device: device.type == "meta"),
+            mock.patch.object(shortcuts, "can_capture", lambda device: device.type == "meta"),
             mock.patch.object(_classifier, "can_capture", lambda device: device.type == "meta"),
         ):
             yield counts, replays

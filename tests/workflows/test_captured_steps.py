@@ -19,6 +19,7 @@ from eegtorch.kernels import _dispatch
 from eegtorch.models import CachedHeads, WindowClassifier
 from eegtorch.workflows import Fitting, train
 from eegtorch.workflows._training.fit import Fitter
+from eegtorch.workflows._training.shortcuts import capturing
 
 STEPPED = sorted(set(models.ARCHITECTURES.built_in) - {"cohort"})
 SIZES = [6, 6, 7, 6, 7, 6, 7, 7, 6]
@@ -163,15 +164,17 @@ def test_a_step_of_hermitian_has_at_most_300_ops():
         ({}, {"precision": "16-mixed"}, "16-mixed"),
     ],
 )
-def test_only_what_is_known_is_captured(fit, trainer, cause):
+def test_only_what_is_known_is_captured(fit, trainer, cause, caplog):
+    caplog.set_level("INFO", "eegtorch")
     fitter = Fitter(Fitting(**fit), trainer, 0, None, torch.device("cuda"))
-    obstacle = fitter.capture_obstacle(network_of("hermitian"))
-    assert obstacle is None if cause is None else cause in obstacle
+    assert capturing(fitter, network_of("hermitian")).may_capture == (cause is None)
+    assert cause is None or cause in caplog.text
 
 
 def test_a_network_of_the_user_is_not_captured():
-    fitter = Fitter(Fitting(), {}, 0, None, torch.device("cuda"))
-    assert "built-in" in fitter.capture_obstacle(mock.Mock(**{"spec.architecture": "mine"}))
+    fitter, network = Fitter(Fitting(), {}, 0, None, torch.device("cuda")), network_of("hermitian")
+    network.spec = mock.Mock(architecture="mine")
+    assert not capturing(fitter, network).may_capture
 
 
 def test_the_setting_warns_where_it_can_do_nothing(tmp_path, caplog):

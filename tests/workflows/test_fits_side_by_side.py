@@ -19,7 +19,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from eegtorch import InputError
 from eegtorch.workflows import Fitting
 from eegtorch.workflows._shared.side_by_side import can_fork
-from eegtorch.workflows._training import feature_table, fit, forks
+from eegtorch.workflows._training import feature_table, fit, forks, shortcuts
 from eegtorch.workflows._training.feature_table import FeatureTable
 from eegtorch.workflows._training.forks import Forks
 
@@ -122,9 +122,9 @@ def test_a_failure_is_named_and_leaves_no_process(work, kind, message, without_g
     ],
 )
 def test_when_it_forks(architecture, windows, settings, trainer, expected, monkeypatch):
-    monkeypatch.setattr(fit, "affordable_processes", lambda: 3)
+    monkeypatch.setattr(shortcuts, "affordable_processes", lambda: 3)
     fitter = fit.Fitter(Fitting(**settings), trainer, 0, None, torch.device("cpu"))
-    found = fitter.side_by_side(network_of(architecture), windows).forks
+    found = shortcuts.side_by_side(fitter, network_of(architecture), windows).forks
     assert (found and found.processes) == expected
 
 

@@ -35,6 +35,7 @@ from eegtorch.workflows._training.model_choice import (
     with_preset,
 )
 from eegtorch.workflows._training.settings import Fitting
+from eegtorch.workflows._training.shortcuts import capturing, side_by_side
 
 NOT_CALIBRATED = "No subject has enough data to calibrate on, so none was calibrated."
 
@@ -44,7 +45,7 @@ def learners_for(
     spec: NetworkSpec,
     fitter: Fitter,
     calibrate: bool,
-    side_by_side: bool = False,
+    may_fork: bool = False,
 ) -> list[Learner]:
     """One without calibration, then one with it if that is wanted and any subject allows it."""
     table = summaries.windows.table
@@ -52,9 +53,11 @@ def learners_for(
         raise InputError(f"{spec.classes[0]} is {table['label'][0]:g} throughout; it has to vary.")
     network = build(spec)
     kind = learner_for(network, summaries.corpus.label_level)
-    if side_by_side and kind.takes_steps:
-        fitter = fitter.side_by_side(network, summaries.table.size)
-    elif side_by_side:
+    if kind.takes_steps:
+        fitter = capturing(fitter, network)
+    if may_fork and kind.takes_steps:
+        fitter = side_by_side(fitter, network, summaries.table.size)
+    elif may_fork:
         unused(f"the fits of the model {spec.architecture} share their work", "fit.processes")
     learners = [kind.on(summaries, spec, fitter, calibrated=False)]
     if calibrate:

@@ -30,6 +30,7 @@ from eegtorch.workflows._training.logs import Logs
 from eegtorch.workflows._training.loop import check_loss, settled_loop, warn_of_watchers
 from eegtorch.workflows._training.new_data import corpus_for, learners_of, level_for, pipeline_for
 from eegtorch.workflows._training.settings import Fitting
+from eegtorch.workflows._training.shortcuts import capturing
 
 _PRODUCTS = ("metrics.json", "model", "report.html", "trials.csv")
 _TEST_SHARE = 1 / 3
@@ -77,7 +78,6 @@ def _warn_unused(learner: Learner, start: Network, table: pd.DataFrame) -> None:
         unused("each subject has one label, so no curve is measured", "trials", "trial_counts")
     if not learner.store.summaries.mirrored:
         unused("these classes or channels have no known mirror image", "fit.mirror")
-    fitter.tell_if_not_captured(start)
     keys = ("validation", "patience", "finish_epochs", "solver", "quick", "checkpoint_seconds")
     unused("only train fits side by side", "fit.processes")
     unused("fine-tuning takes gradient steps in one stage", *(f"fit.{key}" for key in keys))
@@ -180,6 +180,7 @@ def finetune(
     runner = make_trainer(options, divides_work=False, logger=False, callbacks=None)
     logs = Logs(options.get("logger"), output.folder / "logs", is_joint(options))
     fitter = Fitter(fit, options, seed, logs, runner.strategy.root_device, fine_tune=True)
+    fitter = capturing(fitter, source.uncalibrated)
     with closing(logs), output.staged() as staging:
         windows = load_labelled(corpus, pipeline, None)[0]
         table, points, networks = windows.table, [], list[Network]()

@@ -19,33 +19,25 @@ from torch import Tensor
 from eegtorch._errors import InputError
 from eegtorch._processes import watch_parent
 from eegtorch._provenance import described
-from eegtorch._settings import running, unused
+from eegtorch._settings import running
 from eegtorch._wording import LOG
 from eegtorch.data import FeatureDataModule
-from eegtorch.kernels import can_capture
-from eegtorch.models import ARCHITECTURES, CachedHeads, Network, WindowClassifier, warm_cosine
+from eegtorch.models import CachedHeads, Network, WindowClassifier, warm_cosine
 from eegtorch.workflows._shared.progress import progress_bar
-from eegtorch.workflows._shared.side_by_side import can_fork
 from eegtorch.workflows._shared.team import ALONE, Team
-from eegtorch.workflows._shared.trainer import fresh_callbacks, make_trainer, quiet_lightning
+from eegtorch.workflows._shared.trainer import make_trainer, quiet_lightning
 from eegtorch.workflows._training.callbacks import BestEpoch, Independent
 from eegtorch.workflows._training.checkpoints import Checkpoints, PeriodicCheckpoint
 from eegtorch.workflows._training.feature_store import FeatureStore
-from eegtorch.workflows._training.forks import Forks, affordable_processes
+from eegtorch.workflows._training.forks import Forks
 from eegtorch.workflows._training.logs import Logs
-from eegtorch.workflows._training.loop import (
-    callbacks_for,
-    only_watch,
-    optimizer_of,
-    stops_by_itself,
-)
+from eegtorch.workflows._training.loop import callbacks_for, optimizer_of, stops_by_itself
 from eegtorch.workflows._training.settings import Fitting, Schedule
 from eegtorch.workflows._training.solving import History, solve_heads, solve_ridges
 from eegtorch.workflows._training.target import one_row_each, target_of
 
 _FINISH_PACE = 0.5
 _STEPS_BETWEEN_LOGS = 50
-_FEWEST_FOR_FORKS = 500  # windows
 
 
 @dataclass(frozen=True)
@@ -76,6 +68,7 @@ class Fitter:
     fine_tune: bool = False
     wave_batches: int | None = None
     forks: Forks | None = None
+    may_capture: bool = False
     stop_if_orphaned: Callable[[], None] = field(default_factory=watch_parent)
 
     @property
@@ -103,59 +96,6 @@ class Fitter:
     def solved(self, network: Network) -> list[str]:
         solves = self.settings.solver == "newton" and not self.fine_tune
         return list(network.convex_heads()) if solves else []
-
-    def capture_obstacle(self, network: Network) -> str | None:
-        """Why its steps cannot be CUDA graphs, which repeat no Python and so miss its changes."""
-        if not can_capture(self.device):
-            return "it needs a CUDA GPU"
-        if network.spec.architecture not in ARCHITECTURES.built_in:
-            return "only the built-in models are captured"
-        if self.settings.loss is not None:
-            return "only the default loss is captured"
-        if not only_watch(fresh_callbacks(self.trainer.get("callbacks"))):
-            return "one of trainer.callbacks might change the network between steps"
-        if self.is_joint:
-            return "a step under a trainer.strategy is not captured"
-        if str(self.trainer.get("precision")) in ("16", "16-mixed"):
-            return "16-mixed has to scale the loss before its gradient is taken"
-        return None
-
-    def tell_if_not_captured(self, network: Network) -> None:
-        if (obstacle := self.capture_obstacle(network)) is None:
-            return
-        unused(obstacle, "fit.cuda_graph")
-        takes_steps = len(self.solved(network)) < len(network.branches)
-        if takes_steps and self.settings.cuda_graph and can_capture(self.device):
-            LOG.info("The steps run op by op, not as a CUDA graph: %s", obstacle)
-
-    def _fork_obstacle(self) -> str | None:
-        if self.device.type != "cpu" or self.team.size > 1 or self.is_joint:
-            return "it is for a run on one CPU; trainer.devices divides the fits otherwise"
-        if not can_fork():
-            return "processes cannot be forked here"
-        if self.settings.workers:
-            return "a fit's own process cannot start fit.workers"
-        if self.trainer.get("callbacks") or self.trainer.get("logger"):
-            return "trainer.callbacks and trainer.logger stay in the one process"
-        return None
-
-    def side_by_side(self, network: Network, windows: int) -> "Fitter":
-        """With the processes that the user asks for, or that pay for this network and data."""
-        asked = self.settings.processes
-        if obstacle := self._fork_obstacle():
-            if asked != 1:
-                unused(obstacle, "fit.processes")
-            return self
-        takes_steps = len(self.solved(network)) < len(network.branches)
-        is_built_in = (
-            network.spec.architecture in ARCHITECTURES.built_in and self.settings.loss is None
-        )
-        if asked is None and not (takes_steps and is_built_in and windows >= _FEWEST_FOR_FORKS):
-            return self
-        count = asked or affordable_processes()
-        return (
-            replace(self, forks=Forks(processes=count, insists=bool(asked))) if count > 1 else self
-        )
 
     def suited_to(self, network: Network, windows: int) -> "Fitter":
         """With the schedule for this network on so many training windows."""
@@ -322,7 +262,7 @@ class Fitter:
                 by_subject=groups is not None,
                 fine_tune=self.fine_tune,
                 pace=pace,
-                may_capture=self.settings.cuda_graph and not self.capture_obstacle(network),
+                may_capture=self.may_capture,
             )
             data = FeatureDataModule(
                 store.table.arrays,

@@ -118,7 +118,6 @@ class Learner:
                     "the others.",
                     *(listed(solved), listed(given)),
                 )
-        fitter.tell_if_not_captured(network)
         if fitter.wave_batches is None or fitter.settings._stated():
             unused("it only shortens the default schedule of a time-course branch", "fit.quick")
         if not len(validation):

@@ -12,9 +12,6 @@ from lightning.pytorch.callbacks import (
     EarlyStopping,
     LearningRateMonitor,
     ModelCheckpoint,
-    ModelSummary,
-    ProgressBar,
-    Timer,
 )
 
 from eegtorch._checks import check_choice
@@ -48,16 +45,6 @@ def _needs_validation(callback: Callback) -> bool:
 
 def stops_by_itself(callbacks: list[Callback]) -> bool:
     return any(isinstance(callback, EarlyStopping) for callback in callbacks)
-
-
-def only_watch(callbacks: list[Callback]) -> bool:
-    """Whether all are known to leave the network as it is."""
-    kinds = (EarlyStopping, ModelCheckpoint, LearningRateMonitor, DeviceStatsMonitor, Timer)
-    return all(
-        isinstance(callback, (*kinds, ModelSummary, ProgressBar))
-        and type(callback).__module__.startswith("lightning.")
-        for callback in callbacks
-    )
 
 
 def callbacks_for(given: Any, name: str, validates: bool) -> list[Callback]:

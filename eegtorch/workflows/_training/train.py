@@ -331,7 +331,7 @@ def train(
         fitter = Fitter(fit, trainer, seed, logs, device, team, shared)
         scratch = output.folder if output.folder.exists() else Path(gettempdir())
         summaries = Summaries(corpus, windows, fit.mirror, device, scratch, by_site=cv.align)
-        learners = learners_for(summaries, spec, fitter, calibrate, side_by_side=True)
+        learners = learners_for(summaries, spec, fitter, calibrate, may_fork=True)
         best, every_row = learners[-1], table.index.to_numpy()
 
         LOG.info("%s: %d windows of %d subjects", corpus.name, len(table), len(corpus.subjects))
