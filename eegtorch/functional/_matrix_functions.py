@@ -12,7 +12,6 @@ from eegtorch._wide import back_on, to_wide_device
 from eegtorch.functional._checks import identity
 from eegtorch.functional._chunks import is_plain_on_cpu
 from eegtorch.kernels import (
-    constant,
     eigen,
     full_precision,
     in_onnx_form,
@@ -31,15 +30,12 @@ def floored_eigen(matrices: Tensor) -> tuple[Tensor, Tensor]:
     if not (is_plain_on_cpu(matrices) and matrices.sum().isfinite()):
         # eigh raises on NaN, so solve a stand-in and put the NaN back.
         unless_broken = (matrices * 0).sum((-2, -1)).real[..., None]
-        matrices = torch.where(unless_broken[..., None] == 0, matrices, _unit(matrices))
+        is_finite = unless_broken[..., None] == 0
+        matrices = torch.where(is_finite, matrices, is_finite)  # zeros for the others
     values, vectors = eigen(matrices)
     top, eps = threshold(values[..., -1:], 0.0, 1.0), torch.finfo(values.dtype).eps
     floor = top * eps if unless_broken is None else unless_broken.add(top, alpha=eps)
     return torch.maximum(values, floor), vectors
-
-
-def _unit(like: Tensor) -> Tensor:
-    return constant((1.0,), like.dtype, like.device)
 
 
 def _even_slopes(roots: Tensor, power: float) -> Tensor:

@@ -12,7 +12,7 @@ from eegtorch.kernels._capture import CapturedStep, Step, can_capture
 from eegtorch.kernels._dispatch import channel_gain, correlations, eigen, pair_means, phasors
 from eegtorch.kernels._examination import Verdict, examine, timed_shape
 from eegtorch.kernels._lengths import is_smooth, next_smooth
-from eegtorch.kernels._memory import computed_once, constant, empty, items_at_once
+from eegtorch.kernels._memory import computed_once, computing_afresh, constant, empty, items_at_once
 from eegtorch.kernels._onnx.matrices import matrix_function
 from eegtorch.kernels._onnx.mode import in_onnx_form, onnx_forms, onnx_ready
 from eegtorch.kernels._onnx.split import Split

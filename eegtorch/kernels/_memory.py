@@ -2,7 +2,9 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,7 @@ from eegtorch.kernels._transforms import transformed
 _HUGE_PAGE = 2**21
 # A CPU is fastest on what stays in its cache, and a GPU on enough to hide each launch.
 _DEVICE_ELEMENTS = 2**25
+_afresh = ContextVar("afresh", default=False)
 
 
 def items_at_once(x: Tensor, item_elements: int, on_cpu: int) -> int:
@@ -29,9 +32,19 @@ def _kept(make: Callable[..., Tensor], given: Any, device: Any, fake_mode: Any) 
         return make(*given, torch.device("cpu")).to(device)
 
 
+@contextmanager
+def computing_afresh() -> Iterator[None]:
+    """For a run that has to meet every op which a trace will meet."""
+    token = _afresh.set(True)
+    try:
+        yield
+    finally:
+        _afresh.reset(token)
+
+
 def computed_once(make: Callable[..., Tensor], *given: Any, device: Any) -> Tensor:
     """``make(*given, device)``: a small tensor that is only read, and depends on nothing else."""
-    if not (torch.compiler.is_compiling() or transformed() or device is None):
+    if not (torch.compiler.is_compiling() or transformed() or device is None or _afresh.get()):
         mode, kinds = torch._C._get_dispatch_mode, torch._C._TorchDispatchModeKey
         if mode(kinds.PROXY) is None and not torch.jit.is_tracing():
             return _kept(make, given, device, mode(kinds.FAKE))

@@ -14,7 +14,7 @@ from torch.utils._pytree import tree_leaves
 from eegtorch._errors import InputError
 from eegtorch._files import digest_of
 from eegtorch._wording import one_line
-from eegtorch.kernels import PlainForms, onnx_forms
+from eegtorch.kernels import PlainForms, computing_afresh, onnx_forms
 from eegtorch.models._fronts import Calibration
 from eegtorch.models._network import Network
 from eegtorch.models._trained import TrainedModel
@@ -34,7 +34,7 @@ def _in_real_terms(func: Any, args: Any, kwargs: dict[str, Any]) -> Tensor | Non
     """The complex operations that go wrong in a program, or None for any other.
 
     A mean fixes the number of windows. AOTInductor takes no lazy conjugate, and no number beside
-    a complex tensor, which a difference has as its factor.
+    a complex tensor, which a difference and ``addcmul`` have as their factor.
     """
     if not (args and isinstance(args[0], Tensor) and args[0].dtype.is_complex):
         return None
@@ -44,6 +44,8 @@ def _in_real_terms(func: Any, args: Any, kwargs: dict[str, Any]) -> Tensor | Non
     if name == "conj" or func == _ADJOINT:
         real, imag = _parts(z if name == "conj" else z.mT).unbind(-1)
         return torch.view_as_complex(torch.stack([real, -imag], -1))
+    if name == "addcmul" and not kwargs:
+        return z + args[1] * args[2]
     other = args[1] if len(args) == 2 and not kwargs else None
     if name in ("mul", "div") and isinstance(other, int | float):
         return torch.view_as_complex(func(_parts(z), other))
@@ -112,7 +114,8 @@ def traced(
     module = _Portable(network, run, for_onnx)
     try:
         if not for_onnx:
-            module(*inputs)
+            with computing_afresh():
+                module(*inputs)
         program = torch.export.export(module, inputs, dynamic_shapes=shapes)
     except RuntimeError as error:
         cause = one_line(error)[:200]
