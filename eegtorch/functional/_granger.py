@@ -27,6 +27,7 @@ CRITERIA = ("aic", "bic")
 _SHIFT = 1e-12
 _MIN_RIDGE = 1e-22
 _POINTS = 32  # frequencies in a band
+VALUES_AT_ONCE = 2**24  # of one window's lags
 
 
 def check_order(name: str, order: int, times: int) -> None:
@@ -57,26 +58,46 @@ def standardized(x: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     return unit, (unshared <= level.square() + slack) | flat | flat.mT
 
 
-def _orthonormal_lags(unit: Tensor, order: int, ridge: float) -> tuple[Tensor, Tensor]:
-    """Rows for the past and then the innovation, (..., order + 1, times), and their mixing.
+def _mixed(rows: Tensor, steps: list[Tensor]) -> Tensor:
+    rows = rows.contiguous()
+    for step in steps:
+        rows = step @ rows
+    return rows
 
-    This is a Cholesky QR, done twice: the first pass only has to tame the condition number.
+
+def _gram(rows: Tensor) -> Tensor:
+    return rows @ rows.mT
+
+
+def _overlaps(unit: Tensor, skipped: Tensor, order: int, ridge: float) -> tuple[Tensor, Tensor]:
+    """Inner products of orthonormal rows for the past and then the innovation, and their mixing.
+
+    The products are (batch, source, target, source's row, target's row). The rows come from a
+    Cholesky QR, done twice: the first pass only has to tame the condition number. Those of a long
+    signal are laid out piece by piece, anew for each pass.
     """
-    rows = unit.unfold(-1, unit.shape[-1] - order, 1).contiguous()
-    eye = mixing = identity(rows.mT)
+    lagged = unit.unfold(-1, unit.shape[-1] - order, 1)
+    size = max(VALUES_AT_ONCE // (unit.shape[1] * (order + 1)), 1)
+    is_whole = lagged.shape[-1] <= size
+    pieces = [lagged.contiguous()] if is_whole else list(lagged.split(size, -1))
+    eye = mixing = identity(lagged.mT)
+    steps: list[Tensor] = []
     for shift in (_SHIFT, 0.0):
-        gram = rows @ rows.mT + ridge * mixing @ mixing.mT + shift * eye
-        lower = torch.linalg.cholesky_ex(gram).L
+        gram = ridge * mixing @ mixing.mT
+        for piece in pieces:
+            gram = gram + _gram(_mixed(piece, steps))
+        lower = torch.linalg.cholesky_ex(gram + shift * eye).L
         inverse = torch.linalg.solve_triangular(lower, eye, upper=False)
-        rows, mixing = inverse @ rows, inverse @ mixing
-    return rows, mixing
-
-
-def _overlaps(rows: Tensor, skipped: Tensor) -> Tensor:
-    """Inner products as (batch, source, target, source's row, target's row)."""
-    stacked = rows.flatten(1, 2)
-    blocks = (stacked @ stacked.mT).reshape(*rows.shape[:3], *rows.shape[1:3]).transpose(2, 3)
-    return blocks.contiguous().masked_fill(skipped[..., None, None], 0)
+        mixing = inverse @ mixing
+        if is_whole:
+            pieces = [inverse @ pieces[0]]
+        else:
+            steps.append(inverse)
+    products = _gram(_mixed(pieces[0], steps).flatten(1, 2))
+    for piece in pieces[1:]:
+        products = products + _gram(_mixed(piece, steps).flatten(1, 2))
+    blocks = products.reshape(*lagged.shape[:3], *lagged.shape[1:3]).transpose(2, 3)
+    return blocks.contiguous().masked_fill(skipped[..., None, None], 0), mixing
 
 
 def _unshared(overlap: Tensor) -> Tensor:
@@ -95,7 +116,7 @@ def _weights(overlap: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _index(unit: Tensor, skipped: Tensor, order: int, ridge: float) -> Tensor:
-    overlap = _overlaps(_orthonormal_lags(unit, order, ridge)[0], skipped)
+    overlap, _ = _overlaps(unit, skipped, order, ridge)
     return -torch.log1p(-_weights(overlap)[1])[:, None]
 
 
@@ -103,8 +124,7 @@ def _spectral_index(
     unit: Tensor, skipped: Tensor, order: int, ridge: float, radians: Tensor
 ) -> Tensor:
     """Geweke's index as (batch, bands, source, target), for (bands, points) of ``radians``."""
-    rows, mixing = _orthonormal_lags(unit, order, ridge)
-    overlap = _overlaps(rows, skipped)
+    overlap, mixing = _overlaps(unit, skipped, order, ridge)
     weights, explained = _weights(overlap)
     # The target's residual is its innovation, plus `own` times its past, minus the source's part.
     own, variance = weights.mT @ overlap[..., :-1, :-1], 1 - explained
@@ -132,8 +152,8 @@ def _best_order(
     scores = []
     for order in range(1, max_order + 1):
         # Every order is scored on the same samples.
-        rows, mixing = _orthonormal_lags(unit.detach()[..., max_order - order :], order, ridge)
-        overlap, own = _overlaps(rows, skipped), -2 * mixing[..., -1, -1].log()
+        overlap, mixing = _overlaps(unit.detach()[..., max_order - order :], skipped, order, ridge)
+        own = -2 * mixing[..., -1, -1].log()
         whole = torch.linalg.slogdet(_unshared(overlap)).logabsdet
         past = torch.linalg.slogdet(_unshared(overlap[..., :-1, :-1])).logabsdet
         scores.append(own[..., :, None] + own[..., None, :] + whole - past + price * order)

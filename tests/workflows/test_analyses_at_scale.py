@@ -10,9 +10,10 @@ import torch
 from random_models import write_recording
 from scipy import signal
 
-from eegtorch import InputError, functional as F, stats
+from eegtorch import InputError, _resources, functional as F, stats
 from eegtorch.commands._guard import guarded
 from eegtorch.data import Entry, Preprocessing, Recording, Windowing, simulated
+from eegtorch.functional import _granger
 from eegtorch.functional._multivariate import flow
 from eegtorch.workflows import compare, connectivity
 from eegtorch.workflows._analysis import measuring, segments
@@ -100,7 +101,7 @@ def test_phase_statistics_need_about_the_memory_of_their_signal():
 def test_an_autoregression_is_the_same_in_pieces(monkeypatch):
     x = torch.randn(2, 4, 500, dtype=torch.float64)
     expected = F.pdc(x, 100, ["alpha"])
-    monkeypatch.setattr(flow, "_VALUES_AT_ONCE", 1000)
+    monkeypatch.setattr(flow, "VALUES_AT_ONCE", 1000)
     torch.testing.assert_close(F.pdc(x, 100, ["alpha"]), expected)
 
 
@@ -172,3 +173,30 @@ def test_settings_that_ask_for_too_much_are_refused(analysis, settings, named):
 def test_a_command_that_runs_out_of_memory_says_so(allocate, capsys):
     assert guarded(lambda: len(allocate(2**56))) == 2
     assert "not enough memory" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("order", [4, "bic"])
+@pytest.mark.parametrize("measure", ["granger", "spectral_granger"])
+def test_granger_lays_a_long_past_out_in_pieces(measure, order, monkeypatch):
+    x = torch.randn(3, 3000, dtype=torch.float64)
+    x[1, 2:] += x[0, :-2]
+    expected = F.connectivity(x, 100, "beta", measure=measure, order=order)
+    mixed, sizes = _granger._mixed, []
+
+    def noted(rows, steps):
+        sizes.append(rows.numel())
+        return mixed(rows, steps)
+
+    monkeypatch.setattr(_granger, "VALUES_AT_ONCE", 5000)
+    monkeypatch.setattr(_granger, "_mixed", noted)
+    torch.testing.assert_close(
+        F.connectivity(x, 100, "beta", measure=measure, order=order), expected
+    )
+    assert max(sizes) <= 5000
+
+
+def test_an_autoregression_that_the_memory_cannot_hold_is_refused(long_recording, monkeypatch):
+    monkeypatch.setattr(_resources, "_ALWAYS_THERE", 0)
+    monkeypatch.setattr(_resources, "memory_limit", lambda: 2e7)
+    with pytest.raises(InputError, match="pdc of 10 minutes at once would need.*windows.duration"):
+        connectivity(long_recording, measure="pdc", **ALPHA)

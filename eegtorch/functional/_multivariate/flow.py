@@ -12,6 +12,7 @@ from eegtorch.functional._analytic import BandSignals
 from eegtorch.functional._bands import Bands
 from eegtorch.functional._checks import end_rounding, identity, ratio
 from eegtorch.functional._granger import (
+    VALUES_AT_ONCE,
     band_radians,
     for_each_window,
     standardized,
@@ -24,7 +25,6 @@ from eegtorch.functional._pairs import with_diagonal
 Shares = Callable[[Tensor, Tensor], Tensor]
 RIDGE = 1e-9
 _SAMPLES_A_WEIGHT, _ABSENT = 3, 1e-6
-_VALUES_AT_ONCE = 2**24
 
 
 def squared(values: Tensor) -> Tensor:
@@ -75,7 +75,7 @@ def _fitted_order(order: int | None, sfreq: float, channels: int, times: int) ->
 def _lagged_products(unit: Tensor, order: int) -> tuple[Tensor, Tensor]:
     """Of the past with itself, and of the present with it. The past is laid out piece by piece."""
     lagged = unit.unfold(-1, unit.shape[-1] - order, 1)
-    size = max(_VALUES_AT_ONCE // (unit.shape[1] * order), 1)
+    size = max(VALUES_AT_ONCE // (unit.shape[1] * order), 1)
     gram = with_past = unit.new_zeros(())
     for start in range(0, lagged.shape[-1], size):
         piece = lagged[..., start : start + size]

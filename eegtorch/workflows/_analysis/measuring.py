@@ -13,6 +13,7 @@ from torch import Tensor
 from eegtorch._channels import channel_groups
 from eegtorch._checks import as_list, check_choice, check_number
 from eegtorch._errors import InputError
+from eegtorch._resources import check_memory
 from eegtorch._wide import wide_device
 from eegtorch.data import Windows
 from eegtorch.functional import (
@@ -50,6 +51,7 @@ COUPLING_METHODS = {"pac": "mi", "pac_mvl": "mvl"}
 _CPU_SAMPLES, _DEVICE_SAMPLES = 2_000_000, 2**23
 _FEWEST_FOR_A_HEAD = 3
 _SMALL_JOB = 10**8
+_BYTES_TO_REGRESS = 40  # for each value: the signal, and its copies in float64
 # Volume conduction widens their spread, so their surrogates keep it and lose only the lags.
 _OF_DIRECTION = ("time_reversed_granger",)
 _TWO_SEGMENTS = 3.0  # the seconds that two of Welch's usual ones take
@@ -189,6 +191,13 @@ def _compute(name: str, signals: BandSignals, options: Mapping[str, Any]) -> Ten
         own["n_per_seg"] = n
     if _is_decimated(name, signals.x.shape, signals.sfreq, options):
         own["decimate"] = True
+    if "order" in MEASURES[name].options:
+        directions = 2 if name in _OF_DIRECTION else 1
+        check_memory(
+            directions * _BYTES_TO_REGRESS * signals.x.numel(),
+            f"{name} of {times / signals.sfreq / 60:,.0f} minutes at once",
+            "measure it in windows, with windows.duration=",
+        )
     return MEASURES[name].compute(signals, **own)
 
 
