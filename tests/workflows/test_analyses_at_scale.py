@@ -198,5 +198,5 @@ def test_granger_lays_a_long_past_out_in_pieces(measure, order, monkeypatch):
 def test_an_autoregression_that_the_memory_cannot_hold_is_refused(long_recording, monkeypatch):
     monkeypatch.setattr(_resources, "_ALWAYS_THERE", 0)
     monkeypatch.setattr(_resources, "memory_limit", lambda: 2e7)
-    with pytest.raises(InputError, match="pdc of 10 minutes at once would need.*windows.duration"):
+    with pytest.raises(InputError, match=r"pdc of 10 minutes at once would.*windows.duration"):
         connectivity(long_recording, measure="pdc", **ALPHA)
