@@ -13,7 +13,7 @@ from eegtorch.functional._analytic import BandSignals
 from eegtorch.functional._bands import Bands, band_bins
 from eegtorch.functional._checks import end_rounding, ratio
 from eegtorch.functional._chunks import in_chunks
-from eegtorch.functional._pairs import lag_floor, not_proportional, with_diagonal
+from eegtorch.functional._pairs import lag_floor, not_proportional
 from eegtorch.functional._welch import (
     Detrend,
     Window,
@@ -22,7 +22,7 @@ from eegtorch.functional._welch import (
     taper,
     weighted_bins,
 )
-from eegtorch.kernels import full_precision
+from eegtorch.kernels import full_precision, with_diagonal
 
 # Up to this many segments, sums over bins are cheapest without a matrix for each bin.
 _FEW_SEGMENTS = 4

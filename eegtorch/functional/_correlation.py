@@ -23,9 +23,8 @@ from eegtorch.functional._pairs import (
     pooled,
     root,
     shared_sums,
-    with_diagonal,
 )
-from eegtorch.kernels import PRODUCT, correlations, full_precision
+from eegtorch.kernels import PRODUCT, correlations, full_precision, with_diagonal
 
 
 def _correlations(z: Tensor | SharedSums, noise: Tensor | None, sizes: bool) -> Tensor:

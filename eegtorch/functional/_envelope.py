@@ -10,8 +10,8 @@ from eegtorch import kernels
 from eegtorch._checks import check_switch
 from eegtorch.functional._checks import analytic_rows, ratio, rounding_level
 from eegtorch.functional._chunks import in_chunks
-from eegtorch.functional._pairs import above, lag_floor, root, with_diagonal
-from eegtorch.kernels import SQUARE, full_precision
+from eegtorch.functional._pairs import above, lag_floor, root
+from eegtorch.kernels import SQUARE, full_precision, with_diagonal
 
 
 def unit_power(rows: Tensor, gain: Tensor) -> Tensor:

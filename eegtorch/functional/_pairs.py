@@ -153,12 +153,6 @@ def not_proportional(real: Tensor, imag: Tensor, floor: Tensor | float) -> Tenso
     return above((imag.detach().abs() - real.detach().abs()).add_(1), floor)
 
 
-def with_diagonal(matrix: Tensor, value: float) -> Tensor:
-    """Set the diagonal, except where it is NaN."""
-    diagonal = matrix.detach().diagonal(dim1=-2, dim2=-1)
-    return matrix.diagonal_scatter(diagonal * 0 + value, dim1=-2, dim2=-1)
-
-
 def root(square: Tensor) -> Tensor:
     """The square root, with a zero value and gradient from zero down."""
     if square.requires_grad or transformed():

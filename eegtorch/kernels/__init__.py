@@ -19,6 +19,7 @@ from eegtorch.kernels._onnx.split import Split
 from eegtorch.kernels._ops import lane_fft, rici_growth
 from eegtorch.kernels._precision import full_precision
 from eegtorch.kernels._recursion import recursive_filter, torchaudio_functional
+from eegtorch.kernels._reference.correlation import with_diagonal
 from eegtorch.kernels._reference.eigen import has_faulty_cusolver
 from eegtorch.kernels._reference.rici import LOST_SHARE, prefix_sums
 from eegtorch.kernels._reference.traceable import PlainForms, plain_form

@@ -17,7 +17,7 @@ from eegtorch.functional._multivariate.flow import (
     relative_power,
     squared,
 )
-from eegtorch.functional._pairs import with_diagonal
+from eegtorch.kernels import with_diagonal
 
 # On the FFT's own bins the factor wraps round in time, which moves DTF of real EEG by 0.1 or more.
 PADDING = 4

@@ -19,7 +19,7 @@ from eegtorch.functional._granger import (
     usable_ridge,
     usual_order,
 )
-from eegtorch.functional._pairs import with_diagonal
+from eegtorch.kernels import with_diagonal
 
 # (the model's A(f) as (..., target, source), each channel's power) -> (..., source, target)
 Shares = Callable[[Tensor, Tensor], Tensor]

@@ -17,8 +17,8 @@ def _normalised(means: Tensor, floor: Tensor) -> tuple[Tensor, Tensor, Tensor, T
     return real, imag, (margin > floor[:, :, None] + floor[:, None]).to(real.dtype), scale
 
 
-def _with_diagonal(matrix: Tensor, value: float) -> Tensor:
-    """A NaN stays."""
+def with_diagonal(matrix: Tensor, value: float) -> Tensor:
+    """Set the diagonal, except where it is NaN."""
     diagonal = matrix.detach().diagonal(dim1=-2, dim2=-1)
     return matrix.diagonal_scatter(diagonal * 0 + value, dim1=-2, dim2=-1)
 
@@ -31,7 +31,7 @@ def correlations(means: Tensor, floor: Tensor, sizes: bool) -> Tensor:
         # The root's infinite slope at zero would be NaN in any derivative.
         first = (threshold(square, 0.0, 1.0).sqrt() * square.detach().sign()).clamp(max=1)
         second = second.abs().clamp(max=1)
-    return torch.stack([_with_diagonal(first, 1), _with_diagonal(second, 0)], -1)
+    return torch.stack([with_diagonal(first, 1), with_diagonal(second, 0)], -1)
 
 
 def correlation_gradient(means: Tensor, floor: Tensor, grad: Tensor, sizes: bool) -> Tensor:
