@@ -23,6 +23,7 @@ graphs: false         # true for global_efficiency, strength, clustering and pat
 density: null         # graphs keep this share of the strongest edges, unweighted; null: all, weighted
 equal_lengths: true   # measure segments of one length, and as many on each side
 debias: true          # test coupling beyond what each subject's own spectrum gives by chance
+reliability: true     # split-half reliability, and the ICC where a column session has several
 samples: null         # measure just this many samples from each start, flaws and all
 
 windows:
@@ -46,6 +47,8 @@ options:           # for the measures that take them; null: the measure's defaul
   amplitude: null  # for pac and pac_mvl: the fast band, such as [50,150]
   kernel: null     # for wsmi: the samples in a pattern
   tau: null        # and the step between them
+  peak_range: null  # for peak_frequency: where to look, in Hz; null: [5,14]
+  fit_range: null   # for it and aperiodic_slope: the range of the 1/f fit; null: [2,40]
 
 rectify: false  # true, or a list: rectify these of read.peripheral, as is usual for tremor EMG
 

@@ -32,6 +32,8 @@ options:          # for the measures that take them; null: the measure's default
   amplitude: null  # for pac and pac_mvl: the fast band, such as [50,150]
   kernel: null     # for wsmi: the samples in a pattern
   tau: null        # and the step between them
+  peak_range: null  # for peak_frequency: where to look, in Hz; null: [5,14]
+  fit_range: null   # for it and aperiodic_slope: the range of the 1/f fit; null: [2,40]
 
 rectify: false  # true, or a list: rectify these of read.peripheral, as is usual for tremor EMG
 

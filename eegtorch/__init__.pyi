@@ -19,6 +19,7 @@ from .workflows import (
     evaluate as evaluate,
     explain as explain,
     finetune as finetune,
+    load_result as load_result,
     predict as predict,
     stream as stream,
     train as train,

@@ -1,6 +1,7 @@
-"""CSV output that a spreadsheet opens as text, never as formulas."""
+"""Our own CSV files, which a spreadsheet opens as text and never as formulas."""
 
 import re
+from collections.abc import Collection
 from pathlib import Path
 from typing import IO, Any
 
@@ -32,3 +33,36 @@ def write_csv(table: pd.DataFrame, target: Path | IO[str], *, header: bool = Tru
     for name in table.columns[table.dtypes == np.float64]:
         table[name] = pd.Series(_as_text(table[name].to_numpy()), table.index, object)
     table.rename(columns=_inert).to_csv(target, index=False, header=header, lineterminator="\n")
+
+
+# The columns of our own tables that hold text, whatever it looks like.
+_TEXT = re.compile(
+    "file|subject|label|condition|cue|class|group(_.)?|measure|band|feature|channel(_.)?|region"
+    "|higher|also_differs|caution|outliers|b_is|positive|channels|noise|side|sensor|prediction"
+    "|excluded|flat|marked_bad|dropouts|noisy|bridged|note|error|baseline|name|space|branch|model"
+)
+
+
+def _as_written(text: str) -> str:
+    return text[1:] if text.startswith("'") and _inert(text[1:]) == text else text
+
+
+def read_csv(path: Path, numbers: Collection[str] = (), text: Collection[str] = ()) -> pd.DataFrame:
+    """What ``write_csv`` wrote. ``numbers`` and ``text`` name columns against the usual."""
+    names = pd.read_csv(path, nrows=0).columns
+    words = [n for n in names if n in text or (_TEXT.fullmatch(n) and n not in numbers)]
+    table = pd.read_csv(
+        path,
+        dtype=dict.fromkeys(words, str),
+        keep_default_na=False,
+        na_values={name: [""] for name in names if name not in words},
+        float_precision="round_trip",
+        low_memory=False,
+    )
+    for name in table.select_dtypes(exclude=["number", "bool"]):
+        distinct = table[name].dropna().unique().tolist()
+        if name not in words and all(isinstance(cell, bool) for cell in distinct):
+            table[name] = table[name].astype("boolean")
+        elif marked := {c: _as_written(c) for c in distinct if str(c).startswith("'")}:
+            table[name] = table[name].replace(marked)
+    return table.rename(columns=_as_written)

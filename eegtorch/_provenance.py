@@ -26,6 +26,7 @@ _PACKAGES = (
 _LARGEST_ARRAY = 64
 _SECRET = r"(?:api_?key|token|password|secret)"
 _HIDDEN = "***"
+_BESIDE_THEIRS = "run.eegtorch.json"
 
 
 def _name_of(target: Any) -> str:
@@ -93,11 +94,16 @@ def _earlier_records(path: Path) -> dict[str, Any] | None:
     return None
 
 
-def write_run(run: Run, folder: Path, staging: Path | None = None, **facts: Any) -> None:
+def records_in(folder: Path) -> dict[str, Any]:
+    """By workflow, with the latest last."""
+    return _earlier_records(folder / "run.json") or _earlier_records(folder / _BESIDE_THEIRS) or {}
+
+
+def write_run(run: Run, folder: Path, staging: Path | None = None, **facts: Any) -> dict[str, Any]:
     """Several workflows can share a folder, so the others' records are kept within the new one."""
     name = "run.json"
     if (others := _earlier_records(folder / name)) is None:
-        name = "run.eegtorch.json"
+        name = _BESIDE_THEIRS
         LOG.warning("%s holds a run.json of yours, so the record of this run is %s.", folder, name)
         others = _earlier_records(folder / name) or {}
     others.pop(str(run.workflow), None)
@@ -113,3 +119,4 @@ def write_run(run: Run, folder: Path, staging: Path | None = None, **facts: Any)
     if others:
         record["others"] = others
     write_json(record, (staging or folder) / name)
+    return json.loads(((staging or folder) / name).read_bytes())

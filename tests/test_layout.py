@@ -21,7 +21,7 @@ MAY_IMPORT = {
     "compat": {"functional"},
     "data": {"functional", "anatomy"},
     "stats": {"functional"},
-    "report": {"functional", "anatomy"},
+    "report": {"functional", "anatomy", "stats"},
     "workflows": PARTS,
     "estimators": {*PARTS, "workflows"},
     "commands": {*PARTS, "workflows", "hydra", "omegaconf"},

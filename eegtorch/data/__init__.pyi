@@ -128,6 +128,7 @@ from ._windowing.splits import (
     Fold as Fold,
     are_sessions as are_sessions,
     make_folds as make_folds,
+    session_of as session_of,
     shuffled_labels as shuffled_labels,
     validation_rows as validation_rows,
 )

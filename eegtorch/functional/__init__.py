@@ -80,17 +80,26 @@ from eegtorch.functional._phase_amplitude import (
     modulation_index,
 )
 from eegtorch.functional._phase_lag import dpli, pli, soft_pli, wpli, wpli2_debiased
-from eegtorch.functional._power import (
+from eegtorch.functional._registry import KINDS, MEASURES, connectivity, find_measure
+from eegtorch.functional._resample import rate_ratio, resample, resample_by
+from eegtorch.functional._sources.filters import SOURCE_METHODS, eloreta_filters, lcmv_filters
+from eegtorch.functional._sources.regions import eloreta_regions, lcmv_regions
+from eegtorch.functional._spectra.aperiodic import (
+    FIT_RANGE,
+    PEAK_RANGE,
+    aperiodic_line,
+    aperiodic_slope,
+    checked_range,
+    peak_frequency,
+)
+from eegtorch.functional._spectra.power import (
     band_power,
     power_by_bin,
     power_ratio,
     ratio_bands,
     spectrogram,
 )
-from eegtorch.functional._registry import KINDS, MEASURES, connectivity, find_measure
-from eegtorch.functional._resample import rate_ratio, resample, resample_by
-from eegtorch.functional._sources.filters import SOURCE_METHODS, eloreta_filters, lcmv_filters
-from eegtorch.functional._sources.regions import eloreta_regions, lcmv_regions
+from eegtorch.functional._spectra.welch import Detrend, Window, bin_overlap, segment_length
 from eegtorch.functional._surrogates import SURROGATES, surrogate
 from eegtorch.functional._symbolic import listed_wsmi, wsmi
 from eegtorch.functional._trials.across import across_transform, across_trials, find_across
@@ -106,7 +115,6 @@ from eegtorch.functional._trials.frequencies import TRIAL_MODES, trial_frequenci
 from eegtorch.functional._trials.reducing import over_samples
 from eegtorch.functional._trials.running import RunningSums
 from eegtorch.functional._trials.transform import SharedTransform
-from eegtorch.functional._welch import Detrend, Window, bin_overlap, segment_length
 from eegtorch.kernels import (
     computed_once,
     difference_counts,
@@ -121,6 +129,7 @@ __all__ = [
     "abs_cpcc",
     "across_trials",
     "analytic",
+    "aperiodic_slope",
     "band_power",
     "betweenness",
     "butterworth",
@@ -159,6 +168,7 @@ __all__ = [
     "partial_coherence",
     "path_length",
     "pdc",
+    "peak_frequency",
     "pli",
     "plv",
     "power_ratio",

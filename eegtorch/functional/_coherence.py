@@ -14,7 +14,7 @@ from eegtorch.functional._bands import Bands, band_bins
 from eegtorch.functional._checks import end_rounding, ratio
 from eegtorch.functional._chunks import in_chunks
 from eegtorch.functional._pairs import lag_floor, not_proportional
-from eegtorch.functional._welch import (
+from eegtorch.functional._spectra.welch import (
     Detrend,
     Window,
     segment_length,

@@ -7,7 +7,7 @@ from eegtorch._errors import InputError
 from eegtorch.functional._bands import Band, Bands, resolve_bands
 from eegtorch.functional._checks import ratio, real_signal
 from eegtorch.functional._pairs import magnitude
-from eegtorch.functional._welch import segment_length, segment_spectra, weighted_bins
+from eegtorch.functional._spectra.welch import segment_length, segment_spectra, weighted_bins
 
 
 def band_gfs(

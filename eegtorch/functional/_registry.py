@@ -43,7 +43,14 @@ from eegtorch.functional._multivariate.flow import band_flow, inflow_shares, out
 from eegtorch.functional._multivariate.groups import cacoh, mic, mim
 from eegtorch.functional._phase_amplitude import band_pac
 from eegtorch.functional._phase_lag import dpli, pli, soft_pli, wpli, wpli2_debiased
-from eegtorch.functional._power import band_power, power_ratio, spectrogram
+from eegtorch.functional._spectra.aperiodic import (
+    FIT_RANGE,
+    PEAK_RANGE,
+    aperiodic_slope,
+    checked_range,
+    peak_frequency,
+)
+from eegtorch.functional._spectra.power import band_power, power_ratio, spectrogram
 from eegtorch.functional._symbolic import band_wsmi
 
 Compute = Callable[..., Tensor]
@@ -232,6 +239,20 @@ def _power(label: str, compute: Compute, options: tuple[str, ...], **traits: Any
     return Measure(label, compute, options=options, kind="channel", is_power=True, **traits)
 
 
+def _of_spectrum(label: str, function: Compute, ranges: Mapping[str, Sequence[float]]) -> Measure:
+    """One value a channel, whatever the bands. The first of its ``ranges`` stands for them."""
+
+    def compute(signals: BandSignals, **given: Any) -> Tensor:
+        return function(signals.x, signals.sfreq, **given)[..., None, :]
+
+    def rows(_: Sequence[Band], options: Mapping[str, Any]) -> list[str]:
+        name, usual = next(iter(ranges.items()))
+        low, high = checked_range(name, options.get(name, usual))
+        return [f"{low:g}-{high:g} Hz"]
+
+    return Measure(label, compute, options=(*ranges, "n_per_seg"), kind="channel", rows=rows)
+
+
 _signed = partial(orthogonal_envelope_correlation, absolute=False)
 _signed_logs = partial(_signed, log=True)
 _BUILT_IN = {
@@ -316,6 +337,10 @@ _BUILT_IN = {
     "power_ratio": _power(
         "power ratio", _power_ratio, (*_POWER, "ratios"), rows=lambda *given: list(_ratios(*given))
     ),
+    "peak_frequency": _of_spectrum(
+        "peak frequency", peak_frequency, {"peak_range": PEAK_RANGE, "fit_range": FIT_RANGE}
+    ),
+    "aperiodic_slope": _of_spectrum("aperiodic slope", aperiodic_slope, {"fit_range": FIT_RANGE}),
     "spectrogram": _power("spectrogram", _spectrogram, (), rows=None),
     "gfs": Measure("GFS", _of_raw(gfs), options=("n_per_seg",), kind="head"),
 }

@@ -12,10 +12,6 @@ from eegtorch.models._fronts import FrontEnd, log_power, rereferenced
 from eegtorch.models._spec import NetworkSpec
 
 _SEGMENT_SECONDS = 2.0
-_SLOPE_HZ, _PEAK_HZ = (2, 40), (5, 14)
-# In nepers: a bin this far above the line counts half in the next fit of it.
-_PEAK_TOLERANCE = 0.1
-_REFITS = 4
 _PEAK_SHARPNESS = 6.0
 # Of the variance: for the spectrum's mean over the head, for each channel's, and for its shape.
 _SHARES = (0.4, 0.4, 0.2)
@@ -29,21 +25,11 @@ def _within(hz: Tensor, span: tuple[int, int]) -> Tensor:
 
 
 def spectrum_shape(logs: Tensor, hz: Tensor) -> Tensor:
-    """(..., bins) of log power to the aperiodic offset and exponent, and the peak's Hz and height.
-
-    The line in log-log space is refitted with less weight on what rises above it.
-    """
-    x, weights = hz.log(), _within(hz, _SLOPE_HZ).expand_as(logs)
-    for _ in range(_REFITS):
-        shares = weights / weights.sum(-1, keepdim=True)
-        centre, level = ((shares * v).sum(-1, keepdim=True) for v in (x, logs))
-        lever = shares * (x - centre)
-        slope = (lever * logs).sum(-1, keepdim=True) / (lever * x).sum(-1, keepdim=True)
-        above = logs - level - slope * (x - centre)
-        weights = _within(hz, _SLOPE_HZ) / (1 + (above.clamp(min=0) / _PEAK_TOLERANCE).square())
-    peak = (_PEAK_SHARPNESS * above + _within(hz, _PEAK_HZ).log()).softmax(-1)
-    found = [(peak * values).sum(-1, keepdim=True) for values in (hz, above)]
-    return torch.cat([level - slope * centre, -slope, *found], -1)
+    """(..., bins) of log power to the values that ``SHAPE_NAMES`` lists."""
+    offset, slope, above = F.aperiodic_line(logs, hz, _within(hz, F.FIT_RANGE))
+    peak = (_PEAK_SHARPNESS * above + _within(hz, F.PEAK_RANGE).log()).softmax(-1)
+    hz_and_height = [(peak * values).sum(-1, keepdim=True) for values in (hz, above)]
+    return torch.cat([offset, -slope, *hz_and_height], -1)
 
 
 class SpectrumFront(FrontEnd):

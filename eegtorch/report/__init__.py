@@ -15,6 +15,7 @@ __all__ = [
     "plot_phase_classes",
     "plot_phase_histogram",
     "plot_roc",
+    "plot_spectra",
     "plot_spectrogram",
     "plot_subject_scores",
     "plot_topography",

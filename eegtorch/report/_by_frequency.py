@@ -25,7 +25,7 @@ def _series(name: str, spectra: Any) -> dict[str, np.ndarray]:
     # A sign that is a direction would cancel in the mean.
     sizes = measure.signed and measure.directed
     values = np.ma.masked_invalid(abs(values) if sizes else values).mean(-1).filled(np.nan)
-    return {f"mean {'size ' * sizes}of {len(spectra.pairs):,} pairs": values}
+    return {f"{'mean size' if sizes else 'mean'} of {len(spectra.pairs):,} pairs": values}
 
 
 def add_spectra(
@@ -36,9 +36,12 @@ def add_spectra(
         spectra.conditions[:_MOST_CONDITIONS],
         spectra.frequencies,
     )
-    more = " spectra.npz has the other conditions." * (len(spectra.conditions) > len(conditions))
+    more = ""
+    if len(spectra.conditions) > len(conditions):
+        more = " spectra.npz has the other conditions."
     if len(spectra.times) == 1:
-        with panels(page, f"{label} by frequency.{more}", list(series), aspect=0.75) as axes:
+        caption = f"{label} by frequency.{more}"
+        with panels(page, f"{name} by frequency", caption, list(series), aspect=0.75) as axes:
             for ax, values in zip(axes, series.values(), strict=True):
                 for condition, curve in zip(conditions, values[..., 0], strict=True):
                     ax.plot(hz, curve, ".-", linewidth=1, markersize=2, label=condition)
@@ -51,11 +54,22 @@ def add_spectra(
     colours, norm = colour_scale(maps, (-top, top) if baseline or np.nanmin(maps) < 0 else None)
     titles = [f"{condition}\n{pair}".strip() for pair in series for condition in conditions]
     caption = f"{label} by time and frequency. Near the ends the wavelets reach past the trials."
-    caption += " The bar marks the baseline." * bool(baseline) + more
+    if baseline:
+        caption += " The bar marks the baseline."
     columns = len(conditions) if 1 < len(conditions) <= 4 else None
-    with panels(page, caption, titles, columns=columns, bar=label, aspect=0.85) as axes:
+    with panels(
+        page, f"{name} maps", caption + more, titles, columns=columns, bar=label, aspect=0.85
+    ) as axes:
         for ax, values in zip(axes, maps, strict=True):
-            ax.pcolormesh(spectra.times, hz, values, cmap=colours, norm=norm, shading="nearest")
+            ax.pcolormesh(
+                spectra.times,
+                hz,
+                values,
+                cmap=colours,
+                norm=norm,
+                shading="nearest",
+                rasterized=True,
+            )
             ax.set(xlabel="time from the cue (s)", ylabel="frequency (Hz)")
             if hz[-1] > 4 * hz[0]:
                 ax.set(yscale="log", ylim=(hz[0], hz[-1]))
@@ -84,7 +98,9 @@ def add_comodulograms(page: Page, table: pd.DataFrame) -> None:
         )
         colours, norm = colour_scale(np.hstack(list(shown.values())), None)
         bar = f"{label} / its surrogates' median" if is_ratio else label
-        with panels(page, caption, list(shown), bar=bar, aspect=0.8) as axes:
+        with panels(
+            page, f"{name} comodulogram", caption, list(shown), bar=bar, aspect=0.8
+        ) as axes:
             for ax, values in zip(axes, shown.values(), strict=True):
                 grid = values.unstack().sort_index().sort_index(axis=1)
                 ax.pcolormesh(
@@ -100,7 +116,9 @@ def add_sensor_spectra(page: Page, table: pd.DataFrame, alpha: float) -> None:
         f"one of them, chance passes the dotted line with a probability of {alpha:g} at one point, "
         "and the dashed line anywhere. A shaking head also moves the electrodes."
     )
-    with panels(page, caption, sensors, columns=min(len(sensors), 2), aspect=0.7) as axes:
+    with panels(
+        page, "peripheral", caption, sensors, columns=min(len(sensors), 2), aspect=0.7
+    ) as axes:
         for ax, sensor in zip(axes, sensors, strict=True):
             rows = table[table["sensor"] == sensor]
             curves = rows.pivot_table("coherence", "hz", "channel")

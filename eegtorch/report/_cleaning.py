@@ -10,11 +10,13 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
+from eegtorch._files import FIGURES
 from eegtorch._wording import counted, listed
-from eegtorch.report._page import COLOURS, Page
+from eegtorch.report._page import Page
 from eegtorch.report._panels import add_settings, panels
 from eegtorch.report._quality import add_excluded
 from eegtorch.report._signals import plot_topography
+from eegtorch.report._style import COLOURS
 
 # What groups are compared in, with its title and the format of its values.
 REMOVED = {
@@ -31,6 +33,7 @@ _LOSSES = {
 }
 _STEP_HZ, _DECIBELS_SHOWN = 0.5, 70
 _MAPS_A_ROW, _FILES_A_PAGE, _MOST_CHANNELS = 4, 100, 24
+_FILES_UNFOLDED = 12
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -95,12 +98,12 @@ def _draw_spectra(ax: Axes, audits: Sequence[Audit]) -> None:
     ax.legend(loc="upper right")
 
 
-def _add_spectra(page: Page, groups: Mapping[str, Sequence[Audit]]) -> None:
+def _add_spectra(page: Page, name: str, groups: Mapping[str, Sequence[Audit]]) -> None:
     caption = (
         "The mean spectrum of the channels, averaged in decibels over the recordings. After "
         "cleaning, the bad segments are left out."
     )
-    with panels(page, caption, list(groups), aspect=0.8) as axes:
+    with panels(page, name, caption, list(groups), aspect=0.8) as axes:
         for ax, audits in zip(axes, groups.values(), strict=True):
             _draw_spectra(ax, audits)
         lows, highs = zip(*(ax.get_ylim() for ax in axes), strict=True)
@@ -133,7 +136,9 @@ def _add_grouping(
     )
     shown = [key for key in REMOVED if key != "notched"]
     caption = "A dot for each subject, and a line at the group's mean."
-    with panels(page, caption, [REMOVED[key][0] for key in shown], aspect=1.1) as axes:
+    with panels(
+        page, f"removed by {grouping.by}", caption, [REMOVED[key][0] for key in shown], aspect=1.1
+    ) as axes:
         for ax, key in zip(axes, shown, strict=True):
             for k, name in enumerate(names):
                 values = grouping.values[key][name].dropna()
@@ -146,7 +151,8 @@ def _add_grouping(
             ax.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], integer=not is_fraction))
             if is_fraction:
                 ax.yaxis.set_major_formatter(PercentFormatter(1, 0))
-    _add_spectra(page, {name: _audits_of(own, audits) for name, own in rows.items()})
+    groups = {name: _audits_of(own, audits) for name, own in rows.items()}
+    _add_spectra(page, f"spectra by {grouping.by}", groups)
 
 
 def _add_channels(page: Page, audits: Sequence[Audit]) -> None:
@@ -210,9 +216,10 @@ def _draw_map(ax: Axes, audit: Audit, number: int) -> None:
     ax.set_title(f"{audit.variance[number]:.0%} of the variance", fontsize=8)
 
 
-def _add_file(page: Page, audit: Audit) -> None:
+def _add_file(page: Page, number: int, audit: Audit) -> None:
     rows = max(-(-len(audit.maps) // _MAPS_A_ROW), 1)
-    with page.figure(_described(audit), 10, 1.2 + 1.4 * rows) as figure:
+    name = f"file {number:03} {Path(audit.source).stem}"
+    with page.figure(name, _described(audit), 10, 1.2 + 1.4 * rows) as figure:
         grid = figure.add_gridspec(
             rows + 1,
             _MAPS_A_ROW + 1,
@@ -230,14 +237,18 @@ def _add_file(page: Page, audit: Audit) -> None:
         _draw_losses(figure.add_subplot(grid[-1, 1:]), audit)
 
 
-def _add_headline(page: Page, quality: pd.DataFrame) -> None:
+def _add_lead(page: Page, quality: pd.DataFrame, notes: Sequence[str]) -> None:
     kept = quality[quality["excluded"] == ""]
     cards = [("recordings cleaned", f"{len(kept)}", f"of {len(quality)}")]
     for key in ("lost", "channels_interpolated", "components_removed"):
         title, form = REMOVED[key]
         most = f"{kept[key].max():{form}}".removesuffix(".0")
         cards.append((title, f"{kept[key].mean():{form}}", f"on average; at most {most}"))
-    page.headline(*cards)
+    finding = (
+        f"{len(kept)} of {counted(len(quality), 'recording')} can be used, with "
+        f"{1 - kept['lost'].mean():.0%} of their signal."
+    )
+    page.lead(finding, cards, notes)
 
 
 def write_cleaning_report(
@@ -252,17 +263,16 @@ def write_cleaning_report(
 ) -> None:
     """``audits`` are by cleaned file. A large cohort's further pages go beside those files."""
     page, every = Page("Cleaning", subtitle), list(audits.values())
-    _add_headline(page, quality)
-    for note in notes:
-        page.warning(note)
+    _add_lead(page, quality, notes)
     add_excluded(page, quality)
     for grouping in groupings:
         _add_grouping(page, grouping, quality, audits)
     page.heading("Recordings")
     if not groupings and len(every) > 1:
-        _add_spectra(page, {counted(len(every), "file"): every})
+        _add_spectra(page, "spectra", {counted(len(every), "file"): every})
     _add_table(page, quality)
     _add_channels(page, every)
+    page.heading("Each file", folded=len(every) > _FILES_UNFOLDED)
     page.text(
         "For each file: its spectrum, the maps of the removed components, and its bad segments. A "
         "blink peaks at the forehead, and a glance to the side has opposite signs at the temples. "
@@ -271,13 +281,13 @@ def write_cleaning_report(
     folder, further = Path(next(iter(audits))).parent, list[str]()
     for first in range(_FILES_A_PAGE, len(every), _FILES_A_PAGE):
         more = Page(f"Cleaning, from file {first + 1}", subtitle)
-        for audit in every[first : first + _FILES_A_PAGE]:
-            _add_file(more, audit)
+        for number, audit in enumerate(every[first : first + _FILES_A_PAGE], first + 1):
+            _add_file(more, number, audit)
         further.append((folder / f"report-{len(further) + 2}.html").as_posix())
-        more.write(path.parent / further[-1])
+        more.write(path.parent / further[-1], path.with_name(FIGURES))
     if further:
         page.text(f"The first {_FILES_A_PAGE} are shown here, and the rest in {listed(further)}.")
-    for audit in every[:_FILES_A_PAGE]:
-        _add_file(page, audit)
+    for number, audit in enumerate(every[:_FILES_A_PAGE], 1):
+        _add_file(page, number, audit)
     add_settings(page, settings)
     page.write(path)

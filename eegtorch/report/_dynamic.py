@@ -13,13 +13,19 @@ from eegtorch._wording import counted
 from eegtorch.functional import Band
 from eegtorch.report._dynamic_figures import plot_courses, plot_event_locked
 from eegtorch.report._matrices import plot_connections
-from eegtorch.report._page import COLOURS, Page
+from eegtorch.report._page import Page
 from eegtorch.report._panels import add_settings, band_title, placed_count, readable
 from eegtorch.report._quality import add_quality
+from eegtorch.report._style import COLOURS
 
 _METHODS = {"rici": "RICI windows", "sliding": "sliding windows", "sstd": "SSTD windows"}
 _SHOWN_SECONDS = 60
 _SHOWN_CONDITIONS = 6
+_OF_SHORT_WINDOWS = (
+    "A short window holds few independent cycles, so even unrelated channels score well above 0 "
+    "in it. Compare times and conditions within a band, and check that their widths are alike; do "
+    "not compare the levels with those of whole recordings."
+)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -67,9 +73,9 @@ def _add_courses(page: Page, result: DynamicResult) -> None:
     colours = dict(zip(sorted({name for *_, name in events}), COLOURS[:-1], strict=False))
     page.heading("Time courses")
     caption = f"{name}: {result.label} of each pair, and below it the same {result.over_pairs}."
-    with page.figure(
-        caption + " Shading marks events." * bool(events), 10, 2.3 * rows + 0.6
-    ) as fig:
+    if events:
+        caption += " Shading marks events."
+    with page.figure("time courses", caption, 10, 2.3 * rows + 0.6) as fig:
         axes = fig.subplots(2 * rows, sharex=True, height_ratios=[2, 1] * rows)
         for band, part, top, bottom in zip(result.bands, value, axes[::2], axes[1::2], strict=True):
             plot_courses(part, times, result.pair_names, ax=top, label=result.label)
@@ -100,7 +106,7 @@ def _add_widths(page: Page, result: DynamicResult) -> None:
     name, (times, _, width, _) = result.example
     shown = times <= times[0] + _SHOWN_SECONDS
     caption = f"{name}: the median width over the pairs with its quartiles, and all widths."
-    with page.figure(caption, 10, 1.4 * len(width) + 0.5) as fig:
+    with page.figure("window widths", caption, 10, 1.4 * len(width) + 0.5) as fig:
         axes = fig.subplots(len(width), 2, squeeze=False, width_ratios=[4, 1])
         for band, part, (course, spread) in zip(result.bands, width, axes, strict=True):
             low, median, high = np.percentile(part[:, shown], [25, 50, 75], axis=0)
@@ -117,13 +123,15 @@ def _add_widths(page: Page, result: DynamicResult) -> None:
 
 
 def _add_locked_curves(page: Page, result: DynamicResult, locked: Mapping[str, Any]) -> None:
-    panels = [("value", result.label), ("width", "width (s)")][: 1 + (result.method != "sliding")]
+    panels = [("value", result.label)]
+    if result.method != "sliding":
+        panels.append(("width", "width (s)"))
     caption = (
         f"Around the events, {result.over_pairs}. Bands are one standard error: over subjects, "
         "or over trials where a condition has one subject. Windows and the band-pass look ahead, "
         "so a change can show before its event."
     )
-    with page.figure(caption, 10, 2.1 * len(result.bands) + 0.6) as fig:
+    with page.figure("event locked", caption, 10, 2.1 * len(result.bands) + 0.6) as fig:
         axes = fig.subplots(len(result.bands), len(panels), squeeze=False)
         for k, (band, row) in enumerate(zip(result.bands, axes, strict=True)):
             for ax, (key, label) in zip(row, panels, strict=True):
@@ -157,7 +165,9 @@ def _add_locked_heads(page: Page, result: DynamicResult, locked: Mapping[str, An
     caption = (
         "The pairs that change most: the mean after the event less the mean before. Not a test."
     )
-    with page.figure(caption, min(2.6 * len(locked) + 1, 10), 2.4 * len(result.bands)) as fig:
+    with page.figure(
+        "event locked heads", caption, min(2.6 * len(locked) + 1, 10), 2.4 * len(result.bands)
+    ) as fig:
         axes = fig.subplots(len(result.bands), len(locked), squeeze=False)
         for band, of_band, row in zip(result.bands, changes.swapaxes(0, 1), axes, strict=True):
             limit = float(np.nanmax(abs(of_band))) or 1.0
@@ -202,26 +212,45 @@ def _add_means(page: Page, result: DynamicResult) -> None:
     page.table(readable(table), "Averaged over recordings and pairs; pairs.csv has each one.")
 
 
+def _finding(result: DynamicResult) -> str:
+    """The largest change at an event or, without events, the band that varies most."""
+    after, changes = result.lags >= 0, {}
+    for name, locked in result.locked.items():
+        by_pair = _mean_over(locked.value, after) - _mean_over(locked.value, ~after)
+        for band, change in zip(result.bands, _over_pairs(by_pair.T), strict=True):
+            if np.isfinite(change):
+                changes[name, band] = change
+    if changes:
+        name, band = max(changes, key=lambda key: abs(changes[key]))
+        return (
+            f"{result.label}, {result.over_pairs}, changes most after {name} in "
+            f"{band_title(band)}: by {changes[name, band]:+.2g}. This is no test."
+        )
+    means = result.table.groupby("band")[["mean", "sd"]].mean().fillna(0)
+    band = max(result.bands, key=lambda band: means["sd"][band.name])
+    mean, sd = means.loc[band.name]
+    return (
+        f"{result.label} varies most over time in {band_title(band)}, with a mean of {mean:.2g} "
+        f"and an SD of {sd:.2g}. Chance alone gives some of both."
+    )
+
+
 def write_dynamic_report(result: DynamicResult, path: Path) -> None:
-    files = counted(result.table["file"].nunique(), "simulated " * result.simulated + "recording")
+    kind = "simulated recording" if result.simulated else "recording"
+    files = counted(result.table["file"].nunique(), kind)
     page = Page(
         f"Dynamic connectivity: {result.title}",
         f"{result.label} in {_METHODS[result.method]}; {files}, "
         f"{counted(len(result.pairs), 'pair')}.",
     )
+    cautions = [*result.notes, _OF_SHORT_WINDOWS]
     if result.simulated:
-        page.warning("The data are simulated. These figures say nothing about real people.")
-    for note in result.notes:
-        page.warning(note)
-    add_quality(page, result.quality, result.noise_floor)
-    page.text(
-        "A short window holds few independent cycles, so even unrelated channels score well "
-        "above 0 in it. Compare times and conditions within a band, and check that their widths "
-        "are alike; do not compare the levels with those of whole recordings."
-    )
+        cautions.insert(0, "The data are simulated. These figures say nothing about real people.")
+    page.lead(_finding(result), [], cautions)
     _add_courses(page, result)
-    _add_widths(page, result)
     _add_locked(page, result)
+    _add_widths(page, result)
     _add_means(page, result)
+    add_quality(page, result.quality, result.noise_floor)
     add_settings(page, result.settings)
     page.write(path)

@@ -1,11 +1,13 @@
 """Figures of connectivity over time."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from eegtorch.report._matrices import axes_or_new
+from eegtorch.report._style import Colours, palette
 
 _MAX_LABELS = 8
 
@@ -17,6 +19,7 @@ def plot_courses(
     *,
     ax: Axes | None = None,
     label: str | None = "",
+    cmap: Any = None,
 ) -> Axes:
     """Draw each pair's connectivity over time as a heat map from 0 to 1.
 
@@ -29,7 +32,7 @@ def plot_courses(
         ``(times,)`` in seconds.
     pair_names : sequence of str
         A name for each row. At most eight are written out.
-    ax, label : optional
+    ax, label, cmap : optional
         As in :func:`plot_matrix`.
 
     Returns
@@ -55,7 +58,9 @@ def plot_courses(
     ax = axes_or_new(ax)
     half = (times[-1] - times[0]) / max(len(times) - 1, 1) / 2 or 0.5
     extent = times[0] - half, times[-1] + half, len(pair_names) - 0.5, -0.5
-    image = ax.imshow(values, aspect="auto", extent=extent, vmin=0, vmax=1, interpolation="nearest")
+    image = ax.imshow(
+        values, cmap, aspect="auto", extent=extent, vmin=0, vmax=1, interpolation="nearest"
+    )
     ticks = range(0, len(pair_names), -(-len(pair_names) // _MAX_LABELS))
     ax.set_yticks(ticks, [pair_names[k] for k in ticks], fontsize=6, parse_math=False)
     if label is not None:
@@ -69,6 +74,7 @@ def plot_event_locked(
     *,
     ax: Axes | None = None,
     label: str = "",
+    colours: Colours = None,
 ) -> Axes:
     """Draw each condition's average around an event as a line in a band.
 
@@ -82,6 +88,8 @@ def plot_event_locked(
         As in :func:`plot_matrix`.
     label : str
         The title of the y axis.
+    colours : mapping or sequence, optional
+        Matplotlib colours for the conditions, by name or in order.
 
     Returns
     -------
@@ -99,9 +107,10 @@ def plot_event_locked(
     ['rest', 'move']
     """
     ax = axes_or_new(ax)
-    for name, (mean, error) in curves.items():
-        (line,) = ax.plot(times, mean, label=name, linewidth=1.3)
-        ax.fill_between(times, mean - error, mean + error, color=line.get_color(), alpha=0.2, lw=0)
+    for name, colour in palette(curves, colours).items():
+        mean, error = curves[name]
+        ax.plot(times, mean, label=name, color=colour, linewidth=1.3)
+        ax.fill_between(times, mean - error, mean + error, color=colour, alpha=0.2, lw=0)
     ax.axvline(0, color="0.4", linewidth=0.8, linestyle=":")
     ax.set(xlabel="time from the event (s)", ylabel=label, xlim=(times[0], times[-1]))
     return ax

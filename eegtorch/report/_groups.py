@@ -1,20 +1,28 @@
 """Figures that compare groups or conditions."""
 
 from collections.abc import Mapping, Sequence
+from itertools import cycle
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
+from scipy import special
 
-from eegtorch.report._matrices import axes_or_new
-from eegtorch.report._page import COLOURS
+from eegtorch._errors import InputError
+from eegtorch.report._matrices import add_legend, axes_or_new, ink_on
+from eegtorch.report._style import Colours, palette
 
 _LINES = ("-", "--", "-.", ":")
 
 
 def plot_boxes(
-    groups: Mapping[str, np.ndarray], *, paired: bool = False, ax: Axes | None = None
+    groups: Mapping[str, Any],
+    *,
+    paired: bool = False,
+    ax: Axes | None = None,
+    colours: Colours = None,
 ) -> Axes:
     """Draw a box for each group, and a dot for each of its subjects.
 
@@ -29,6 +37,8 @@ def plot_boxes(
         order.
     ax : Axes, optional
         As in :func:`plot_matrix`.
+    colours : mapping or sequence, optional
+        Matplotlib colours for the groups, by name or in order.
 
     Returns
     -------
@@ -48,9 +58,10 @@ def plot_boxes(
     places = [k + rng.uniform(-0.13, 0.13, len(values)) for k, values in enumerate(columns)]
     if paired:
         ax.plot(np.stack(places), np.stack(columns), color="0.8", linewidth=0.5, zorder=1)
-    for k, (x, values) in enumerate(zip(places, columns, strict=True)):
-        colour, known = COLOURS[k % len(COLOURS)], values[np.isfinite(values)]
-        ax.scatter(x, values, 9, colour, linewidths=0, zorder=3)
+    in_order = palette(groups, colours).values()
+    for k, (x, values, colour) in enumerate(zip(places, columns, in_order, strict=True)):
+        known = values[np.isfinite(values)]
+        ax.scatter(x, values, 9, color=colour, linewidths=0, zorder=3)
         if not len(known):
             continue
         low, median, high = np.quantile(known, [0.25, 0.5, 0.75], method="hazen")
@@ -66,15 +77,66 @@ def plot_boxes(
     return ax
 
 
-def plot_roc(curves: Mapping[str, Any], *, ax: Axes | None = None) -> Axes:
+def plot_spectra(
+    groups: Mapping[str, Any],
+    frequencies: np.ndarray,
+    *,
+    ax: Axes | None = None,
+    colours: Colours = None,
+) -> Axes:
+    """Draw each group's mean power spectrum in decibels, within its 95% confidence interval.
+
+    Parameters
+    ----------
+    groups : mapping of str to array-like
+        Each group's ``(subjects, frequencies)`` power density in µV²/Hz. The mean is that of the
+        subjects' decibels; what is NaN or not above 0 is left out.
+    frequencies : array-like
+        ``(frequencies,)`` in Hz.
+    ax, colours : optional
+        As in :func:`plot_boxes`.
+
+    Returns
+    -------
+    Axes
+        Those drawn on.
+
+    Examples
+    --------
+    >>> from eegtorch.report import plot_spectra
+    >>> ax = plot_spectra({"rest": [[10, 100, 1], [10, 10_000, 1]]}, [6, 10, 20])
+    >>> ax.lines[0].get_ydata().tolist()
+    [10.0, 30.0, 0.0]
+    """
+    ax, lines, labels = axes_or_new(ax), [], []
+    for name, colour in palette(groups, colours).items():
+        power = np.atleast_2d(np.asarray(groups[name], dtype=float))
+        if power.shape[1:] != np.shape(frequencies):
+            raise InputError(
+                f"The spectra of {name} must be (subjects, {len(frequencies)} frequencies), not "
+                f"{power.shape}."
+            )
+        decibels = pd.DataFrame(10 * np.log10(np.where(power > 0, power, np.nan)))
+        mean, n = decibels.mean(), decibels.count()
+        reach = decibels.sem() * special.stdtrit(n - 1, 0.975)
+        lines += ax.plot(frequencies, mean.to_numpy(), color=colour, linewidth=1.3)
+        ax.fill_between(frequencies, mean - reach, mean + reach, color=colour, alpha=0.2, lw=0)
+        labels.append(f"{name} (n = {n.max()})")
+    ax.set(xlabel="frequency (Hz)", ylabel="power (dB re 1 µV²/Hz)")
+    ax.margins(x=0)
+    add_legend(ax, lines, labels, loc="upper right")
+    return ax
+
+
+def plot_roc(curves: Mapping[str, Any], *, ax: Axes | None = None, colours: Colours = None) -> Axes:
     """Draw ROC curves, each with a dot at its cut-off and its AUC in the legend.
 
     Parameters
     ----------
     curves : mapping
-        Names to results of :func:`eegtorch.stats.roc`.
-    ax : Axes, optional
-        As in :func:`plot_matrix`.
+        Names to results of :func:`eegtorch.stats.roc`, or a classifier's ``metrics["roc"]``.
+    ax, colours : optional
+        As in :func:`plot_boxes`.
 
     Returns
     -------
@@ -94,17 +156,16 @@ def plot_roc(curves: Mapping[str, Any], *, ax: Axes | None = None) -> Axes:
     >>> ax.get_legend().get_texts()[0].get_text()
     'PLV: 0.94'
     """
-    ax, lines = axes_or_new(ax), []
+    ax, lines, labels = axes_or_new(ax), [], []
     ax.plot([0, 1], [0, 1], color="0.7", linewidth=0.8)
-    for k, curve in enumerate(curves.values()):
-        colour, style = COLOURS[k % len(COLOURS)], _LINES[k % len(_LINES)]
-        lines += ax.plot(curve.false_positive_rate, curve.true_positive_rate, style, color=colour)
-        ax.plot(1 - curve.specificity, curve.sensitivity, "o", color=colour, markersize=5)
+    for (name, colour), style in zip(palette(curves, colours).items(), cycle(_LINES), strict=False):
+        curve = curves[name] if isinstance(curves[name], Mapping) else curves[name]._asdict()
+        rates = curve["false_positive_rate"], curve["true_positive_rate"]
+        lines += ax.plot(*rates, style, color=colour)
+        ax.plot(1 - curve["specificity"], curve["sensitivity"], "o", color=colour, markersize=5)
+        labels.append(f"{name}: {curve['auc']:.2f}")
     ax.set(xlabel="1 - specificity", ylabel="sensitivity", aspect="equal")
-    labels = [f"{name}: {curve.auc:.2f}" for name, curve in curves.items()]
-    legend = ax.legend(lines, labels, title="AUC", loc="lower right", fontsize=7, title_fontsize=7)
-    for text in legend.get_texts():
-        text.set_parse_math(False)
+    add_legend(ax, lines, labels, title="AUC", loc="lower right", fontsize=7, title_fontsize=7)
     return ax
 
 
@@ -116,6 +177,7 @@ def plot_auc_table(
     held_out: np.ndarray | None = None,
     ax: Axes | None = None,
     label: str | None = "AUC",
+    cmap: Any = "Blues",
 ) -> Axes:
     """Draw the AUC of each band and condition as a table of coloured cells.
 
@@ -127,7 +189,7 @@ def plot_auc_table(
         The names of the rows and of the columns.
     held_out : array-like, optional
         ``(bands, conditions)``: cross-validated values, which are written in brackets.
-    ax, label : optional
+    ax, label, cmap : optional
         As in :func:`plot_matrix`.
 
     Returns
@@ -148,10 +210,10 @@ def plot_auc_table(
     ['0.84', '(0.80)']
     """
     ax, auc = axes_or_new(ax), np.asarray(auc, dtype=float)
-    image = ax.imshow(auc, cmap="Blues", vmin=0.5, vmax=1, aspect="auto")
+    image = ax.imshow(auc, cmap=cmap, vmin=0.5, vmax=1, aspect="auto")
     for (row, column), value in np.ndenumerate(auc):
         second = "" if held_out is None else f"\n({np.asarray(held_out)[row, column]:.2f})"
-        text, colour = f"{value:.2f}{second}", "white" if value > 0.8 else "black"
+        text, colour = f"{value:.2f}{second}", ink_on(image, value)
         if np.isfinite(value):
             ax.text(column, row, text, ha="center", va="center", color=colour, fontsize=8)
     slant: dict[str, Any] = {"rotation": 30, "ha": "right"} if len(conditions) > 2 else {}

@@ -6,28 +6,54 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from eegtorch.report._page import COLOURS, Page
+from eegtorch.report._groups import plot_roc
+from eegtorch.report._page import Card, Page
+from eegtorch.report._panels import readable
 from eegtorch.report._scores import (
     SCORE_NAMES,
+    VARIANTS,
     plot_confusion,
     plot_reliability,
+    plot_scatter,
     plot_subject_scores,
 )
+from eegtorch.report._style import COLOURS
 
 _GROUPINGS = {"label": "labels", "site": "sites", "subject": "subjects"}
-_MOST_POINTS = 5000
 
 
-def page_with_notes(title: str, metrics: Mapping[str, Any]) -> Page:
+def scores_page(title: str, metrics: Mapping[str, Any], tested_on: str) -> Page:
+    """With its lead. ``tested_on`` says in a few words what was held out."""
     data = metrics["data"]
     page = Page(
         f"{title}: {data['name']}",
         f"{data['subjects']} subjects, {data['recordings']} recordings, {data['windows']} windows; "
         f"model: {metrics['model']}",
+        data["credit"],
     )
-    for note in metrics["notes"]:
-        page.warning(note)
+    if _variants(metrics):
+        page.lead(_finding(metrics, tested_on), _cards(metrics), metrics["notes"])
+    else:
+        page.lead("The model was fitted on all the data, and not tested.", [], metrics["notes"])
     return page
+
+
+def _finding(metrics: Mapping[str, Any], tested_on: str) -> str:
+    key = metrics["headline"]
+    score = f"{_number(metrics[key])} (95% CI {_interval(metrics, key)})"
+    if metrics["target"] is not None:
+        text = f"On {tested_on}, the model predicts {metrics['target']} with an R² of {score}."
+    else:
+        text = (
+            f"On {tested_on}, the model tells {', '.join(metrics['classes'][:-1])} and "
+            f"{metrics['classes'][-1]} apart with a balanced accuracy of {score}; chance is "
+            f"{metrics['chance']:.3f}."
+        )
+    if metrics["calibrated"]:
+        text += " That is after aligning the model to their EEG, without its labels."
+    if alarms := [name for name, own in metrics.get("controls", {}).items() if own["alarm"]]:
+        text += f" Artefact controls reach much of that too: {', '.join(alarms)}."
+    return text
 
 
 def _interval(scores: Mapping[str, Any], name: str) -> str:
@@ -52,14 +78,14 @@ def _variants(metrics: Mapping[str, Any]) -> dict[str, Mapping[str, Any]]:
     return {name: metrics[name] for name in ("calibrated", "uncalibrated") if metrics.get(name)}
 
 
-def _add_cards(page: Page, metrics: Mapping[str, Any]) -> None:
+def _cards(metrics: Mapping[str, Any]) -> list[Card]:
     key, unit = metrics["headline"], f"by_{metrics['unit']}"
     title = SCORE_NAMES[key][0].upper() + SCORE_NAMES[key][1:]
     cards = [
         (
-            f"{title}, {name}",
+            f"{title}, {VARIANTS[name]}" if metrics["calibrated"] else title,
             _number(variant[unit][key]),
-            f"95% interval {_interval(variant[unit], key)}",
+            f"95% CI {_interval(variant[unit], key)}",
         )
         for name, variant in _variants(metrics).items()
     ]
@@ -72,18 +98,27 @@ def _add_cards(page: Page, metrics: Mapping[str, Any]) -> None:
         cards.append(
             ("Permutation test", f"p = {test['p']:.3g}", f"{len(test['scores'])} shuffles")
         )
-    if controls := {k: own for k, own in metrics.get("controls", {}).items() if own["possible"]}:
-        name = max(controls, key=lambda k: controls[k][key])
-        cards.append(("Strongest control", f"{controls[name][key]:.3f}", name))
-    page.headline(*cards)
+    controls = metrics.get("controls", {})
+    scores = {k: own[key] for k, own in controls.items() if own["possible"]}
+    if (baseline := scores.pop("spectrum", None)) is not None:
+        cards.append(("Power spectrum alone", f"{baseline:.3f}", "a baseline"))
+    if scores:
+        name = max(scores, key=scores.__getitem__)
+        cards.append(("Best artefact control", f"{scores[name]:.3f}", name))
+    return cards
 
 
 def add_scores(
     page: Page, metrics: Mapping[str, Any], protocol: str, by_subject_only: bool
 ) -> None:
-    _add_cards(page, metrics)
+    page.heading("Scores")
     text = f"{protocol} The score counts each {metrics['unit']} once; intervals are "
     text += "bootstrapped over subjects."
+    if metrics["calibrated"]:
+        text += (
+            " The aligned model is adapted to each test subject's or site's EEG without its "
+            "labels; the files call it calibrated."
+        )
     if "auc" in metrics:
         text += f" The positive class is {metrics['positive']}."
     if metrics["target"] is not None:
@@ -93,12 +128,13 @@ def add_scores(
         )
     page.text(text)
     rows = [
-        {"model": name, "scored by": level.removeprefix("by_"), **score_cells(scores)}
+        {"model": VARIANTS[name], "scored by": level.removeprefix("by_"), **score_cells(scores)}
         for name, variant in _variants(metrics).items()
         for level, scores in variant.items()
         if (level == "by_subject" if by_subject_only else level.startswith("by_"))
     ]
-    page.table(pd.DataFrame(rows))
+    table = pd.DataFrame(rows)
+    page.table(table if metrics["calibrated"] else table.drop(columns="model"))
     if len(metrics["classes"]) > 2 and metrics["class_pairs"]:
         pairs = [
             (
@@ -115,27 +151,11 @@ def add_scores(
 
 def add_scatter(page: Page, metrics: Mapping[str, Any], units: pd.DataFrame) -> None:
     page.heading("Predicted against true")
-    shown = units.sample(min(len(units), _MOST_POINTS), random_state=0)
-    column = next((name for name in ("class", "group") if name in shown), None)
-    has_colours = column is not None and shown[column].nunique() <= len(COLOURS)
     caption = f"A dot is a {metrics['unit']}'s mean held-out prediction."
     if metrics["unit"] == "window":
         caption = "A dot is a window's held-out prediction."
-    with page.figure(caption, 6, 4.2) as figure:
-        ax = figure.add_subplot(
-            xlabel=f"true {metrics['target']}", ylabel=f"predicted {metrics['target']}"
-        )
-        size, handles, names = np.clip(3000 / len(shown), 4, 24), list[Any](), []
-        for name, part in shown.groupby(column) if has_colours else [("", shown)]:
-            dots = ax.scatter(part["label"], part["prediction"], size, alpha=0.7, linewidths=0)
-            if has_colours:
-                handles.append(dots)
-                names.append(f" {name}")  # Matplotlib would leave out one that starts with "_".
-        ends = shown["label"].min(), shown["label"].max()
-        handles += ax.plot(ends, ends, "k--", linewidth=1)
-        handles.append(ax.axhline(shown["training_mean"].mean(), color="grey", linewidth=1))
-        names += [" perfect", " training mean"]
-        ax.legend(handles, names, loc="upper left", bbox_to_anchor=(1, 1))
+    with page.figure("scatter", caption, 6, 4.2) as figure:
+        plot_scatter(units, metrics["target"], figure.add_subplot())
     rows = []
     for name, scores in metrics["within_groups"].items():
         between = f"{scores['variance_between']:.0%}"
@@ -155,6 +175,24 @@ def add_scatter(page: Page, metrics: Mapping[str, Any], units: pd.DataFrame) -> 
         )
 
 
+def add_roc(page: Page, metrics: Mapping[str, Any]) -> None:
+    page.heading("ROC curve and confusion matrix")
+    if metrics["roc"]:
+        caption = (
+            "Held-out predictions of the class against all others. A dot is where the model "
+            "decides. A high curve with a poor dot means that the model ranks these data well, but "
+            "its threshold does not suit them."
+        )
+        with page.figure("roc", caption, 4, 3.7) as figure:
+            plot_roc(metrics["roc"], ax=figure.add_subplot())
+    variants, caption = _variants(metrics), f"Held-out predictions, counted by {metrics['unit']}."
+    with page.figure("confusion", caption, 4.4 * len(variants) + 0.5, 3.4) as figure:
+        for k, (name, variant) in enumerate(variants.items()):
+            title = VARIANTS[name] if len(variants) > 1 else ""
+            ax = figure.add_subplot(1, len(variants), k + 1, title=title)
+            plot_confusion(variant[f"by_{metrics['unit']}"]["confusion"], metrics["classes"], ax=ax)
+
+
 def add_probabilities(page: Page, metrics: Mapping[str, Any]) -> None:
     page.heading("Can the probabilities be trusted?")
     found = metrics["probabilities"]
@@ -162,10 +200,10 @@ def add_probabilities(page: Page, metrics: Mapping[str, Any]) -> None:
         f"The model states {found['confidence']:.2f} on average and is right in "
         f"{metrics['balanced_accuracy']:.2f}. The calibration error is "
         f"{found['calibration_error']:.3f}, and the Brier score {found['brier']:.3f} beside "
-        f"{found['brier_of_guessing']:.3f} for guessing. A dot's area is its share of the "
+        f"{found['brier_of_guessing']:.3f} for guessing. A dot's area is its fraction of the "
         f"{metrics['unit']}s. The probabilities assume that all classes are equally common."
     )
-    with page.figure(caption, 4.4, 3.2) as figure:
+    with page.figure("probabilities", caption, 4.4, 3.2) as figure:
         plot_reliability(found["reliability"], metrics["chance"], figure.add_subplot())
 
 
@@ -174,13 +212,13 @@ def add_calibration_curve(page: Page, metrics: Mapping[str, Any]) -> None:
         return
     page.heading("How many trials does a new subject need?")
     caption = (
-        "The score on the later half of each subject's windows, after calibrating on their first "
-        "ones without labels. 0 is the uncalibrated model, and all includes the scored windows. "
-        "The band is the 95% interval over subjects."
+        "The score on the later half of each subject's windows, after aligning on their first "
+        "ones without labels. 0 is the model without alignment, and all includes the scored "
+        "windows. The band is the 95% interval over subjects."
     )
     places, scores = range(len(points)), [point["balanced_accuracy"] for point in points]
-    with page.figure(caption, 5.2, 3.0) as figure:
-        ax = figure.add_subplot(xlabel="calibration trials", ylabel="balanced accuracy")
+    with page.figure("alignment trials", caption, 5.2, 3.0) as figure:
+        ax = figure.add_subplot(xlabel="unlabelled calibration trials", ylabel="balanced accuracy")
         ax.plot(places, scores, "o-", color=COLOURS[0])
         if all(edges := [point["balanced_accuracy_interval"] for point in points]):
             ax.fill_between(places, *np.transpose(edges), color=COLOURS[0], alpha=0.15, linewidth=0)
@@ -193,16 +231,11 @@ def add_subjects(page: Page, metrics: Mapping[str, Any], subjects: pd.DataFrame 
     if subjects is not None or metrics["target"] is None:
         page.heading("Subjects")
     if subjects is not None:
-        page.table(subjects, "Each subject's mean held-out prediction or score.")
-    if metrics["target"] is not None:
-        return
-    if metrics["unit"] != "subject":
-        with page.figure("Balanced accuracy of each subject's test windows.", 10, 3) as figure:
-            scores = {name: variant["subjects"] for name, variant in variants.items()}
+        titles = {name: f"P({name.removeprefix('p_')})" for name in subjects if name[:2] == "p_"}
+        table = readable(subjects, titles | {"calibrated": "aligned"})
+        page.table(table, "Each subject's mean held-out prediction or score.")
+    if metrics["target"] is None and metrics["unit"] != "subject":
+        caption = "Balanced accuracy of each subject's test windows."
+        with page.figure("subjects", caption, 10, 3) as figure:
+            scores = {VARIANTS[name]: variant["subjects"] for name, variant in variants.items()}
             plot_subject_scores(scores, metrics["chance"], ax=figure.add_subplot())
-    page.heading("Confusion matrix")
-    caption = f"Held-out predictions, counted by {metrics['unit']}."
-    with page.figure(caption, 4.4 * len(variants) + 0.5, 3.4) as figure:
-        for k, (name, variant) in enumerate(variants.items()):
-            ax = figure.add_subplot(1, len(variants), k + 1, title=name)
-            plot_confusion(variant[f"by_{metrics['unit']}"]["confusion"], metrics["classes"], ax=ax)

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from eegtorch.report._matrices import head_points
-from eegtorch.report._page import COLOURS, Page
+from eegtorch.report._page import Page
 from eegtorch.report._panels import panels, placed_count
 from eegtorch.report._signals import plot_topography
+from eegtorch.report._style import COLOURS
 
 
 class BandShape(NamedTuple):
@@ -35,7 +36,7 @@ def add_band_shapes(page: Page, shapes: Sequence[BandShape]) -> None:
         "much the band counts."
     )
     names = list(dict.fromkeys(shape.name for shape in shapes))
-    with page.figure(caption, 9, 3) as figure:
+    with page.figure("learned bands", caption, 9, 3) as figure:
         spectrum, course = figure.subplots(1, 2)
         for k, shape in enumerate(shapes):
             colour = COLOURS[names.index(shape.name) % len(COLOURS)]
@@ -67,7 +68,9 @@ def add_patterns(
     columns = len(patterns.band_names) if len(patterns.band_names) > 1 else None
     on_head = placed_count(head_points(ch_names)) > 1
     bar = "relative strength" if on_head else None
-    with panels(page, caption, titles, columns=columns, bar=bar, aspect=0.95) as axes:
+    with panels(
+        page, "spatial patterns", caption, titles, columns=columns, bar=bar, aspect=0.95
+    ) as axes:
         for ax, values in zip(axes, patterns.maps.reshape(len(axes), -1), strict=True):
             if on_head:
                 plot_topography(values, ch_names, ax=ax, limits=(-1, 1), label=None)

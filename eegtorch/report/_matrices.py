@@ -31,13 +31,28 @@ def axes_or_new(
     return pyplot.subplots(figsize=figsize, layout="constrained", subplot_kw=options)[1]
 
 
-def colour_scale(values: np.ndarray, limits: tuple[float, float] | None) -> tuple[str, Normalize]:
-    """A diverging map centred on zero for signed values, else a sequential one."""
+def add_legend(ax: Axes, handles: Sequence[Any], labels: Sequence[str], **place: Any) -> None:
+    """Whatever the labels hold stays text, also a "$" or a leading "_"."""
+    legend = ax.legend(handles, ["label"] * len(labels), **place)
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set(text=label, parse_math=False)
+
+
+def ink_on(image: AxesImage, value: float) -> str:
+    """The colour in which text can be read on a cell of this value."""
+    red, green, blue, _ = image.to_rgba(np.array([value]))[0]
+    return "white" if 0.3 * red + 0.59 * green + 0.11 * blue < 0.58 else "black"
+
+
+def colour_scale(
+    values: np.ndarray, limits: tuple[float, float] | None, cmap: Any = None
+) -> tuple[Any, Normalize]:
+    """By default a diverging map centred on zero for signed values, else a sequential one."""
     if limits is None:
         finite = values[np.isfinite(values)]
         low, high = (finite.min(), finite.max()) if finite.size else (0, 1)
         limits = (-max(-low, high), max(-low, high)) if low < 0 else (low, high)
-    return _DIVERGING if limits[0] < 0 else "viridis", Normalize(*limits)
+    return cmap or (_DIVERGING if limits[0] < 0 else "viridis"), Normalize(*limits)
 
 
 def show_matrix(ax: Axes, values: np.ndarray, ch_names: Sequence[str], **style: Any) -> AxesImage:
@@ -69,6 +84,7 @@ def plot_matrix(
     ax: Axes | None = None,
     limits: tuple[float, float] | None = None,
     label: str | None = "",
+    cmap: Any = None,
 ) -> Axes:
     """Draw a connectivity matrix as a heat map without its diagonal.
 
@@ -87,6 +103,8 @@ def plot_matrix(
         colour map.
     label : str or None
         The colour bar's title; ``None`` leaves the bar out.
+    cmap : str or Colormap, optional
+        A matplotlib colour map in the place of the default.
 
     Returns
     -------
@@ -110,7 +128,7 @@ def plot_matrix(
     """
     ax = axes_or_new(ax)
     shown = np.where(np.eye(len(ch_names), dtype=bool), np.nan, np.asarray(matrix, dtype=float))
-    colours, norm = colour_scale(shown, limits)
+    colours, norm = colour_scale(shown, limits, cmap)
     image = show_matrix(ax, shown, ch_names, cmap=colours, norm=norm)
     if label is not None:
         ax.figure.colorbar(image, ax=ax, label=label, shrink=0.8)
@@ -186,6 +204,7 @@ def plot_connections(
     positions: np.ndarray | None = None,
     limits: tuple[float, float] | None = None,
     label: str | None = "",
+    cmap: Any = None,
 ) -> Axes:
     """Draw the strongest connections as lines on a head, seen from above with the nose up.
 
@@ -206,7 +225,7 @@ def plot_connections(
     positions : ndarray, optional
         ``(channels, 3)`` from the head's centre, with x to the right and y to the nose, in any
         unit; for regions, in the MRI's metres. They replace the positions of the names.
-    ax, limits, label : optional
+    ax, limits, label, cmap : optional
         As in :func:`plot_matrix`.
 
     Returns
@@ -237,7 +256,7 @@ def plot_connections(
     colours, norm = line_colours(values, limits)
     ends = list(np.stack([points[rows], points[columns]], 1))
     width = 0 if directed else float(np.clip(12 / np.sqrt(len(values) + 1), 0.5, 2))
-    lines = LineCollection(ends, array=values, cmap=colours, norm=norm, linewidths=width)
+    lines = LineCollection(ends, array=values, cmap=cmap or colours, norm=norm, linewidths=width)
     if not are_regions(ch_names):
         draw_head(ax)
     ax.add_collection(lines, autolim=False)

@@ -1,9 +1,12 @@
-"""A self-contained HTML page, built block by block. All text is escaped."""
+"""A self-contained HTML page, built block by block, and its figures as SVG. Text is escaped."""
 
 import base64
 import io
-from collections.abc import Iterator
+import os
+import re
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -11,33 +14,46 @@ import jinja2
 import matplotlib
 import pandas as pd
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.figure import Figure
-from matplotlib.rcsetup import cycler
 
 from eegtorch import __version__
+from eegtorch._files import FIGURES, write_stamped
+from eegtorch.report._style import STYLE
 
-# Okabe and Ito's palette, which colour-blind readers can tell apart.
-COLOURS: tuple[str, ...] = (
-    "#0072B2",
-    "#D55E00",
-    "#009E73",
-    "#CC79A7",
-    "#E69F00",
-    "#56B4E9",
-    "#000000",
-)
-_STYLE: Any = {
-    "text.parse_math": False,  # a "$" in a user's label stays text
-    "axes.prop_cycle": cycler(color=COLOURS),
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "font.size": 9,
-    "axes.titlesize": 10,
-    "axes.titley": 1.0,
-    "legend.frameon": False,
-}
-_DPI = 150
-_CSS_PIXELS_PER_INCH = 100
+Card = tuple[str, str, str]  # label, value and detail
+LONG_TABLE = 12  # rows; a longer one is folded
+_DPI, _CSS_PIXELS_PER_INCH, _LONGEST_NAME = 150, 100, 60
+# The sections that would end further down than this are folded.
+_OPEN_PIXELS, _LINE_PIXELS, _LETTERS_A_LINE = 6500, 28, 130
+_NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff]")
+
+
+@dataclass
+class _Block:
+    kind: str
+    text: str = ""
+    columns: Sequence[str] = ()
+    rows: Sequence[Sequence[str]] = ()
+    name: str = ""
+    png: str = ""
+    width: int = 0
+    height: int = 0
+
+    @property
+    def pixels(self) -> int:
+        """About its height on the page."""
+        lines = 2 + len(self.text) // _LETTERS_A_LINE
+        if self.kind != "long table":
+            lines += len(self.rows)
+        return self.height + _LINE_PIXELS * lines
+
+
+@dataclass
+class _Section:
+    title: str
+    is_folded: bool
+    blocks: list[_Block] = field(default_factory=list)
 
 
 def _cell(value: Any, digits: int) -> str:
@@ -55,48 +71,96 @@ def _spare_measuring(figure: Figure) -> None:
                 axis.set_label_coords(0.5, 0.5)
 
 
+def _rendered(figure: Figure) -> tuple[str, str]:
+    """As PNG in base64, and as SVG. savefig would lay each out anew, which takes longest."""
+    _spare_measuring(figure)
+    png, svg = io.BytesIO(), io.StringIO()
+    FigureCanvasAgg(figure).print_png(png, pil_kwargs={"compress_level": 3})
+    figure.set_layout_engine("none")
+    FigureCanvasSVG(figure).print_svg(svg, metadata={"Date": None})
+    return base64.b64encode(png.getvalue()).decode(), _NOT_IN_XML.sub("", svg.getvalue())
+
+
 class Page:
-    """Collects headings, text, tables and figures, and writes them as one file."""
+    """Collects a report: first its lead, and then sections of text, tables and figures."""
 
-    def __init__(self, title: str, subtitle: str = "") -> None:
-        self.title, self.subtitle = title, subtitle
-        self._blocks: list[dict[str, Any]] = []
+    def __init__(self, title: str, subtitle: str = "", credit: str = "") -> None:
+        self.title, self.subtitle, self.credit = title, subtitle, credit
+        self._sections = [_Section("", False)]
+        self._svgs: dict[str, str] = {}
 
-    def heading(self, text: str) -> None:
-        self._blocks.append({"kind": "heading", "text": text})
+    def _add(self, block: _Block) -> None:
+        self._sections[-1].blocks.append(block)
+
+    def lead(self, finding: str, cards: Sequence[Card], cautions: Sequence[str]) -> None:
+        """What was found, its main figures, and what a reader must know before quoting them."""
+        self._add(_Block("finding", finding))
+        if cards:
+            self.cards(*cards)
+        for caution in cautions:
+            self.warning(caution)
+
+    def heading(self, text: str, *, folded: bool = False) -> None:
+        self._sections.append(_Section(text, folded))
 
     def text(self, text: str) -> None:
-        self._blocks.append({"kind": "text", "text": text})
+        self._add(_Block("text", text))
 
     def warning(self, text: str) -> None:
-        self._blocks.append({"kind": "warning", "text": text})
+        self._add(_Block("warning", text))
 
-    def headline(self, *cards: tuple[str, str, str]) -> None:
-        """Large figures side by side, each a (label, value, detail)."""
-        self._blocks.append({"kind": "headline", "cards": cards})
+    def cards(self, *cards: Card) -> None:
+        self._add(_Block("cards", rows=cards))
 
     def table(self, table: pd.DataFrame, caption: str = "", *, digits: int = 3) -> None:
         rows = [[_cell(value, digits) for value in row] for row in table.itertuples(index=False)]
-        block = {"kind": "table", "columns": list(table.columns), "rows": rows, "text": caption}
-        self._blocks.append(block)
+        is_long = len(rows) > LONG_TABLE
+        self._add(_Block("long table" if is_long else "table", caption, list(table.columns), rows))
+
+    def _free_name(self, wanted: str) -> str:
+        stem = re.sub(r"[^a-z0-9]+", "-", wanted.casefold())[:_LONGEST_NAME].strip("-") or "figure"
+        name, copies = stem, 1
+        while name in self._svgs:
+            copies += 1
+            name = f"{stem}-{copies}"
+        return name
 
     @contextmanager
-    def figure(self, caption: str, width: float, height: float) -> Iterator[Figure]:
-        """A figure of this size in inches to draw on; it joins the page when the block ends."""
-        with matplotlib.rc_context(_STYLE):
+    def figure(self, name: str, caption: str, width: float, height: float) -> Iterator[Figure]:
+        """A figure of this size in inches, which joins the page when the block ends."""
+        with matplotlib.rc_context(STYLE):
             figure = Figure(figsize=(width, height), dpi=_DPI, layout="constrained")
             yield figure
-            _spare_measuring(figure)
-            image = io.BytesIO()
-            # savefig would draw it twice.
-            FigureCanvasAgg(figure).print_png(image, pil_kwargs={"compress_level": 3})
-        png, pixels = base64.b64encode(image.getvalue()).decode(), width * _CSS_PIXELS_PER_INCH
-        self._blocks.append({"kind": "figure", "png": png, "text": caption, "width": round(pixels)})
+            name = self._free_name(name)
+            png, self._svgs[name] = _rendered(figure)
+        wide, tall = (round(inches * _CSS_PIXELS_PER_INCH) for inches in (width, height))
+        self._add(_Block("figure", caption, name=name, png=png, width=wide, height=tall))
 
-    def write(self, path: Path) -> None:
+    def _fold_what_is_far_down(self) -> None:
+        pixels = 0
+        for number, section in enumerate(self._sections):
+            height = sum(block.pixels for block in section.blocks)
+            if number > 1 and pixels + height > _OPEN_PIXELS:
+                section.is_folded = True
+            if not section.is_folded:
+                pixels += height
+
+    def write(self, path: Path, figures: Path | None = None) -> None:
+        """The folder ``figures`` lies by default beside the page."""
+        figures = figures or path.with_name(FIGURES)
+        for name, svg in self._svgs.items():
+            figures.mkdir(exist_ok=True)
+            write_stamped(svg, figures / f"{name}.svg")
+        self._fold_what_is_far_down()
         loader = jinja2.FileSystemLoader(Path(__file__).with_name("templates"))
         environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True)
         html = environment.get_template("page.html").render(
-            title=self.title, subtitle=self.subtitle, blocks=self._blocks, version=__version__
+            title=self.title,
+            subtitle=self.subtitle,
+            credit=self.credit,
+            lead=self._sections[0].blocks,
+            sections=self._sections[1:],
+            figures=Path(os.path.relpath(figures, path.parent)).as_posix(),
+            version=__version__,
         )
         path.write_text(html, encoding="utf-8")

@@ -8,28 +8,35 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from eegtorch.functional import Band
+from eegtorch.functional import MEASURES, Band
 from eegtorch.report._page import Page
 
-_PAGE_INCHES, _WIDEST_PANEL = 9.6, 4.0
+_PAGE_INCHES = 9.6
+_FEATURES = {
+    "tangent_power": "power (tangent space)",
+    "tangent_real": "zero-lag coupling (tangent space)",
+    "tangent_imag": "lagged coupling (tangent space)",
+}
 
 
 @contextmanager
 def panels(
     page: Page,
+    name: str,
     caption: str,
     titles: Sequence[str],
     *,
     columns: int | None = None,
     bar: str | None = None,
     aspect: float = 1.05,
+    widest: float = 4.0,
     **axes_options: Any,
 ) -> Iterator[list[Axes]]:
     """A figure with axes for each title. ``bar`` labels one colour bar, for limits they share."""
     count = len(titles)
     columns = columns or (count if count <= 3 else 3 if count in (5, 6, 9) else 4)
-    rows, size = -(-count // columns), min(_WIDEST_PANEL, _PAGE_INCHES / columns)
-    with page.figure(caption, size * columns + 0.8, size * aspect * rows + 0.2) as figure:
+    rows, size = -(-count // columns), min(widest, _PAGE_INCHES / columns)
+    with page.figure(name, caption, size * columns + 0.8, size * aspect * rows + 0.2) as figure:
         axes = [figure.add_subplot(rows, columns, k + 1, **axes_options) for k in range(count)]
         yield axes
         for ax, title in zip(axes, titles, strict=True):
@@ -38,6 +45,19 @@ def panels(
             drawn = [*axes[0].images, *axes[0].collections]
             coloured = next(item for item in drawn if item.get_array() is not None)
             figure.colorbar(coloured, ax=axes, label=bar, shrink=0.7 / rows**0.5, aspect=25)
+
+
+def measure_label(name: str) -> str:
+    """Also of a graph measure, which follows its measure after a space, or of a model's feature."""
+    if name in MEASURES:
+        return MEASURES[name].label
+    if name in _FEATURES:
+        return _FEATURES[name]
+    for separator in (" ", "_"):
+        measure, _, rest = name.partition(separator)
+        if measure in MEASURES:
+            return f"{MEASURES[measure].label} {rest.replace('_', ' ')}"
+    return name.replace("_", " ")
 
 
 def band_title(band: Band) -> str:
@@ -49,10 +69,10 @@ def placed_count(positions: np.ndarray) -> int:
     return int(np.isfinite(positions).all(1).sum())
 
 
-def readable(table: pd.DataFrame) -> pd.DataFrame:
-    """Without empty columns, and with spaces in the headings."""
+def readable(table: pd.DataFrame, titles: Mapping[str, str] | None = None) -> pd.DataFrame:
+    """Without empty columns, and with their ``titles``, or else spaces in the headings."""
     filled = [name for name, column in table.items() if (column.notna() & (column != "")).any()]
-    return table[filled].rename(columns=lambda name: name.replace("_", " "))
+    return table[filled].rename(columns=lambda k: (titles or {}).get(k) or k.replace("_", " "))
 
 
 def _setting(key: str, value: Any) -> str:
@@ -62,9 +82,12 @@ def _setting(key: str, value: Any) -> str:
 
 
 def add_settings(page: Page, settings: Mapping[str, Mapping[str, Any]]) -> None:
-    page.heading("Settings")
+    page.heading("Settings", folded=True)
     rows = [
         (group, ", ".join(_setting(*item) for item in values.items() if item[1] is not None))
         for group, values in settings.items()
     ]
-    page.table(pd.DataFrame([row for row in rows if row[1]], columns=["group", "values"]))
+    page.table(
+        pd.DataFrame([row for row in rows if row[1]], columns=["group", "values"]),
+        "As keys of the command. run.json has them all.",
+    )

@@ -1,6 +1,6 @@
 """The phase-histogram section of the connectivity report."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +13,10 @@ from matplotlib.patches import Patch
 from eegtorch._channels import are_regions
 from eegtorch.functional import Band
 from eegtorch.report._matrices import axes_or_new, show_matrix
-from eegtorch.report._page import COLOURS, Page
+from eegtorch.report._page import Page
 from eegtorch.report._panels import band_title, panels, readable
 from eegtorch.report._signals import plot_phase_histogram
+from eegtorch.report._style import COLOURS, Colours, palette
 
 _CLASS_COLOURS = {
     "volume conduction": COLOURS[1],
@@ -27,12 +28,17 @@ _TESTS = {"p_rayleigh": "Rayleigh", "p_hodges_ajne": "Hodges-Ajne", "p_rao": "Ra
 _MOST_ROWS = 20
 
 
-def _legend() -> list[Patch]:
-    return [Patch(color=colour, label=name) for name, colour in _CLASS_COLOURS.items()]
+def _legend(colour_of: Mapping[str, Any] = _CLASS_COLOURS) -> list[Patch]:
+    return [Patch(color=colour, label=name) for name, colour in colour_of.items()]
 
 
 def plot_phase_classes(
-    classes: np.ndarray, ch_names: Sequence[str], *, ax: Axes | None = None, legend: bool = True
+    classes: np.ndarray,
+    ch_names: Sequence[str],
+    *,
+    ax: Axes | None = None,
+    legend: bool = True,
+    colours: Colours = None,
 ) -> Axes:
     """Draw each pair's phase-histogram class as a matrix of four colours.
 
@@ -45,6 +51,8 @@ def plot_phase_classes(
         As in :func:`plot_matrix`.
     legend : bool
         Whether to name the colours beside the axes.
+    colours : mapping or sequence, optional
+        Matplotlib colours for the four classes, by name or in order.
 
     Returns
     -------
@@ -66,10 +74,12 @@ def plot_phase_classes(
     """
     ax = axes_or_new(ax)
     codes = np.select([np.asarray(classes) == name for name in _CLASS_COLOURS], range(4), np.nan)
-    colours = ListedColormap(list(_CLASS_COLOURS.values()))
-    show_matrix(ax, codes, ch_names, cmap=colours, vmin=-0.5, vmax=3.5)
+    colour_of = palette(_CLASS_COLOURS, colours, _CLASS_COLOURS.values())
+    show_matrix(
+        ax, codes, ch_names, cmap=ListedColormap(list(colour_of.values())), vmin=-0.5, vmax=3.5
+    )
     if legend:
-        ax.legend(handles=_legend(), loc="upper left", bbox_to_anchor=(1, 1))
+        ax.legend(handles=_legend(colour_of), loc="upper left", bbox_to_anchor=(1, 1))
     return ax
 
 
@@ -96,10 +106,12 @@ def _add_examples(page: Page, table: pd.DataFrame) -> None:
     ]
     caption = (
         f"Phase differences in {Path(first['file'].iloc[0]).name}: each class's pair with the "
-        "median R (top) and the largest R (bottom). Bars are shares of the samples, the dashed "
+        "median R (top) and the largest R (bottom). Bars are fractions of the samples, the dashed "
         "ring is the uniform level and the line is the mean direction m."
     )
-    with panels(page, caption, titles, columns=len(ranked), aspect=aspect, polar=True) as axes:
+    with panels(
+        page, "phase histograms", caption, titles, columns=len(ranked), aspect=aspect, polar=True
+    ) as axes:
         for ax, row in zip(axes, examples, strict=True):
             shares = row.filter(like="bin_").to_numpy(float)
             plot_phase_histogram(shares, mean_degrees=row["mean_degrees"], ax=ax)
@@ -108,7 +120,7 @@ def _add_examples(page: Page, table: pd.DataFrame) -> None:
 def add_phase(
     page: Page, table: pd.DataFrame, ch_names: Sequence[str], bands: Sequence[Band], alpha: float
 ) -> None:
-    page.heading("Phase histograms")
+    page.heading("Phase histograms", folded=True)
     page.text(
         "Pairs are classed by the histogram of their phase difference (Kušan 2022): a peak at 0° "
         "or 180° is volume conduction, no peak is unconnected, and a peak elsewhere is connected, "
@@ -125,11 +137,12 @@ def add_phase(
     ]
     page.table(
         pd.DataFrame(rows),
-        f"Shares of the pairs in each class, and with p ≤ {alpha:g} (uncorrected) in each test of "
-        "uniformity. The tests count only independent samples, whose median number is given.",
+        f"The percentage of pairs in each class, and with p ≤ {alpha:g} (uncorrected) in each "
+        "test of uniformity. The tests count only independent samples, whose median number is "
+        "given.",
     )
     caption = "Each pair's class; with several recordings, its commonest class."
-    with panels(page, caption, [band_title(band) for band in bands]) as axes:
+    with panels(page, "phase classes", caption, [band_title(band) for band in bands]) as axes:
         for ax, part in zip(axes, by_band, strict=True):
             plot_phase_classes(_commonest_classes(part, ch_names), ch_names, ax=ax, legend=False)
         place: dict[str, Any] = {"loc": "outside lower center", "ncols": 4 if len(bands) > 1 else 2}

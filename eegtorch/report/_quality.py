@@ -1,4 +1,4 @@
-"""The account of signal quality that opens the report of an analysis."""
+"""The account of signal quality in the report of an analysis."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -18,28 +18,30 @@ _CHANNELS = {
     "noisy": "noisy channels",
     "bridged": "bridged electrodes",
 }
+_SKEW = "sampling delays between channels (skew)"
 _MOST_RECORDINGS = 12
 
 
 def _findings(quality: pd.DataFrame) -> dict[str, str]:
     def share(found: pd.Series) -> str:
-        return f" in {found.sum()} of {len(quality)} recordings" * (len(quality) > 1)
+        return f" in {found.sum()} of {len(quality)} recordings" if len(quality) > 1 else ""
 
     lines = {}
     for column, title in _CHANNELS.items():
         found = quality[column] != ""
         names = quality[column].iloc[0] if len(quality) == 1 else share(found).strip()
         lines[title] = names if found.any() else "none"
-    lines["mains"] = lines["sampling skew"] = "none found"
+    lines["mains"] = lines[_SKEW] = "none found"
     if (found := quality["mains_hz"].notna()).any():
         hz = " and ".join(f"{value:g}" for value in quality["mains_hz"][found].unique())
         height = f"up to {quality['mains_db'].max():.0f} dB above its neighbours"
         lines["mains"] = f"{hz} Hz, {height}{share(found)}"
     if (found := quality["skew_ms"].notna()).any():
         fate = "removed" if quality["skew_removed"].all() else "not removed"
-        lines["sampling skew"] = f"about {quality['skew_ms'].median():.2g} ms{share(found)}; {fate}"
-    worst = f", at most {quality['lost'].max():.1%} of a recording" * (len(quality) > 1)
-    lines["signal lost"] = f"{quality['lost'].mean():.1%}{worst}"
+        lines[_SKEW] = f"about {quality['skew_ms'].median():.2g} ms{share(found)}; {fate}"
+    lines["signal lost"] = f"{quality['lost'].mean():.1%}"
+    if len(quality) > 1:
+        lines["signal lost"] += f", at most {quality['lost'].max():.1%} of a recording"
     return lines
 
 
@@ -48,9 +50,10 @@ def _add_recordings(page: Page, quality: pd.DataFrame) -> None:
     if len(quality) > 1 and len(flawed):
         shown = flawed.head(_MOST_RECORDINGS)
         shown = shown.assign(file=[Path(name).name for name in shown["file"]])
-        caption = f"Flawed channels, in {counted(len(flawed), 'recording')}."
-        more = " quality.csv has them all." * (len(flawed) > len(shown))
-        page.table(readable(shown[["file", *_CHANNELS]]), caption + more)
+        caption = f"Bad channels, in {counted(len(flawed), 'recording')}."
+        if len(flawed) > len(shown):
+            caption += " quality.csv has them all."
+        page.table(readable(shown[["file", *_CHANNELS]]), caption)
 
 
 def add_excluded(page: Page, quality: pd.DataFrame) -> None:
@@ -93,8 +96,12 @@ def _add_floors(page: Page, floors: pd.DataFrame, groups: Sequence[str]) -> None
 
 
 def add_quality(
-    page: Page, quality: pd.DataFrame, floors: pd.DataFrame, groups: Sequence[str] = ()
+    page: Page,
+    quality: pd.DataFrame | None,
+    floors: pd.DataFrame | None,
+    groups: Sequence[str] = (),
 ) -> None:
+    assert quality is not None and floors is not None
     page.heading("Signal quality")
     used = quality[quality["excluded"] == ""]
     page.table(pd.DataFrame(_findings(used).items(), columns=["before preprocessing", "found"]))

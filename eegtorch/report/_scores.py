@@ -1,12 +1,14 @@
 """Figures of a classifier's scores and training."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 
-from eegtorch.report._matrices import axes_or_new
-from eegtorch.report._page import COLOURS
+from eegtorch.report._matrices import add_legend, axes_or_new, ink_on
+from eegtorch.report._style import COLOURS, Colours, palette
 
 SCORE_NAMES = {
     "balanced_accuracy": "balanced accuracy",
@@ -17,10 +19,14 @@ SCORE_NAMES = {
     "mae": "mean absolute error",
     "pearson_r": "Pearson's r",
 }
+VARIANTS = {"calibrated": "aligned", "uncalibrated": "not aligned"}
+_MOST_POINTS = 5000
 
 
-def plot_confusion(counts: np.ndarray, classes: Sequence[str], *, ax: Axes | None = None) -> Axes:
-    """Draw a confusion matrix, coloured by each row's shares.
+def plot_confusion(
+    counts: np.ndarray, classes: Sequence[str], *, ax: Axes | None = None, cmap: Any = "Blues"
+) -> Axes:
+    """Draw a confusion matrix, coloured by the fractions of each row.
 
     Parameters
     ----------
@@ -28,13 +34,13 @@ def plot_confusion(counts: np.ndarray, classes: Sequence[str], *, ax: Axes | Non
         ``(classes, classes)``, with a row for each true class and a column for each predicted one.
     classes : sequence of str
         Their names in order.
-    ax : Axes, optional
+    ax, cmap : optional
         As in :func:`plot_matrix`.
 
     Returns
     -------
     Axes
-        Those drawn on. Each cell shows its share of the row and its count.
+        Those drawn on. Each cell shows its fraction of the row and its count.
 
     Examples
     --------
@@ -46,19 +52,23 @@ def plot_confusion(counts: np.ndarray, classes: Sequence[str], *, ax: Axes | Non
     ax = axes_or_new(ax)
     counts = np.asarray(counts)
     shares = counts / counts.sum(1, keepdims=True).clip(1)
-    image = ax.imshow(shares, cmap="Blues", vmin=0, vmax=1)
+    image = ax.imshow(shares, cmap=cmap, vmin=0, vmax=1)
     for (row, column), share in np.ndenumerate(shares):
-        text, colour = f"{share:.0%}\n{counts[row, column]:g}", "white" if share > 0.55 else "black"
+        text, colour = f"{share:.0%}\n{counts[row, column]:g}", ink_on(image, share)
         ax.text(column, row, text, ha="center", va="center", color=colour)
     ax.set_xticks(range(len(classes)), classes, parse_math=False)
     ax.set_yticks(range(len(classes)), classes, parse_math=False)
     ax.set(xlabel="predicted class", ylabel="true class")
-    ax.figure.colorbar(image, ax=ax, label="share of the true class", shrink=0.8)
+    ax.figure.colorbar(image, ax=ax, label="fraction of the true class", shrink=0.8)
     return ax
 
 
 def plot_subject_scores(
-    scores: Mapping[str, Mapping[str, float]], chance: float, *, ax: Axes | None = None
+    scores: Mapping[str, Mapping[str, float]],
+    chance: float,
+    *,
+    ax: Axes | None = None,
+    colours: Colours = None,
 ) -> Axes:
     """Draw each subject's balanced accuracy as a bar, with a dashed line at chance.
 
@@ -71,6 +81,8 @@ def plot_subject_scores(
         The score of guessing: 1 over the number of classes.
     ax : Axes, optional
         As in :func:`plot_matrix`.
+    colours : mapping or sequence, optional
+        Matplotlib colours for the series, by name or in order.
 
     Returns
     -------
@@ -91,10 +103,10 @@ def plot_subject_scores(
     """
     ax = axes_or_new(ax)
     subjects, width = list(next(iter(scores.values()))), 0.8 / len(scores)
+    colour_of = palette(scores, colours)
     for k, (name, series) in enumerate(scores.items()):
         places = np.arange(len(subjects)) + (k + 0.5) * width - 0.4
-        colour = COLOURS[k % len(COLOURS)]
-        ax.bar(places, [series[s] for s in subjects], width, label=name, color=colour)
+        ax.bar(places, [series[s] for s in subjects], width, label=name, color=colour_of[name])
     ax.axhline(chance, color="black", linestyle="--", linewidth=1, label="chance")
     ax.set_xticks(range(len(subjects)), subjects, rotation=90, fontsize=7, parse_math=False)
     ax.set(ylim=(0, 1), xlim=(-0.6, len(subjects) - 0.4), ylabel="balanced accuracy")
@@ -103,7 +115,10 @@ def plot_subject_scores(
 
 
 def plot_learning_curves(
-    histories: Sequence[Sequence[Mapping[str, float]]], *, ax: Axes | None = None
+    histories: Sequence[Sequence[Mapping[str, float]]],
+    *,
+    ax: Axes | None = None,
+    colours: Colours = None,
 ) -> Axes:
     """Draw the training and validation loss by epoch, with a line for each fit.
 
@@ -115,6 +130,8 @@ def plot_learning_curves(
         :func:`eegtorch.workflows.train` has this form.
     ax : Axes, optional
         As in :func:`plot_matrix`.
+    colours : mapping or sequence, optional
+        Matplotlib colours for the two losses, by name or in order.
 
     Returns
     -------
@@ -129,7 +146,7 @@ def plot_learning_curves(
     ['train loss', 'validation loss']
     """
     ax = axes_or_new(ax)
-    for key, colour in (("train_loss", COLOURS[0]), ("validation_loss", COLOURS[1])):
+    for key, colour in palette(["train_loss", "validation_loss"], colours).items():
         for k, history in enumerate(histories):
             losses = np.array([row.get(key, np.nan) for row in history])
             label = key.replace("_", " ") if k == 0 and np.isfinite(losses).any() else None
@@ -139,11 +156,90 @@ def plot_learning_curves(
     return ax
 
 
-def plot_reliability(bins: Sequence[Mapping[str, float]], chance: float, ax: Axes) -> None:
-    stated, found, shares = ([b[k] for b in bins] for k in ("confidence", "accuracy", "share"))
-    ax.plot([chance, 1], [chance, 1], "k--", linewidth=1, label="calibrated")
-    ax.plot(stated, found, color=COLOURS[0])
-    ax.scatter(stated, found, 10 + 400 * np.array(shares), color=COLOURS[0], clip_on=False)
+def plot_reliability(
+    bins: Sequence[Mapping[str, float]], chance: float, ax: Axes | None, colours: Colours = None
+) -> Axes:
+    ax, (colour,) = axes_or_new(ax), palette(["model"], colours).values()
+    stated, right, sizes = ([b[k] for b in bins] for k in ("confidence", "accuracy", "share"))
+    ax.plot([chance, 1], [chance, 1], "k--", linewidth=1, label="perfect")
+    ax.plot(stated, right, color=colour)
+    ax.scatter(stated, right, 10 + 400 * np.array(sizes), color=colour, clip_on=False)
     ax.set(xlim=(chance, 1), ylim=(0, 1), xlabel="probability of the predicted class")
-    ax.set_ylabel("share that is right")
+    ax.set_ylabel("fraction correct")
     ax.legend(loc="lower right")
+    return ax
+
+
+def plot_bars(
+    ax: Axes,
+    values: Mapping[str, float],
+    intervals: Sequence[Sequence[float] | None],
+    colours: Sequence[Any] | str,
+) -> None:
+    places = np.arange(len(values))
+    ax.barh(places, list(values.values()), 0.65, color=colours)
+    for place, edges in zip(places, intervals, strict=True):
+        if edges:
+            ax.plot(edges, [place, place], color="black", linewidth=1)
+    ax.set_yticks(places, list(values))
+    ax.invert_yaxis()
+
+
+def plot_controls(metrics: Mapping[str, Any], ax: Axes | None, colours: Colours = None) -> Axes:
+    """The model's score, beside those of the artefact controls."""
+    ax, key = axes_or_new(ax), metrics.get("headline", "balanced_accuracy")
+    colour_of = palette(["model", "alarm", "control"], colours, [*COLOURS[:2], "#9a9a9a"])
+    controls = {k: own for k, own in metrics.get("controls", {}).items() if own["possible"]}
+    shown = {"the model": metrics} | controls
+    kinds = ["model", *("alarm" if own["alarm"] else "control" for own in controls.values())]
+    plot_bars(
+        ax,
+        {f"{name}  {own[key]:.2f}": own[key] for name, own in shown.items()},
+        [own[f"{key}_interval"] for own in shown.values()],
+        [colour_of[kind] for kind in kinds],
+    )
+    if not metrics.get("target"):
+        ax.set_xlim(0, 1)
+    ax.axvline(metrics["chance"], color="black", linestyle="--", linewidth=1, label="chance")
+    ax.set_xlabel(SCORE_NAMES[key])
+    ax.legend(loc="lower left", bbox_to_anchor=(1, 0))
+    return ax
+
+
+def plot_scatter(
+    units: pd.DataFrame, target: str, ax: Axes | None, colours: Colours = None
+) -> Axes:
+    """Predicted against true numbers, coloured by class or site if those are few."""
+    ax, shown = axes_or_new(ax), units.sample(min(len(units), _MOST_POINTS), random_state=0)
+    column = next((name for name in ("class", "group") if name in shown), None)
+    parts: dict[Any, pd.DataFrame] = {"": shown}
+    if column is not None and shown[column].nunique() <= len(COLOURS):
+        parts = dict(list(shown.groupby(column)))
+    size, keyed = np.clip(3000 / len(shown), 4, 24), dict[str, Any]()
+    for name, colour in palette(parts, colours).items():
+        true, predicted = parts[name]["label"], parts[name]["prediction"]
+        keyed[name] = ax.scatter(true, predicted, size, color=colour, alpha=0.7, linewidths=0)
+    keyed.pop("", None)
+    ends = shown["label"].min(), shown["label"].max()
+    (keyed["perfect"],) = ax.plot(ends, ends, "k--", linewidth=1)
+    keyed["training mean"] = ax.axhline(shown["training_mean"].mean(), color="grey", linewidth=1)
+    add_legend(ax, list(keyed.values()), list(keyed), loc="upper left", bbox_to_anchor=(1, 1))
+    ax.set_xlabel(f"true {target}", parse_math=False)
+    ax.set_ylabel(f"predicted {target}", parse_math=False)
+    return ax
+
+
+def plot_tuning(metrics: Mapping[str, Any], ax: Axes | None, colours: Colours = None) -> Axes:
+    """Each subject's score against the number of trials that the model was fine-tuned on."""
+    ax, key = axes_or_new(ax), metrics.get("headline", "balanced_accuracy")
+    curve = pd.DataFrame(metrics["curve"])
+    for name, colour in palette(sorted(curve["model"].unique()), colours).items():
+        points = curve[curve["model"] == name]
+        for _, own in points.groupby("subject"):
+            ax.plot(own["trials"], own[key], color=colour, alpha=0.25, linewidth=1)
+        ax.plot(points.groupby("trials")[key].mean(), "o-", color=colour, label=VARIANTS[name])
+    ax.axhline(metrics["chance"], color="black", linestyle="--", linewidth=1, label="chance")
+    lowest = min(curve[key].min() - 0.02, 0) if key == "r2" else 0
+    ax.set(xlabel="labelled trials", ylabel=SCORE_NAMES[key], ylim=(lowest, 1.02))
+    ax.legend(loc="lower right")
+    return ax

@@ -12,7 +12,7 @@ from eegtorch._channels import are_regions
 from eegtorch._errors import InputError
 from eegtorch.report._brain.outline import draw_from_the_sides, from_the_sides
 from eegtorch.report._matrices import axes_or_new, colour_scale, draw_head, head_points
-from eegtorch.report._page import COLOURS
+from eegtorch.report._style import Colours, palette
 
 _FEWEST_TO_INTERPOLATE = 8
 
@@ -26,6 +26,7 @@ def plot_topography(
     marked: np.ndarray | None = None,
     positions: np.ndarray | None = None,
     label: str | None = "",
+    cmap: Any = None,
 ) -> Axes:
     """Draw a value for each channel as a map on a head.
 
@@ -41,7 +42,7 @@ def plot_topography(
         As in :func:`plot_connections`.
     marked : array-like of bool, optional
         ``(channels,)``: which get a star, such as the significant ones.
-    ax, limits, label : optional
+    ax, limits, label, cmap : optional
         As in :func:`plot_matrix`.
 
     Returns
@@ -69,7 +70,7 @@ def plot_topography(
         np.asarray(values, dtype=float),
     )
     kept = np.isfinite(points).all(1) & np.isfinite(values)
-    colours, norm = colour_scale(values[kept], limits)
+    colours, norm = colour_scale(values[kept], limits, cmap)
     points = points / np.nanmax(np.hypot(*points.T), initial=1)  # All within the outline.
     if are_regions(ch_names):
         points = from_the_sides(ch_names, positions)
@@ -114,7 +115,12 @@ def plot_topography(
 
 
 def plot_spectrogram(
-    power: np.ndarray, times: np.ndarray, frequencies: np.ndarray, *, ax: Axes | None = None
+    power: np.ndarray,
+    times: np.ndarray,
+    frequencies: np.ndarray,
+    *,
+    ax: Axes | None = None,
+    cmap: Any = "viridis",
 ) -> Axes:
     """Draw a spectrogram on a decibel scale, ``10 * log10(power)``.
 
@@ -128,7 +134,7 @@ def plot_spectrogram(
         ``(times,)``: the segments' evenly spaced centres, in seconds.
     frequencies : array-like
         ``(frequencies,)`` in Hz, evenly spaced.
-    ax : Axes, optional
+    ax, cmap : optional
         As in :func:`plot_matrix`.
 
     Returns
@@ -158,14 +164,18 @@ def plot_spectrogram(
     for centres in (np.asarray(times), np.asarray(frequencies)):
         half = np.diff(centres).mean() / 2 if len(centres) > 1 else 0.5
         edges.append(np.append(centres - half, centres[-1] + half))
-    mesh = ax.pcolormesh(*edges, decibels, cmap="viridis", vmin=low, vmax=high, rasterized=True)
+    mesh = ax.pcolormesh(*edges, decibels, cmap=cmap, vmin=low, vmax=high, rasterized=True)
     ax.set(xlabel="time (s)", ylabel="frequency (Hz)")
     ax.figure.colorbar(mesh, ax=ax, label="power (dB re 1 µV²/Hz)", pad=0.02)
     return ax
 
 
 def plot_phase_histogram(
-    shares: np.ndarray, *, mean_degrees: float | None = None, ax: Axes | None = None
+    shares: np.ndarray,
+    *,
+    mean_degrees: float | None = None,
+    ax: Axes | None = None,
+    colours: Colours = None,
 ) -> Axes:
     """Draw the histogram of a pair's phase differences on polar axes.
 
@@ -174,12 +184,14 @@ def plot_phase_histogram(
     Parameters
     ----------
     shares : array-like
-        ``(bins,)``: the shares of the samples in equal bins from -180 to 180 degrees, which sum
+        ``(bins,)``: the fractions of the samples in equal bins from -180 to 180 degrees, which sum
         to 1.
     mean_degrees : float, optional
         The mean direction, which is drawn as a line.
     ax : Axes, optional
         Axes made with ``projection="polar"``; by default those of a new pyplot figure.
+    colours : mapping or sequence, optional
+        Matplotlib colours for ``"bars"`` and ``"mean"``, by name or in that order.
 
     Returns
     -------
@@ -210,10 +222,11 @@ def plot_phase_histogram(
         raise InputError("A phase histogram needs polar axes; make them with projection='polar'.")
     width, top = 2 * np.pi / len(shares), 1.05 * max(shares.max(), 2 / len(shares))
     starts = -np.pi + width * np.arange(len(shares))
-    ax.bar(starts, shares, width, align="edge", color=COLOURS[0], edgecolor="white", linewidth=0.4)
+    bars, mean = palette(["bars", "mean"], colours).values()
+    ax.bar(starts, shares, width, align="edge", color=bars, edgecolor="white", linewidth=0.4)
     ax.plot(np.linspace(0, 2 * np.pi, 73), np.full(73, 1 / len(shares)), "k--", linewidth=0.7)
     if mean_degrees is not None:
-        ax.plot(np.radians([mean_degrees] * 2), [0, top], color=COLOURS[1], linewidth=1.5)
+        ax.plot(np.radians([mean_degrees] * 2), [0, top], color=mean, linewidth=1.5)
     ax.set_xticks(np.radians([0, 90, 180, 270]), ["0°", "90°", "180°", "-90°"])
     ax.set_ylim(0, top)
     ax.yaxis.set_major_locator(MaxNLocator(3, steps=[1, 2, 5, 10], prune="lower"))

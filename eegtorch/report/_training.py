@@ -12,20 +12,26 @@ import pandas as pd
 from eegtorch.report._held_out import (
     add_calibration_curve,
     add_probabilities,
+    add_roc,
     add_scatter,
     add_scores,
     add_subjects,
-    page_with_notes,
     score_cells,
+    scores_page,
 )
 from eegtorch.report._learned import BandShape, Patterns, add_band_shapes, add_patterns
 from eegtorch.report._matrices import head_points, plot_connections, plot_matrix
 from eegtorch.report._origins import add_ablations, add_controls, add_inner_folds
 from eegtorch.report._page import Page
 from eegtorch.report._panels import add_settings
-from eegtorch.report._scores import plot_learning_curves
+from eegtorch.report._scores import VARIANTS, plot_learning_curves
 
 _MOST_ABREAST = 4
+_TESTED_ON = {
+    "groups": "held-out sites or sessions",
+    "within_subject": "held-out runs of known subjects",
+    "random_windows": "held-out windows of the training recordings",
+}
 _STAGES = 2  # A ridge regression has one point for each, and so no curve.
 
 
@@ -64,36 +70,38 @@ def _add_scores(page: Page, metrics: Mapping[str, Any]) -> None:
 
 
 def _add_curves(page: Page, curves: Mapping[str, Any], has_own_loss: bool) -> None:
-    page.heading("Learning curves")
+    page.heading("Learning curves", folded=True)
     caption = (
         "One line for each fit. Any validation uses training subjects only; where its line ends, "
         "training goes on with those subjects included."
     )
-    with page.figure(caption, 4.4 * len(curves), 3) as figure:
+    with page.figure("learning curves", caption, 4.4 * len(curves), 3) as figure:
         for k, (name, histories) in enumerate(curves.items()):
-            ax = figure.add_subplot(1, len(curves), k + 1, title=name)
+            ax = figure.add_subplot(1, len(curves), k + 1, title=VARIANTS[name])
             plot_learning_curves(histories, ax=ax)
             if has_own_loss:
                 ax.set_ylabel("loss")
 
 
 @contextmanager
-def _class_grid(page: Page, caption: str, classes: int, bands: int) -> Iterator[np.ndarray]:
+def _class_grid(
+    page: Page, name: str, caption: str, classes: int, bands: int
+) -> Iterator[np.ndarray]:
     """Axes as (classes, bands). A single band's lie side by side."""
     turned = bands == 1 and classes <= _MOST_ABREAST
     size = (3.0 * classes, 2.5) if turned else (2.4 * bands + 0.8, 2.45 * classes)
-    with page.figure(caption, *size) as figure:
+    with page.figure(name, caption, *size) as figure:
         shape = (1, classes) if turned else (classes, bands)
         yield figure.subplots(*shape, squeeze=False).reshape(classes, bands)
 
 
 def _add_connectivity(page: Page, classes: Sequence[str], shown: Explanation) -> None:
-    page.heading("Mean connectivity by class")
+    page.heading("Mean connectivity by class", folded=True)
     rows, columns = shown.means.shape[:2]
     caption = "Mean absCPCC over all windows (first), and each class's difference from it."
     differences = shown.means - shown.means.mean(0)
     reach = max(float(abs(differences).max()), 1e-6)
-    with _class_grid(page, caption, rows + 1, columns) as grid:
+    with _class_grid(page, "class means", caption, rows + 1, columns) as grid:
         for (row, column), ax in np.ndenumerate(grid):
             matrix = differences[row - 1, column] if row else shown.means.mean(0)[column]
             label = ("absCPCC difference" if row else "absCPCC") if column == columns - 1 else None
@@ -105,7 +113,7 @@ def _add_connectivity(page: Page, classes: Sequence[str], shown: Explanation) ->
 def _add_drivers(page: Page, classes: Sequence[str], shown: Explanation) -> None:
     if shown.drivers is None:
         return
-    page.heading("Connections that drive each class")
+    page.heading("Connections that go with each class")
     placed = np.isfinite(head_points(shown.ch_names)).all(1)
     if not placed.all():
         unplaced = ", ".join(np.array(shown.ch_names)[~placed])
@@ -123,13 +131,21 @@ def _add_drivers(page: Page, classes: Sequence[str], shown: Explanation) -> None
     reach = max(float(abs(shown.drivers).max()), 1e-6)
     draw = plot_connections if placed.sum() > 1 else plot_matrix
     options: dict[str, Any] = {"top": 12} if placed.sum() > 1 else {}
-    for text, drivers in zip((caption, lagged), shown.drivers.swapaxes(0, 1), strict=True):
-        with _class_grid(page, text, *drivers.shape[:2]) as grid:
+    captions = {"connections": caption, "lagged connections": lagged}
+    for (name, text), drivers in zip(captions.items(), shown.drivers.swapaxes(0, 1), strict=True):
+        with _class_grid(page, name, text, *drivers.shape[:2]) as grid:
             for (row, column), ax in np.ndenumerate(grid):
                 label = "correlation" if column == grid.shape[1] - 1 else None
                 matrix, limits = drivers[row, column], (-reach, reach)
                 draw(matrix, shown.ch_names, ax=ax, limits=limits, label=label, **options)
                 ax.set_title(f"{classes[row]}, {shown.band_names[column]}")
+
+
+def _that_apply(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """A model that is solved takes no steps. ``run.json`` keeps those settings."""
+    if settings["fit"].get("optimizer"):
+        return dict(settings)
+    return {**settings, "fit": {key: settings["fit"][key] for key in ("solver", "temperature")}}
 
 
 def write_training_report(
@@ -139,9 +155,8 @@ def write_training_report(
     explanation: Explanation,
 ) -> None:
     """``units`` has the mean held-out prediction of each thing that the score counts."""
-    data = metrics["data"]
-    page = page_with_notes("Training report", metrics)
-    is_number = metrics["target"] is not None
+    tested_on = _TESTED_ON.get(metrics["protocol"], "held-out subjects")
+    page, is_number = scores_page("Training report", metrics, tested_on), bool(metrics["target"])
     if units is not None:
         _add_scores(page, metrics)
         if is_number:
@@ -150,10 +165,18 @@ def write_training_report(
             add_controls(page, metrics)
         if metrics["ablations"]:
             add_ablations(page, metrics["ablations"], metrics["headline"])
-        add_subjects(page, metrics, units if metrics["unit"] == "subject" else None)
         if not is_number:
-            add_probabilities(page, metrics)
-            add_calibration_curve(page, metrics)
+            add_roc(page, metrics)
+        add_subjects(page, metrics, units if metrics["unit"] == "subject" else None)
+    if explanation.shapes:
+        add_band_shapes(page, explanation.shapes)
+    if explanation.patterns:
+        add_patterns(page, explanation.classes, explanation.ch_names, explanation.patterns)
+    _add_drivers(page, explanation.classes, explanation)
+    if units is not None and not is_number:
+        add_probabilities(page, metrics)
+        add_calibration_curve(page, metrics)
+    _add_connectivity(page, explanation.classes, explanation)
     histories = [history for fits in metrics["learning_curves"].values() for history in fits]
     if metrics["inner_folds"]:
         add_inner_folds(page, metrics["inner_folds"])
@@ -161,15 +184,7 @@ def write_training_report(
         has_own_loss = is_number or bool(metrics["settings"]["fit"].get("loss"))
         _add_curves(page, metrics["learning_curves"], has_own_loss)
     if len(explanation.bands):
-        page.heading("Bands")
+        page.heading("Bands", folded=True)
         page.table(explanation.bands, "The final model's bands, in Hz.")
-    if explanation.shapes:
-        add_band_shapes(page, explanation.shapes)
-    if explanation.patterns:
-        add_patterns(page, explanation.classes, explanation.ch_names, explanation.patterns)
-    _add_drivers(page, explanation.classes, explanation)
-    _add_connectivity(page, explanation.classes, explanation)
-    add_settings(page, metrics["settings"])
-    if data["credit"]:
-        page.text(f"Data: {data['credit']}")
+    add_settings(page, _that_apply(metrics["settings"]))
     page.write(path)

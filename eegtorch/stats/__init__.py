@@ -9,6 +9,7 @@ from eegtorch.stats._circular import (
 from eegtorch.stats._corrections import fdr, holm, largest_p, max_statistic, network_p, surrogate_p
 from eegtorch.stats._describe import cohens_d, drop_outliers, quartiles, shapiro_wilk
 from eegtorch.stats._hemispheres import REGIONS, hemispheres
+from eegtorch.stats._intervals import auc_interval, cohens_d_interval, rank_effect_interval
 from eegtorch.stats._phase import PhaseRules, phase_statistics
 from eegtorch.stats._rank_models import Friedman, RankRegression, adjusted_test
 from eegtorch.stats._ranks import (
@@ -30,7 +31,8 @@ from eegtorch.stats._regression import (
     scores_of_sums,
     subject_sums,
 )
-from eegtorch.stats._roc import cross_validated_roc, roc
+from eegtorch.stats._reliability import icc, split_half
+from eegtorch.stats._roc import class_rocs, cross_validated_roc, roc
 from eegtorch.stats._scores import (
     balanced_accuracy,
     class_balance,
@@ -53,6 +55,7 @@ __all__ = [
     "fdr",
     "hemispheres",
     "hodges_ajne_test",
+    "icc",
     "max_statistic",
     "phase_statistics",
     "quartiles",
@@ -64,4 +67,5 @@ __all__ = [
     "shapiro_wilk",
     "sign_test",
     "signed_rank_test",
+    "split_half",
 ]

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from eegtorch.stats._intervals import correlation_interval, explained_interval
 from eegtorch.stats._ranks import RankTest, Shuffles, check_permutations, ranks
 
 _NEGLIGIBLE = 1e-9
@@ -113,6 +114,15 @@ class RankRegression:
             )
         return RankTest(p, z, effect)
 
+    def interval(self) -> np.ndarray:
+        """``(2, features)``: the effect's."""
+        effect, freedom = self.test().effect, np.full(self._shape[1], np.nan)
+        for fit in self._fits:
+            freedom[fit.features] = fit.freedom
+        if self._width == 1:
+            return correlation_interval(effect, freedom)
+        return explained_interval(effect, freedom, self._width)
+
     def shuffles(self, permutations: int, seed: int) -> Shuffles:
         """Freedman and Lane's: what the covariates leave is shuffled."""
         check_permutations(permutations, self._shape[0])
@@ -144,6 +154,11 @@ class Friedman:
         statistic = np.where(known, self._scale * np.square(self._ranks.sum(1)).sum(0), np.nan)
         effect = statistic / (freedom * np.maximum(self._subjects, 1))
         return RankTest(special.chdtrc(freedom, statistic), np.sqrt(statistic), effect)
+
+    def interval(self) -> np.ndarray:
+        """``(2, features)``: the effect's."""
+        freedom = self._count - 1
+        return explained_interval(self.test().effect, freedom * self._subjects, freedom)
 
     def shuffles(self, permutations: int, seed: int) -> Shuffles:
         count, subjects, features = self._ranks.shape

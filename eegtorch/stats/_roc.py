@@ -1,12 +1,15 @@
 """How well one number per subject tells two groups or conditions apart."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from eegtorch._errors import InputError
 from eegtorch.stats._ranks import samples
+
+_MOST_POINTS = 200
 
 
 class Roc(NamedTuple):
@@ -83,6 +86,35 @@ def roc(negative: ArrayLike, positive: ArrayLike, *, higher: bool | None = None)
     best = np.hypot(false, 1 - true).argmin()
     point = float(sign * cuts[best]), float(true[best]), float(1 - false[best])
     return Roc(auc if higher else 1 - auc, *point, higher, false, true)
+
+
+def class_rocs(
+    labels: ArrayLike, probabilities: np.ndarray, classes: Sequence[str], positive: str | None
+) -> dict[str, dict[str, Any]]:
+    """A classifier's curve for the positive class, or for each against the rest, in plain values.
+
+    The sensitivity and specificity are those of predicting the likeliest class.
+    """
+    curves = {}
+    for number, name in enumerate(classes):
+        is_case, scores = np.asarray(labels) == name, probabilities[:, number]
+        if positive not in (None, name) or is_case.all() or not is_case.any():
+            continue
+        cuts = np.append(np.inf, np.unique(scores)[::-1])
+        false, true = (
+            1 - np.searchsorted(np.sort(own), cuts) / len(own)
+            for own in (scores[~is_case], scores[is_case])
+        )
+        kept = np.unique(np.linspace(0, len(cuts) - 1, _MOST_POINTS).round().astype(int))
+        is_named = probabilities.argmax(1) == number
+        curves[name] = {
+            "auc": float(np.trapezoid(true, false)),
+            "sensitivity": float(is_named[is_case].mean()),
+            "specificity": float(1 - is_named[~is_case].mean()),
+            "false_positive_rate": false[kept].tolist(),
+            "true_positive_rate": true[kept].tolist(),
+        }
+    return curves
 
 
 def _without(table: np.ndarray, paired: bool) -> np.ndarray:

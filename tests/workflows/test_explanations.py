@@ -195,7 +195,7 @@ ENTRIES = [
     (
         lambda: [nn.Spectrogram(SFREQ, n_per_seg=64)],
         (2, 5, 3),
-        "spectrogram|bins in 8-13 Hz|electrodes|C4|",
+        "spectrogram|spectrum at 8-13 Hz|electrodes|C4|",
     ),
     (
         lambda: [nn.PowerRatio(SFREQ, TWO, "theta")],

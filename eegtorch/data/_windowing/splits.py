@@ -8,7 +8,8 @@ import pandas as pd
 from eegtorch._checks import check_choice
 from eegtorch._errors import InputError
 from eegtorch._tables import column_key
-from eegtorch.data._corpus import natural_key
+from eegtorch.data._corpus import Entry, natural_key
+from eegtorch.data._datasets.covariates import cell_in
 from eegtorch.data._datasets.trials import SESSION_COLUMNS
 
 PROTOCOLS = {
@@ -98,6 +99,11 @@ def _group_folds(table: pd.DataFrame, column: str) -> list[Fold]:
                 "no one to train on. To test on the same people, call the column session."
             )
     return folds
+
+
+def session_of(entry: Entry) -> str:
+    """Empty if no column names it."""
+    return next(filter(None, (cell_in(entry, name) for name in SESSION_COLUMNS)), "")
 
 
 def are_sessions(column: str | None) -> bool:

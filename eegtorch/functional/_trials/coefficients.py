@@ -12,7 +12,7 @@ from eegtorch._errors import InputError
 from eegtorch._wide import back_on, wide_device
 from eegtorch.functional._chunks import stack_bands
 from eegtorch.functional._fft import ifft
-from eegtorch.functional._welch import segment_spectra
+from eegtorch.functional._spectra.welch import segment_spectra
 from eegtorch.kernels import constant, next_smooth
 
 _CONCENTRATED = 0.9

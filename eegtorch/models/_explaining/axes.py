@@ -76,7 +76,7 @@ def bin_axis(frequencies: np.ndarray, sfreq: float) -> pd.DataFrame:
     bands = usual_bands(sfreq)
     places = np.searchsorted([band.fmin for band in bands], frequencies, side="right") - 1
     hz = frequencies.astype(float)
-    names = [f"bins in {bands[k].name}" for k in places]
+    names = [f"spectrum at {bands[k].name}" for k in places]
     return pd.DataFrame({"band": names, "fmin": hz, "fmax": hz})
 
 

@@ -1,7 +1,6 @@
 """Connectivity as a circle."""
 
 from collections.abc import Mapping, Sequence
-from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from eegtorch._errors import InputError
 from eegtorch.anatomy import LOBES, lobe_of
 from eegtorch.report._brain.outline import LOBE_COLOURS, NO_LOBE, by_lobe
 from eegtorch.report._matrices import axes_or_new, line_colours, strongest
-from eegtorch.report._page import COLOURS
+from eegtorch.report._style import Colours, palette
 
 _GAP = 0.7  # between two groups, in the widths of a channel
 _RING, _LETTER = 0.06, 0.048  # in radii
@@ -54,16 +53,14 @@ def _arc(start: np.ndarray, end: np.ndarray) -> np.ndarray:
     return first * start + second * end
 
 
-def _palette(groups: Sequence[str], colours: Any) -> dict[str, Any]:
+def _palette(groups: Sequence[str], colours: Colours) -> dict[str, Any]:
     named = [name for name in dict.fromkeys(groups) if name]
-    usual = dict(zip(named, cycle(COLOURS), strict=False))
-    if set(named) <= set(LOBES):
-        usual = {name: LOBE_COLOURS[name] for name in LOBES if name in named}
-    if isinstance(colours, Mapping):
-        return {name: colours.get(name, colour) for name, colour in usual.items()}
-    if colours is None:
-        return usual
-    return dict(zip(usual, cycle([colours] if isinstance(colours, str) else colours), strict=False))
+    if not set(named) <= set(LOBES):
+        return palette(named, colours)
+    if isinstance(colours, Mapping):  # The same colours serve a figure with fewer lobes.
+        colours = {name: own for name, own in colours.items() if name in named or name not in LOBES}
+    lobes = [name for name in LOBES if name in named]
+    return palette(lobes, colours, [LOBE_COLOURS[name] for name in lobes])
 
 
 def plot_circle(
@@ -74,7 +71,7 @@ def plot_circle(
     top: int | None = 40,
     directed: bool = False,
     groups: Sequence[str] | None = None,
-    colours: Mapping[str, Any] | Sequence[Any] | None = None,
+    colours: Colours = None,
     cmap: Any = None,
     limits: tuple[float, float] | None = None,
     label: str | None = "",
@@ -140,7 +137,7 @@ def plot_circle(
     angles[order], width = _angles(keys, at_top)
     points = np.stack([np.cos(np.radians(angles)), np.sin(np.radians(angles))], 1)
 
-    ax, palette = axes_or_new(ax, figsize=(7.5, 7)), _palette(kinds, colours)
+    ax, colour_of = axes_or_new(ax, figsize=(7.5, 7)), _palette(kinds, colours)
     rows, columns = strongest(matrix, np.ones(len(names), bool), top, directed)
     values, arcs = matrix[rows, columns], list(map(_arc, points[rows], points[columns]))
     usual, norm = line_colours(values, limits)
@@ -166,17 +163,22 @@ def plot_circle(
     style |= {"va": "center", "rotation_mode": "anchor", "parse_math": False}
     for name, kind, angle, point in zip(names, kinds, angles, points, strict=True):
         span = angle - 0.45 * width, angle + 0.45 * width
-        ax.add_patch(Wedge((0, 0), 1 + _RING, *span, width=_RING, fc=palette.get(kind, NO_LOBE)))
+        ax.add_patch(Wedge((0, 0), 1 + _RING, *span, width=_RING, fc=colour_of.get(kind, NO_LOBE)))
         (x, y), is_left = (1 + 1.5 * _RING) * point, point[0] < 0
         ax.text(
-            x, y, name, rotation=angle + 180 * is_left, ha="right" if is_left else "left", **style
+            x,
+            y,
+            name,
+            rotation=angle + (180 if is_left else 0),
+            ha="right" if is_left else "left",
+            **style,
         )
     ax.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
     ax.set_axis_off()
-    if legend and palette:
-        keyed = [Patch(facecolor=colour) for colour in palette.values()]
+    if legend and colour_of:
+        keyed = [Patch(facecolor=colour) for colour in colour_of.values()]
         below: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, 0.02), "ncols": 3}
-        key = ax.legend(keyed, list(palette), frameon=False, fontsize=8, **below)
+        key = ax.legend(keyed, list(colour_of), frameon=False, fontsize=8, **below)
         for text in key.get_texts():
             text.set_parse_math(False)
     if label is not None:

@@ -8,7 +8,7 @@ from matplotlib.patches import Polygon
 
 from eegtorch._channels import region_of, side_of_region
 from eegtorch.anatomy import LOBES, centres_of, lobe_of, outline
-from eegtorch.report._page import COLOURS
+from eegtorch.report._style import COLOURS
 
 LOBE_COLOURS = dict(zip(LOBES, (COLOURS[k] for k in (0, 3, 5, 2, 4, 1)), strict=True))
 NO_LOBE = "#999999"

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from eegtorch._arrays import mean_of_known
 from eegtorch.data import Windows
 from eegtorch.functional import Band
 
@@ -25,7 +26,8 @@ class Levels(NamedTuple):
 N_LEVELS = len(Levels._fields)
 
 
-def band_levels(segments: Windows, bands: Sequence[Band], low_pass: float | None) -> Levels:
+def _densities(segments: Windows) -> tuple[np.ndarray, np.ndarray]:
+    """The frequencies, and (channels, frequencies) in µV²/Hz; NaN for a flat channel."""
     data, sfreq = segments.data, segments.sfreq
     length = min(round(_SECONDS * sfreq), data.shape[-1])
     taper = np.hanning(length + 2)[1:-1].astype(np.float32)
@@ -36,6 +38,23 @@ def band_levels(segments: Windows, bands: Sequence[Band], low_pass: float | None
         density[channel] = np.square(abs(scipy.fft.rfft(microvolts * taper))).mean(0)
     density /= sfreq * (taper @ taper) / 2
     density[np.ptp(data, axis=-1).max(0) == 0] = np.nan
+    return hz, density
+
+
+def spectrum_frequencies(sfreq: float, bands: Sequence[Band]) -> np.ndarray:
+    top = min(max(_HIGHEST_HZ, *(band.fmax for band in bands)), _OF_THE_RATE * sfreq)
+    return np.arange(_LOWEST_HZ, top + 1e-6, 1 / _SECONDS)
+
+
+def mean_spectrum(segments: Windows, bands: Sequence[Band]) -> np.ndarray:
+    """Over the channels, at the ``spectrum_frequencies``, whatever the segments' length."""
+    hz, density = _densities(segments)
+    return np.interp(spectrum_frequencies(segments.sfreq, bands), hz, mean_of_known(density))
+
+
+def band_levels(segments: Windows, bands: Sequence[Band], low_pass: float | None) -> Levels:
+    (hz, density), sfreq = _densities(segments), segments.sfreq
+    length = min(round(_SECONDS * sfreq), segments.data.shape[-1])
 
     def within(fmin: float, fmax: float) -> np.ndarray:
         half = sfreq / length / 2

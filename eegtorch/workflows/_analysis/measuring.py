@@ -448,9 +448,3 @@ def at_places(name: str, values: np.ndarray) -> np.ndarray:
     measure = MEASURES[name]
     places: Any = measure.places(values.shape[-1])
     return (values if measure.by_band else values[:, :1])[..., *places].reshape(len(values), -1)
-
-
-def mean_of_known(values: np.ndarray) -> np.ndarray:
-    """The mean along the first axis without NaN; NaN where there is nothing else."""
-    counts = (~np.isnan(values)).sum(0)
-    return np.where(counts > 0, np.nansum(values, 0) / np.maximum(counts, 1), np.nan)

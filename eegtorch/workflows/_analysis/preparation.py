@@ -31,7 +31,7 @@ from eegtorch.data import (
     sharing_filters,
     warn_of_caps,
 )
-from eegtorch.functional import MEASURES, Band
+from eegtorch.functional import FIT_RANGE, MEASURES, Band, checked_range
 from eegtorch.workflows._analysis.quality import QUALITY_TABLES, QualityAccount
 from eegtorch.workflows._analysis.segments import bytes_to_measure
 from eegtorch.workflows._shared.crew import Crew
@@ -44,6 +44,7 @@ from eegtorch.workflows._shared.inputs import (
 )
 from eegtorch.workflows._shared.notes import Notes
 from eegtorch.workflows._shared.output import Output
+from eegtorch.workflows._shared.quality import what_was_analysed
 from eegtorch.workflows._shared.regions import head_files, with_components
 from eegtorch.workflows._shared.rounds import Task
 from eegtorch.workflows._shared.shares import size_and_time_of_files
@@ -129,6 +130,7 @@ class Analysis:
         if out is None:
             unused("nothing is written without out", "overwrite", "title")
         names = [*products, *(f"{name}.csv" for name in QUALITY_TABLES), SKIPPED, "report.html"]
+        self._facts: dict[str, Any] = {}
         self._skipped: dict[str, InputError] = {}
         self.output = None if out is None else Output(out, names, overwrite).guard()
         self.corpus = corpus_of(source, reading, paired=paired)
@@ -201,7 +203,7 @@ class Analysis:
             self.windowing = replace(self.windowing, cues=self.windowing.cues or self.corpus.cues)
             check_windows(self.windowing.cues, self.corpus)
 
-    def warn_of_directions(self, measures: Sequence[str]) -> None:
+    def warn_of_filters(self, measures: Sequence[str], options: Mapping[str, Any]) -> None:
         steps = self.steps
         is_filtered = any((steps.sfreq, steps.notch, steps.fmin, steps.fmax))
         for name in measures:
@@ -211,6 +213,13 @@ class Analysis:
                 self.notes.add(
                     "Filtering and resampling can reverse the direction of Granger causality, PDC "
                     "and DTF; check it without those steps."
+                )
+        if any("fit_range" in MEASURES[name].options for name in measures):
+            low, high = checked_range("options.fit_range", options.get("fit_range", FIT_RANGE))
+            if (steps.fmin or 0) > low / 2 or (steps.fmax or np.inf) < 1.1 * high:
+                self.notes.add(
+                    f"The filters bend the spectrum within {low:g}-{high:g} Hz, where its "
+                    "aperiodic part is fitted. Set options.fit_range well inside their pass band."
                 )
 
     def use_regions(
@@ -263,6 +272,20 @@ class Analysis:
         windows = asdict(self.windowing) if self.windowing else {"duration": "whole recording"}
         return {"preprocessing": asdict(self.steps), "windows": windows}
 
+    def keep(
+        self,
+        account: QualityAccount,
+        ch_names: Sequence[str],
+        points: np.ndarray | None,
+        result: Mapping[str, Any],
+        **analysed: Any,
+    ) -> None:
+        """For run.json: what the Methods say of the data, and what no table of the result holds."""
+        facts = what_was_analysed(self.corpus, self.quality(account), self.notes)
+        facts |= {"channels": list(ch_names), "rates": sorted(account.rates), **analysed}
+        placed = None if points is None else np.where(np.isnan(points), None, points).tolist()  # type: ignore[call-overload]
+        self._facts = {"analysed": facts, "result": {**result, "positions": placed}}
+
     @contextmanager
     def published(self, **resolved: Any) -> Iterator[Path]:
         """A folder for the products. ``resolved`` are the settings that the analysis decided."""
@@ -276,7 +299,7 @@ class Analysis:
             resolved |= {"preprocess": self.steps, "windows": self.windowing, "device": self.device}
             entries = self.corpus.entries
             files = fingerprints(entries, self._source, head_files(self.steps, entries))
-            self.output.record(staging, files, resolved)
+            self.output.record(staging, files, resolved, **self._facts)
 
 
 def write_tables(folder: Path, tables: Mapping[str, pd.DataFrame | None]) -> None:

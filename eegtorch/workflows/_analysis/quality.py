@@ -26,9 +26,9 @@ _MOST_NAMED = 8
 _MEND = "preprocess.interpolate=true replaces them"
 _WARNINGS = {
     "marked_bad": f"Channels marked bad are left out; {_MEND}",
-    "dropouts": "These channels stand still for part of the time, which counts only in windows "
-    "that it fills",
-    "noisy": f"These channels are far louder than the rest, or unlike any other; {_MEND}",
+    "dropouts": "These channels are flat for part of the time, and are left out only of the "
+    "windows in which they are flat throughout",
+    "noisy": f"These channels are far larger than the rest, or correlate with no other; {_MEND}",
     "bridged": "These electrodes seem bridged, so their coupling is not the brain's",
 }
 _OTHER_LENGTH = 1.5
@@ -58,12 +58,14 @@ class QualityAccount:
         self._found: dict[_Key, tuple[Quality, float]] = {}
         self._excluded: dict[_Key, str] = {}
         self._measured_references: list[str] = []
+        self.rates: set[float] = set()
         self.amplitudes: set[Band] = set()  # of phase-amplitude coupling
 
     def add(self, entry: Entry, segments: Windows | None = None) -> list[str]:
         """Returns the channels to leave out."""
         quality, lost = quality_of(entry, self._steps)
         if segments is not None:
+            self.rates.add(segments.sfreq)
             dropped = spoilt_count(segments.dropped)
             lost = max(lost, dropped / (dropped + len(segments.data)))
             flat = np.array(segments.ch_names)[is_flat(segments).all(0)].tolist()
@@ -94,6 +96,7 @@ class QualityAccount:
         self._found |= other._found
         self._excluded |= other._excluded
         self._measured_references = self._measured_references or other._measured_references
+        self.rates |= other.rates
         self.amplitudes |= other.amplitudes
 
     def table(self, entries: Sequence[Entry], unreadable: Mapping[str, str]) -> pd.DataFrame:
@@ -147,9 +150,9 @@ class QualityAccount:
                 )
         if not steps.skew:
             name(
-                f"Sampling skew: the channels seem sampled up to {table['skew_ms'].max():.2g} ms "
-                "apart, which lagged measures take for coupling, most of all in beta and gamma. "
-                "preprocess.skew=auto removes it. It shows in",
+                "Sampling skew, or delays between channels: they seem sampled up to "
+                f"{table['skew_ms'].max():.2g} ms apart, which lagged measures take for coupling, "
+                "most of all in beta and gamma. preprocess.skew=auto removes it. It shows in",
                 files[table["skew_ms"].notna()].tolist(),
             )
 

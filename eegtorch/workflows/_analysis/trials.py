@@ -25,7 +25,7 @@ from eegtorch.functional import (
 )
 from eegtorch.workflows._analysis.segments import Segments, without_offset
 
-_FAR_FEWER, _FEWEST = 0.2, 2
+_FAR_FEWER, FEWEST_TRIALS = 0.2, 2
 _MOST_KEPT_BYTES = 2**29  # of coefficients
 
 
@@ -98,7 +98,7 @@ class Trials:
         if isinstance(self.count, str):
             check_choice("trials.count (or give a number)", self.count, ["equal", "all"])
         else:
-            check_count("trials.count", self.count, _FEWEST)
+            check_count("trials.count", self.count, FEWEST_TRIALS)
         if (span := self.baseline) is not None:
             is_pair = isinstance(span, Sequence) and len(span) == 2 and all(map(is_number, span))
             if not is_pair or span[0] >= span[1]:
@@ -115,7 +115,7 @@ class Trials:
     def _usable(self, counts: Sequence[int]) -> list[bool]:
         """One scrap of a cue would set the number for all."""
         least = {"all": 0, "equal": _FAR_FEWER * np.median(counts)}.get(str(self.count), self.count)
-        return [count >= max(float(least), _FEWEST) for count in counts]
+        return [count >= max(float(least), FEWEST_TRIALS) for count in counts]
 
     def _size(self, own: int, counts: Sequence[int]) -> int:
         """Of the sets in which ``own`` trials are measured, beside others of these ``counts``."""

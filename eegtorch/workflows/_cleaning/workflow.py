@@ -1,5 +1,6 @@
 """Clean raw recordings once, for all later analyses."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -36,7 +37,7 @@ from eegtorch.workflows._shared.inputs import (
 )
 from eegtorch.workflows._shared.notes import Notes
 from eegtorch.workflows._shared.output import QUALITY, Output
-from eegtorch.workflows._shared.quality import quality_table
+from eegtorch.workflows._shared.quality import quality_table, what_was_analysed
 from eegtorch.workflows._shared.rounds import Task
 from eegtorch.workflows._shared.slurm import was_requeued
 
@@ -178,6 +179,15 @@ def _quality(
     return with_whole_numbers(quality_table(corpus.entries, [rows[k] for k in sorted(rows)]))
 
 
+def _analysed(corpus: Corpus, quality: pd.DataFrame, notes: Notes) -> dict[str, Any]:
+    used = quality[quality["excluded"] == ""]
+    skipped = Counter(step for cell in used["skipped_steps"] for step in cell.split("; ") if step)
+    means = {
+        key: float(used[key].mean()) for key in ("channels_interpolated", "components_removed")
+    }
+    return what_was_analysed(corpus, quality, notes) | means | {"skipped_steps": skipped}
+
+
 def _cleaned(
     source: Any, reading: Group[Reading], how: Cleaning, output: Output, crew: Crew
 ) -> Path:
@@ -218,7 +228,11 @@ def _cleaned(
                 subtitle=" ".join(filter(None, [f"{corpus.name}.", corpus.credit])),
                 settings={"preprocessing": steps, "bad segments": segments},
             )
-            output.record(staging, fingerprints(corpus.entries, source), {"preprocess": steps})
+            files, analysed = (
+                fingerprints(corpus.entries, source),
+                _analysed(corpus, quality, notes),
+            )
+            output.record(staging, files, {"preprocess": steps}, analysed=analysed)
         is_over = True
     finally:
         store.close(keep_work=not is_over)

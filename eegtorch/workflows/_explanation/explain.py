@@ -5,12 +5,14 @@ import logging
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from eegtorch._checks import check_number, check_switch
 from eegtorch._csv import write_csv
 from eegtorch._errors import InputError
 from eegtorch._settings import tracked, unused
 from eegtorch._wording import LOG
-from eegtorch.data import Reading
+from eegtorch.data import Corpus, Reading
 from eegtorch.models import TrainedModel, load
 from eegtorch.report import Evidence, write_evidence_report
 from eegtorch.workflows._explanation.explainer import Explainer
@@ -18,6 +20,7 @@ from eegtorch.workflows._explanation.subjects import Recordings, chosen_entries,
 from eegtorch.workflows._shared.inputs import Group, fingerprints
 from eegtorch.workflows._shared.model_input import ModelInput
 from eegtorch.workflows._shared.output import Output
+from eegtorch.workflows._shared.quality import quality_row, what_was_analysed
 from eegtorch.workflows._shared.training_data import Familiarity
 
 # The result's tables, by their files.
@@ -150,7 +153,15 @@ def explain(
                 staging / "report.html", evidence, trained.spec.architecture, trained.target
             )
             inputs = fingerprints([*entries, *references, *compared], source, model)
-            output.record(staging, inputs, model_input.resolved)
+            used = tuple(entries[place] for place in chosen)
+            quality = pd.DataFrame([quality_row(entry, 0.0) for entry in used])
+            analysed = what_was_analysed(Corpus(used), quality, evidence.notes)
+            facts = {
+                "model": trained.spec.architecture,
+                "target": trained.target,
+                "baselines": evidence.explained["baseline"].unique().tolist(),
+            }
+            output.record(staging, inputs, model_input.resolved, analysed=analysed, result=facts)
     if not LOG.isEnabledFor(logging.INFO):  # A command prints the notes itself.
         for note in evidence.notes:
             LOG.warning("%s", note)

@@ -9,20 +9,30 @@ from pathlib import Path
 from typing import Any, Self
 from uuid import uuid4
 
+from eegtorch import report
 from eegtorch._errors import InputError
-from eegtorch._files import remove, write_json
+from eegtorch._files import FIGURES, is_as_written, remove, write_json, write_stamped
 from eegtorch._locks import clear_stale_scratch, locked
 from eegtorch._provenance import write_run
 from eegtorch._settings import current_run
 from eegtorch._wording import LOG
 
-QUALITY = "quality.csv"
+QUALITY: str = "quality.csv"
+_REPORT, _METHODS = "report.html", "methods.md"
 _STAGING, _REPLACED, _ARRIVING = ".partial", ".replaced", ".arriving"
 
 
 def _discard(folder: Path) -> None:
     """NFS keeps a deleted file that is still open as .nfsXXXX, and with it the folder."""
     shutil.rmtree(folder, ignore_errors=True)
+
+
+def _move(path: Path, place: Path) -> None:
+    place.parent.mkdir(exist_ok=True)
+    if path.suffix == ".svg":  # Their folder may be a link to another disk.
+        shutil.move(path, place)
+    else:
+        path.rename(place)
 
 
 class Output:
@@ -81,7 +91,7 @@ class Output:
         settings: Mapping[str, Any],
         **facts: Any,
     ) -> None:
-        """Write run.json. ``settings`` are those that the run has resolved."""
+        """Write run.json and, beside a report, methods.md. ``settings`` are the resolved ones."""
         run = current_run()
         assert run is not None
         run.settings |= settings
@@ -89,7 +99,9 @@ class Output:
         for name in ("corpus", "source"):
             if isinstance(run.settings.get(name), Mapping):
                 run.settings["data"] = run.settings.pop(name)
-        write_run(run, self.folder, staging, **facts, inputs=inputs)
+        record = write_run(run, self.folder, staging, **facts, inputs=inputs)
+        if staging and _REPORT in self.products:
+            write_stamped(report.methods_text(record), staging / _METHODS)
 
     def resumes(
         self, stamp: Path, settings: Mapping[str, Any], migrate: Callable[[Any], Any] = dict
@@ -134,19 +146,40 @@ class Output:
             self._undo_publishing()
             _discard(staging)
 
+    def _for_the_paper(self, staging: Path) -> tuple[list[str], dict[str, str]]:
+        """The earlier figures and Methods that go, and where each new one arrives.
+
+        Users edit these, and keep their own beside them. So only what is as we wrote it goes.
+        """
+        out, arriving = self.folder, {}
+        earlier = [*out.glob("methods*.md"), *out.glob(f"{FIGURES}*/*.svg")]
+        leaving = [path.relative_to(out).as_posix() for path in earlier if is_as_written(path)]
+        for path in [*staging.glob(_METHODS), *sorted(staging.glob(f"{FIGURES}/*"))]:
+            place = wanted = path.relative_to(staging)
+            if (out / FIGURES).is_file() and wanted.parent.name:
+                place = Path(f"{FIGURES}.eegtorch", wanted.name)
+            while os.path.lexists(out / place) and place.as_posix() not in leaving:
+                place = place.with_suffix(f".eegtorch{place.suffix}")
+            if place.name != wanted.name:
+                LOG.warning("%s is yours or edited, so this run's is %s.", out / wanted, place.name)
+            arriving[place.as_posix()] = wanted.as_posix()
+        return leaving, arriving
+
     def _publish(self, staging: Path) -> None:
         """All old products leave before a new one arrives, so that the folder never holds both."""
         out, replaced = self.folder, self.folder / _REPLACED
-        made = sorted(path.name for path in staging.iterdir() if not path.name.startswith("."))
+        leaving, arriving = self._for_the_paper(staging) if _REPORT in self.products else ([], {})
+        made = sorted(path.name for path in staging.glob("[!.]*"))
+        made = [name for name in made if name not in (FIGURES, _METHODS)]
         names = list(dict.fromkeys([*self.products, *made]))
+        arriving |= {name: name for name in reversed(names) if name in made}
         replaced.mkdir(exist_ok=True)
-        for name in names:
+        for name in [*names, *leaving]:
             if os.path.lexists(out / name):
-                (out / name).rename(replaced / name)
-        write_json(made, replaced / _ARRIVING)
-        for name in reversed(names):
-            if name in made:
-                (staging / name).rename(out / name)
+                _move(out / name, replaced / name)
+        write_json(list(arriving), replaced / _ARRIVING)
+        for place, name in arriving.items():
+            _move(staging / name, out / place)
         replaced.rename(staging / f".{uuid4().hex}")
 
     def _undo_publishing(self) -> None:
@@ -154,12 +187,16 @@ class Output:
         if not (replaced := self.folder / _REPLACED).is_dir():
             return
         if (arriving := replaced / _ARRIVING).exists():
-            for name in json.loads(arriving.read_bytes()):
-                remove(self.folder / Path(name).name)
+            for name in map(Path, json.loads(arriving.read_bytes())):
+                is_figure = name.parent.name.startswith(FIGURES)
+                remove(self.folder.joinpath(*name.parts[-2 if is_figure else -1 :]))
             arriving.unlink()
         for path in sorted(replaced.glob("[!.]*")):
-            path.rename(self.folder / path.name)
+            for moved in sorted(path.iterdir()) if path.name.startswith(FIGURES) else [path]:
+                _move(moved, self.folder / moved.relative_to(replaced))
         _discard(replaced)
+        with suppress(OSError):  # if it is empty
+            (self.folder / FIGURES).rmdir()
 
     def _tidy(self) -> None:
         """Leave no empty folder where there was none."""

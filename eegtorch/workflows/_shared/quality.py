@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from eegtorch._wording import by_reason
-from eegtorch.data import PAST_THE_END, Entry, Quality, StoredWindows, WindowSet
+from eegtorch.data import PAST_THE_END, Corpus, Entry, Quality, StoredWindows, WindowSet
 
 
 def quality_row(entry: Entry, lost: float, excluded: str = "") -> dict[str, Any]:
@@ -22,6 +22,23 @@ def quality_table(entries: Sequence[Entry], rows: Sequence[dict[str, Any]]) -> p
         table.insert(2, "start", np.array([entry.start for entry in entries], float))
         table.insert(3, "stop", np.array([entry.stop for entry in entries], float))
     return table
+
+
+def what_was_analysed(
+    corpus: Corpus, quality: pd.DataFrame, notes: Sequence[str]
+) -> dict[str, Any]:
+    """For run.json, and so for the Methods."""
+    used, excluded = quality[quality["excluded"] == ""], quality[quality["excluded"] != ""]
+    reasons = excluded[["file", "subject", "excluded"]].rename(columns={"excluded": "reason"})
+    return {
+        "simulated": corpus.simulated,
+        "credit": corpus.credit,
+        "subjects": used["subject"].nunique(),
+        "recordings": used["file"].nunique(),
+        "excluded": reasons.to_dict("records"),
+        "lost": float(used["lost"].fillna(0).mean()),
+        "notes": list(notes),
+    }
 
 
 def flaw_cells(found: Quality) -> dict[str, Any]:

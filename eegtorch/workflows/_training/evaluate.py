@@ -17,14 +17,19 @@ from eegtorch._settings import tracked, unused
 from eegtorch._wording import LOG, counted, listed
 from eegtorch.data import Reading, WindowSet
 from eegtorch.models import Network, TrainedModel, load
-from eegtorch.report import write_evaluation_report
+from eegtorch.report import Metrics, write_evaluation_report
 from eegtorch.workflows._shared.inputs import Group, fingerprints
 from eegtorch.workflows._shared.output import QUALITY, Output
 from eegtorch.workflows._shared.predictions import positive_class
 from eegtorch.workflows._shared.quality import quality_of_windows
 from eegtorch.workflows._shared.training_data import Familiarity, seen_in_training
 from eegtorch.workflows._training.fit import Fitter
-from eegtorch.workflows._training.labelled import data_notes, describe_data, load_labelled
+from eegtorch.workflows._training.labelled import (
+    data_notes,
+    describe_data,
+    describe_windows,
+    load_labelled,
+)
 from eegtorch.workflows._training.learner import HeldOut, Learner
 from eegtorch.workflows._training.logs import Logs
 from eegtorch.workflows._training.new_data import corpus_for, learners_of, pipeline_for
@@ -40,10 +45,9 @@ from eegtorch.workflows._training.scoring.held_out import (
     weak_score_notes,
 )
 from eegtorch.workflows._training.settings import Fitting
-from eegtorch.workflows._training.target import Classes, target_of
+from eegtorch.workflows._training.target import target_of
 
 _PRODUCTS = ("metrics.json", "report.html", "predictions.csv", "subjects.csv", QUALITY)
-_ROC_POINTS = 200
 
 
 def _predictions(
@@ -60,27 +64,6 @@ def _predictions(
             tables[store.name] = held_out_table(table, HeldOut([rows], [outputs]), target)
             tables[store.name]["calibrated"] = store.calibrated & np.isin(rows, usable)
     return tables
-
-
-def _roc_curves(units: pd.DataFrame, target: Classes, positive: str | None) -> dict[str, Any]:
-    """Of the positive class, or of each against the rest."""
-    from sklearn.metrics import auc, roc_curve
-
-    curves = {}
-    for name, column in zip(target.names, target.columns, strict=True):
-        is_case = units["label"] == name
-        if positive in (None, name) and 0 < is_case.sum() < len(units):
-            false, true, _ = roc_curve(is_case, units[column])
-            kept = np.unique(np.linspace(0, len(false) - 1, _ROC_POINTS).round().astype(int))
-            is_named = units["prediction"] == name
-            curves[name] = {
-                "auc": float(auc(false, true)),
-                "sensitivity": float(is_named[is_case].mean()),
-                "specificity": float(1 - is_named[~is_case].mean()),
-                "false_positive_rate": false[kept].tolist(),
-                "true_positive_rate": true[kept].tolist(),
-            }
-    return curves
 
 
 def _overlap_notes(model: TrainedModel, by_samples: list[str], by_name: list[str]) -> list[str]:
@@ -144,7 +127,7 @@ def evaluate(
     reading: Group[Reading] = None,
     device: str = "auto",
     overwrite: bool = False,
-) -> dict[str, Any]:
+) -> Metrics:
     """Score a trained model on labelled recordings, and write a report. The model stays as it is.
 
     Parameters
@@ -174,9 +157,9 @@ def evaluate(
 
     Returns
     -------
-    dict
+    Metrics
         The content of ``metrics.json``, with the scores under the keys of :func:`train`. It adds
-        ``roc`` for classes; ``unfamiliar_subjects``; ``training_subjects``, those with a recording
+        ``unfamiliar_subjects``; ``training_subjects``, those with a recording
         that the model was trained on or with the name of one who had; and ``new_subjects``, the
         scores without them.
 
@@ -219,9 +202,7 @@ def evaluate(
                 trials, table, goal, *variants.values()
             )
         units = pooled(predictions, metrics["unit"], goal)
-        metrics |= metrics[name][f"by_{metrics['unit']}"] | further_scores(units, goal)
-        if isinstance(goal, Classes):
-            metrics["roc"] = _roc_curves(units, goal, positive)
+        metrics |= metrics[name][f"by_{metrics['unit']}"] | further_scores(units, goal, positive)
 
         familiarity = Familiarity(trained, pipeline.preprocessing)
         predictions["unfamiliar"] = _unfamiliar(familiarity, windows)
@@ -255,9 +236,8 @@ def evaluate(
         }
         write_json(metrics, staging / "metrics.json")
         write_csv(quality_of_windows(corpus.entries, windows), staging / QUALITY)
-        write_csv(
-            predictions.drop(columns=["entry", "fold", "repeat"]), staging / "predictions.csv"
-        )
+        predictions = predictions.drop(columns=["entry", "fold", "repeat"])
+        write_csv(predictions, staging / "predictions.csv")
         write_csv(subjects, staging / "subjects.csv")
         write_evaluation_report(staging / "report.html", metrics, units, subjects)
         resolved = {
@@ -267,8 +247,18 @@ def evaluate(
             "target": corpus.target,
             "device": fitter.device,
         }
-        output.record(staging, fingerprints(corpus.entries, source, model), resolved)
+        facts = {
+            "model": metrics["model"],
+            "unit": metrics["unit"],
+            "aligned_by": (trained.aligned_by or "subject") if "calibrated" in variants else None,
+            "training_subjects": len(metrics["training_subjects"]),
+        }
+        files, analysed = (
+            fingerprints(corpus.entries, source, model),
+            describe_windows(corpus, windows, notes),
+        )
+        output.record(staging, files, resolved, analysed=analysed, result=facts)
     if not LOG.isEnabledFor(logging.INFO):  # A command prints the notes itself.
         for note in alarms:
             LOG.warning("%s", note)
-    return metrics
+    return Metrics(metrics, predictions)

@@ -17,7 +17,7 @@ from eegtorch._settings import either, is_given, tracked, unused
 from eegtorch._wording import LOG
 from eegtorch.data import Reading
 from eegtorch.models import Network, TrainedModel, load, save
-from eegtorch.report import write_transfer_report
+from eegtorch.report import Metrics, write_transfer_report
 from eegtorch.workflows._shared.inputs import Group, as_group, fingerprints
 from eegtorch.workflows._shared.output import QUALITY, Output
 from eegtorch.workflows._shared.presets import preset
@@ -25,7 +25,12 @@ from eegtorch.workflows._shared.quality import quality_of_windows
 from eegtorch.workflows._shared.trainer import hardware_of, make_trainer
 from eegtorch.workflows._shared.training_data import describe_training
 from eegtorch.workflows._training.fit import Fitter, is_joint
-from eegtorch.workflows._training.labelled import data_notes, describe_data, load_labelled
+from eegtorch.workflows._training.labelled import (
+    data_notes,
+    describe_data,
+    describe_windows,
+    load_labelled,
+)
 from eegtorch.workflows._training.learner import Learner
 from eegtorch.workflows._training.logs import Logs
 from eegtorch.workflows._training.loop import check_loss, settled_loop, warn_of_watchers
@@ -102,7 +107,7 @@ def finetune(
     skew: Any = None,
     seed: int = 0,
     overwrite: bool = False,
-) -> dict[str, Any]:
+) -> Metrics:
     """Adapt a trained model to a new person or headset, and measure how many trials that takes.
 
     Channels are matched by name and the rate is resampled. For the scores, each subject's last
@@ -139,7 +144,7 @@ def finetune(
 
     Returns
     -------
-    dict
+    Metrics
         The content of ``metrics.json``: ``chance``, ``data``, ``notes`` and ``curve``. That has a
         dict for each ``subject``, ``model`` (calibrated or not) and number of ``trials``, with its
         ``balanced_accuracy`` or ``r2`` and its ``test_windows``; it is empty if each subject has
@@ -210,7 +215,7 @@ def finetune(
         note = _NOTE.format("" if source.target else " of every class")
         if not points:
             note = "No subject has enough labelled windows to measure a score."
-        metrics = {
+        metrics: dict[str, Any] = {
             "headline": learner.target.key,
             "chance": 0.0 if source.target else 1 / len(corpus.classes),
             "curve": points,
@@ -230,5 +235,12 @@ def finetune(
             "preprocess": pipeline.preprocessing,
             "windows": pipeline.windowing,
         }
-        output.record(staging, fingerprints(corpus.entries, given, model), resolved)
-    return metrics
+        counts = sorted({point["trials"] for point in points} - {0})
+        output.record(
+            staging,
+            fingerprints(corpus.entries, given, model),
+            resolved,
+            analysed=describe_windows(corpus, windows, metrics["notes"]),
+            result={"model": source.spec.architecture, "trials": counts},
+        )
+    return Metrics(metrics)

@@ -1,5 +1,6 @@
 """Load a labelled corpus for training, and say what it holds."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +23,11 @@ from eegtorch.data import (
     warn_of_caps,
 )
 from eegtorch.workflows._shared.progress import progress_bar
-from eegtorch.workflows._shared.quality import dropped_by_entry
+from eegtorch.workflows._shared.quality import (
+    dropped_by_entry,
+    quality_of_windows,
+    what_was_analysed,
+)
 
 
 def _emptied_by_threshold(windows: WindowSet) -> str:
@@ -99,6 +104,15 @@ def describe_data(corpus: Corpus, windows: WindowSet) -> dict[str, Any]:
         "windows_by_class": {name: int((table["label"] == name).sum()) for name in classes},
         "dropped_windows": windows.dropped,
     }
+
+
+def describe_windows(corpus: Corpus, windows: WindowSet, notes: Sequence[str]) -> dict[str, Any]:
+    """For run.json."""
+    facts = what_was_analysed(corpus, quality_of_windows(corpus.entries, windows), notes)
+    facts |= {"windows": len(windows), "dropped_windows": windows.dropped}
+    if corpus.target is None and corpus.label_level == "subject":
+        facts["groups"] = windows.table.groupby("label")["subject"].nunique().to_dict()
+    return facts
 
 
 def _dead_channels(windows: WindowSet) -> list[str]:

@@ -30,7 +30,7 @@ from eegtorch.data import (
     shuffled_labels,
 )
 from eegtorch.models import ARCHITECTURES, TrainedModel, save
-from eegtorch.report import write_training_report
+from eegtorch.report import Explanation, Metrics, write_training_report
 from eegtorch.workflows._shared.inputs import Group, as_group, check_windows, fingerprints
 from eegtorch.workflows._shared.output import QUALITY, Output
 from eegtorch.workflows._shared.predictions import positive_class
@@ -55,6 +55,7 @@ from eegtorch.workflows._training.fit import Fitter, is_joint
 from eegtorch.workflows._training.labelled import (
     data_notes,
     describe_data,
+    describe_windows,
     groups_of,
     load_labelled,
     scale_notes,
@@ -118,25 +119,45 @@ def _announce(fitter: Fitter, devices: int) -> None:
         )
 
 
+def _as_stored(predictions: pd.DataFrame) -> pd.DataFrame:
+    internal = ["entry"] if predictions["repeat"].max() > 1 else ["entry", "repeat"]
+    return predictions.drop(columns=internal).reset_index(drop=True)
+
+
 def _write_results(
     folder: Path,
     model: TrainedModel,
     metrics: Mapping[str, Any],
     predictions: pd.DataFrame | None,
     windows: WindowSet,
-) -> None:
+) -> Explanation:
     save(model, folder / "model")
     write_json(metrics, folder / "metrics.json")
     units, target = None, target_of(model.spec)
     if predictions is not None:
-        internal = ["entry"] if len(metrics["repeats"]) > 1 else ["entry", "repeat"]
-        write_csv(predictions.drop(columns=internal), folder / "cv_predictions.csv")
+        write_csv(_as_stored(predictions), folder / "cv_predictions.csv")
         units = pooled(predictions.assign(repeat=1), metrics["unit"], target).drop(columns="repeat")
         if metrics["unit"] == "subject":
             write_csv(units, folder / "cv_subjects.csv")
     network = model.calibrated or model.uncalibrated
     explanation = explain(network, windows, predictions, model.label_level)
     write_training_report(folder / "report.html", metrics, units, explanation)
+    return explanation
+
+
+def _what_ran(metrics: Mapping[str, Any], bands: pd.DataFrame, mirrored: bool) -> dict[str, Any]:
+    """For run.json: what the Methods need beside the settings."""
+    return {
+        "classes": metrics["classes"],
+        "unit": metrics["unit"],
+        "bands": bands.iloc[:, :3].to_numpy().tolist(),
+        "mirrored": mirrored,
+        "temperature": any(value != 1 for value in metrics["temperature"].values()),
+        "folds": len(metrics["folds"]),
+        "repeats": len(metrics.get("repeats", ())),
+        "controls": [name for name, own in metrics["controls"].items() if own["possible"]],
+        "ablations": metrics["ablations"]["windows"] if metrics["ablations"] else 0,
+    }
 
 
 def _temperatures(model: TrainedModel) -> dict[str, float]:
@@ -189,7 +210,7 @@ def train(
     cache_limit_gb: float | None = None,
     overwrite: bool = False,
     resume: bool = False,
-) -> dict[str, Any]:
+) -> Metrics:
     """Cross-validate a model, fit the final one on all subjects, and write a report.
 
     Each group of settings is an object, or a mapping with the keys of the command. A mapping
@@ -250,8 +271,8 @@ def train(
     covariates : sequence of str, optional
         Columns of the manifest, such as ``["age", "sex"]``; by default the data set's.
     ablations : int
-        On about this many held-out windows, each band, scalp region and stretch of time is taken
-        away in turn; 0 for none.
+        On about this many held-out windows, each band, scalp region and time span is ablated in
+        turn; 0 for none.
     cache, cache_limit_gb : optional
         As in :func:`eegtorch.data.load_windows`.
     overwrite : bool
@@ -262,10 +283,11 @@ def train(
 
     Returns
     -------
-    dict
-        The content of ``metrics.json``. It has the held-out ``balanced_accuracy`` from 0 to 1, its
-        95% ``balanced_accuracy_interval`` over subjects, ``chance``, the scores in full under
-        ``calibrated`` and ``uncalibrated``, ``folds``, ``controls``, ``ablations``, ``notes``,
+    Metrics
+        The content of ``metrics.json``, as a dict that plots itself. It has the held-out
+        ``balanced_accuracy`` from 0 to 1, its 95% ``balanced_accuracy_interval`` over subjects,
+        ``chance``, the scores in full under ``calibrated`` and ``uncalibrated``, ``folds``,
+        ``roc``, ``controls``, ``ablations``, ``notes``,
         ``calibration_curve``, ``temperature``, ``settings`` and ``learning_curves``. For a
         ``target`` the scores are those of :func:`eegtorch.stats.regression_scores`, and
         ``within_groups``.
@@ -400,7 +422,7 @@ def train(
             "learning_curves": curves,  # the bulk goes last
         }
         if staging:
-            _write_results(staging, trained, metrics, predictions, windows)
+            explanation = _write_results(staging, trained, metrics, predictions, windows)
             write_csv(quality_of_windows(corpus.entries, windows), staging / QUALITY)
             resolved = {
                 **{key: settings[key] for key in ("model", "fit")},
@@ -414,8 +436,15 @@ def train(
                 "covariates": confounds and confounds[0],
             }
             files = [*recordings, *fingerprints([], inputs.source)]
-            output.record(staging, files, resolved, fits=_schedules(learners, table, folds))
+            output.record(
+                staging,
+                files,
+                resolved,
+                fits=_schedules(learners, table, folds),
+                analysed=describe_windows(corpus, windows, metrics["notes"]),
+                result=_what_ran(metrics, explanation.bands, bool(summaries.mirrored)),
+            )
     if main and not LOG.isEnabledFor(logging.INFO):  # A command prints the notes itself.
         for note in (*alarms, *loading):
             LOG.warning("%s", note)
-    return metrics
+    return Metrics(metrics, None if predictions is None else _as_stored(predictions))

@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from string import ascii_lowercase
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -93,6 +94,13 @@ class Design:
             if self.by_score
             else self.sides
         )
+
+    @property
+    def ends(self) -> list[str]:
+        """Of the names of each side's columns."""
+        if self.by_score:
+            return [""]
+        return [f"_{letter}" for letter in ascii_lowercase[: len(self.sides)]]
 
     @property
     def test_name(self) -> str:
@@ -235,7 +243,7 @@ def make_design(
         if len(sides) > 2:
             remedy += f" Of the {contrast.by}s: {', '.join(sides)}, contrast=[A,B] chooses two."
         raise InputError(
-            f"A test needs {fewest} subjects on each side, but "
+            f"A test needs {fewest} subjects in each group, but "
             f"{'; '.join(problems) or 'none is left'}. {exclusions or remedy}"
         )
     notes.name(f"Not tested, for having fewer than {fewest} subjects", problems)

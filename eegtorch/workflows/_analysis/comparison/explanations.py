@@ -84,7 +84,7 @@ def warn_of_explanations(
             f"Power, signal-to-noise or peak width differs too at {len(doubtful):,} of the "
             f"{counted(len(findings), 'finding')} of coupling, and that alone changes these "
             f"measures: {_features(doubtful)}. Of those, {doubtful['survives'].sum():,} survive "
-            "allowing for that; see also_differs and survives in the tables."
+            "adjusting for that; see the columns also_differs and survives in tests.csv."
         )
     if not study.debias:
         left = (findings["p_debiased"] <= study.alpha).sum()

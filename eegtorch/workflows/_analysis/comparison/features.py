@@ -10,6 +10,7 @@ import pandas as pd
 import scipy
 import torch
 
+from eegtorch._arrays import mean_of_known
 from eegtorch._errors import InputError
 from eegtorch.data import ChannelMap, Preprocessing
 from eegtorch.functional import MEASURES, Band, resolve_bands, segment_length
@@ -21,7 +22,6 @@ from eegtorch.workflows._analysis.measuring import (
     MICROVOLTS,
     at_places,
     by_chance,
-    mean_of_known,
     measured,
     named_bands,
     of_pairs,
@@ -164,9 +164,9 @@ class Features:
         )
         if name in self.of_pairs:
             table = self._with_sensors(table, measure.directed)
-        prefix = (
-            "relative " * (name == "relative_power") if measure.is_power else f"{measure.label} "
-        )
+        prefix = f"{measure.label} "
+        if measure.is_power:
+            prefix = "relative " if name == "relative_power" else ""
         table.insert(2, "feature", prefix + table["band"])
         a, b = (names.get_indexer(table[key]) for key in ("channel", "channel_2"))
         regions = hemispheres(self.ch_names)[a, np.where(b < 0, a, b)]
@@ -190,29 +190,43 @@ class Features:
     def referenced(self, common: Segments) -> Segments:
         return _referenced(common, self.reference) if self.reference else common
 
-    def _means(self, found: Mapping[str, np.ndarray], flat: np.ndarray, across: bool) -> np.ndarray:
-        """Over the segments. What involves a ``flat`` channel is left out, or NaN."""
+    def _by_segment(
+        self, values: Mapping[str, np.ndarray], flat: np.ndarray, across: bool
+    ) -> np.ndarray:
+        """(segments, features). What involves a ``flat`` channel is NaN."""
         parts = []
         for name, size in self._sizes.items():
-            values = at_places(name, found[name]) if name in found else np.full((1, size), np.nan)
-            parts.append(np.broadcast_to(values, (len(flat), size)))
+            part = at_places(name, values[name]) if name in values else np.full((1, size), np.nan)
+            parts.append(np.broadcast_to(part, (len(flat), size)))
         # The last column stands for no channel. Across trials, one flat one would bias the rest.
         flat = np.pad(flat, ((0, 0), (0, 1)))
         flat = flat | flat.any(0) if across else flat
-        values = np.where(flat[:, self._ends].any(1), np.nan, np.hstack(parts, dtype=float))
-        return mean_of_known(values)[self._order]
+        return np.where(flat[:, self._ends].any(1), np.nan, np.hstack(parts, dtype=float))
 
     def of(
-        self, common: Segments, n_per_seg: int | None, device: torch.device, sets: TrialSets | None
+        self,
+        common: Segments,
+        n_per_seg: int | None,
+        device: torch.device,
+        sets: TrialSets | None,
+        parts: Sequence[slice] = (slice(None),),
     ) -> tuple[np.ndarray, list[dict[str, np.ndarray]]]:
-        """The measured values and each draw of their floors; and those floors by segment."""
+        """(parts, the value and each draw of its floor, features); and those floors by segment.
+
+        Each of the ``parts`` is a mean over those segments.
+        """
+
+        def means(values: Mapping[str, np.ndarray], flat: np.ndarray) -> np.ndarray:
+            table = self._by_segment(values, flat, bool(sets))
+            return np.stack([mean_of_known(table[rows]) for rows in parts])[:, self._order]
+
         segments, names = self.referenced(common), self.study.measures
         options, flat = self.options(segments, n_per_seg), is_flat(common)
         whole_head = [name for name in names if MEASURES[name].kind == "head"]
         others = [name for name in names if name not in whole_head]
-        found = measured(segments, self.bands, others, options, device, sets)
-        found |= measured(common, self.bands, whole_head, options, device)
-        means, floors = [self._means(found, flat, bool(sets))], []
+        values = measured(segments, self.bands, others, options, device, sets)
+        values |= measured(common, self.bands, whole_head, options, device)
+        drawn, floors = [means(values, flat)], []
         can_swing = not sets and segments.duration >= SECONDS_TO_SWING
         of_lag = [name for name in others if can_swing and name in SWUNG_SCALES]
         rest = [name for name in others if name not in of_lag]
@@ -222,14 +236,13 @@ class Features:
             floor |= by_chance(segments, self.bands, rest, options, device, seed, sets)
             floor |= by_chance(common, self.bands, whole_head, options, device, seed)
             floors.append(floor)
-            mean = self._means(floor, flat, bool(sets))
+            mean = means(floor, flat)
             # A channel that is flat only at times has moved along with its signal, unless swung.
             if flat.any():
-                moved = is_flat(decoupled(common, seed, bool(sets)))
-                apart = self._means(floor, moved, bool(sets))
+                apart = means(floor, is_flat(decoupled(common, seed, bool(sets))))
                 mean = np.where(self.index["measure"].isin(of_lag), mean, apart)
-            means.append(mean)
-        return np.stack(means), floors
+            drawn.append(mean)
+        return np.stack(drawn, 1), floors
 
     def levels(self, common: Segments, low_pass: float | None) -> np.ndarray:
         """(levels, features): the fields of ``Levels`` in their bands and channels."""

@@ -5,6 +5,7 @@ import pandas as pd
 import torch
 
 from eegtorch import stats
+from eegtorch._arrays import mean_of_known
 from eegtorch._errors import InputError
 from eegtorch.functional import GRAPH_MEASURES, MEASURES, proportional_threshold
 from eegtorch.workflows._analysis.comparison.bias import DRAWS, Values, debiased, rebiased
@@ -30,7 +31,7 @@ def _at_one_floor(name: str, drawn: np.ndarray) -> np.ndarray:
     A graph needs weights above 0. The second floor's graph holds what noise alone does to it.
     """
     measure = MEASURES[name]
-    floor = measure.neutral if measure.signed else float(np.nanmean(drawn[1:]))
+    floor = measure.neutral if measure.signed else float(mean_of_known(drawn[1:].ravel()))
     return rebiased(name, debiased(name, drawn[[0, 2]], drawn[1]), floor)
 
 
@@ -41,9 +42,12 @@ def graph_values(
     ch_names: list[str],
     of_pairs: list[str],
     study: Study,
-    notes: Notes,
+    notes: Notes | None,
 ) -> tuple[pd.DataFrame, Values]:
-    """Of ``(values and floors, ..., features)``. As size counts, all have the same channels."""
+    """Of ``(values and floors, ..., features)``. As size counts, all have the same channels.
+
+    What was not measured at all, such as a session that a subject lacks, stays NaN.
+    """
     rows, columns = [], []
     edges = index[index["measure"].isin(of_pairs) & (index["channel_2"] != "")]
     for (name, band), pairs in edges.groupby(["measure", "band"], sort=False):
@@ -51,8 +55,10 @@ def graph_values(
         layers = np.concatenate([values[:2], _at_one_floor(str(name), values)])
         weights = _weights(str(name), layers, len(ch_names))
         lacking = np.isnan(weights[0]).sum(-1) == len(ch_names) - 1
-        kept = ~lacking.reshape(-1, len(ch_names)).any(0)
-        notes.name("Graphs leave out what any subject lacks", np.array(ch_names)[~kept])
+        is_absent = lacking.all(-1)
+        kept = ~lacking[~is_absent].any(0)
+        if notes is not None:
+            notes.name("Graphs leave out what any subject lacks", np.array(ch_names)[~kept])
         if kept.sum() < _FEWEST_NODES:
             raise InputError(
                 f"graphs needs {_FEWEST_NODES} channels that are sound in all subjects; try "
@@ -67,7 +73,8 @@ def graph_values(
             rows.append({"measure": f"{name} {kind}", "band": band, "feature": feature})
             measured, floor, even, chance = (GRAPH_MEASURES[kind](g).numpy() for g in graphs)
             excess = np.repeat((even - chance)[None], DRAWS, 0)
-            columns.append(Values(measured, floor, excess, of_head).packed())
+            packed = Values(measured, floor, excess, of_head).packed()
+            columns.append(np.where(is_absent, np.nan, packed))
     table = pd.DataFrame(rows)
     order = table.groupby("measure", sort=False).ngroup().argsort(kind="stable")
     return table.iloc[order], Values.unpacked(np.stack(columns, -1)[..., order])

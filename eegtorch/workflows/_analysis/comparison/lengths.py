@@ -25,6 +25,7 @@ class Stock(NamedTuple):
     segments: int
     length: int
     is_cued: bool
+    session: str = ""
 
 
 class Share(NamedTuple):
@@ -118,11 +119,12 @@ def _said(stocks: Sequence[Stock], shares: Sequence[Share], sfreq: float, applie
         )
         done.append(f"all are cut into segments of {length / sfreq:.4g} s")
     if used < sum(_pieces(stock, length) for stock in stocks):
-        found.append("The sides differ in the length of their signal")
-        done.append("each side keeps as many segments as the others")
+        found.append("The groups or conditions differ in the length of their signal")
+        done.append("each keeps as many segments as the others")
     if not found:
         return ""
-    where = f" in {stocks[0].cell.condition}" * bool(stocks[0].cell.condition)
+    condition = stocks[0].cell.condition
+    where = f" in {condition}" if condition else ""
     if not applied:
         return f"{found[0]}{where}. With equal_lengths=false, that alone can give a small p."
     share = used * length / sum(stock.segments * stock.length for stock in stocks)

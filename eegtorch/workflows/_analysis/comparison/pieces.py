@@ -1,6 +1,7 @@
 """What :func:`compare` does with one recording, whichever process does it."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from itertools import groupby
@@ -11,18 +12,20 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from eegtorch.data import Copies, Entry, Preprocessing, Windowing
+from eegtorch._errors import InputError
+from eegtorch.data import Copies, Entry, Preprocessing, Windowing, session_of
 from eegtorch.functional import MEASURES
+from eegtorch.workflows._analysis.comparison.bias import DRAWS
 from eegtorch.workflows._analysis.comparison.design import Contrast
 from eegtorch.workflows._analysis.comparison.features import Features, variants_of, with_bursts
 from eegtorch.workflows._analysis.comparison.lengths import Share, Stock
 from eegtorch.workflows._analysis.comparison.study import Study
-from eegtorch.workflows._analysis.levels import N_LEVELS
+from eegtorch.workflows._analysis.levels import N_LEVELS, mean_spectrum
 from eegtorch.workflows._analysis.measuring import blamed_on, sparing_compiler, warn_of_estimates
 from eegtorch.workflows._analysis.quality import NoiseFloors, QualityAccount
 from eegtorch.workflows._analysis.segments import Segments, by_cue, compact, segments_of
 from eegtorch.workflows._analysis.traps import Traps
-from eegtorch.workflows._analysis.trials import TrialSets, check_enough
+from eegtorch.workflows._analysis.trials import FEWEST_TRIALS, TrialSets, check_enough
 from eegtorch.workflows._shared.notes import Notes
 
 _MINOR = ".minor.npy"
@@ -77,16 +80,20 @@ class Storer:
                     np.save(path.with_suffix(_MINOR), part.minor)
                     part = replace(part, minor=np.empty(0))
                 count, _, length = part.data.shape
-                stock = Stock(cell, entry.name, count, length, any(part.cues))
+                stock = Stock(cell, entry.name, count, length, any(part.cues), session_of(entry))
                 stored.kept.append(Kept(stock, number, replace(part, data=np.empty(0)), path))
         return stored
 
 
 class Piece(NamedTuple):
-    """What is measured at once. Across trials that is a whole cell, in sets of ``size``."""
+    """What is measured at once. Across trials that is a whole cell, in sets of ``size``.
+
+    There, each of its sessions is measured once more, ``for_retest`` alone.
+    """
 
     shares: Sequence[tuple[Kept, Share]]
     size: int
+    for_retest: bool = False
 
     @property
     def samples(self) -> int:
@@ -97,6 +104,7 @@ class Loaded(NamedTuple):
     first: Kept
     segments: Segments
     size: int
+    for_retest: bool
 
 
 def _with_samples(kept: Kept) -> Segments:
@@ -106,17 +114,27 @@ def _with_samples(kept: Kept) -> Segments:
 
 def load_piece(piece: Piece, notes: Notes) -> Loaded:
     first, *more = (share.of(_with_samples(kept)) for kept, share in piece.shares)
-    return Loaded(piece.shares[0][0], first.followed_by(more) if more else first, piece.size)
+    segments = first.followed_by(more) if more else first
+    return Loaded(piece.shares[0][0], segments, piece.size, piece.for_retest)
 
 
 class Gauged(NamedTuple):
-    """A piece's ``values`` are (values, floors and levels; variants; features)."""
+    """A piece's ``values`` are (values, floors and levels; variants; features).
+
+    With ``reliability``, the last two variants are its halves.
+    """
 
     stock: Stock
     seconds: float
     values: np.ndarray
+    spectrum: np.ndarray
     floors: NoiseFloors
     traps: Traps
+    for_retest: bool
+
+
+def _halves_of(count: int) -> list[slice]:
+    return [slice(count // 2), slice(count // 2, None)]
 
 
 @dataclass(frozen=True)
@@ -128,35 +146,66 @@ class Gauge:
     rounds: int
 
     def measure(self, loaded: Loaded, notes: Notes, device: torch.device) -> Gauged:
-        (kept, segments, _), study, bands = loaded, self.features.study, self.features.bands
-        floors, traps = (
-            NoiseFloors(self.features.of_pairs, bands),
-            Traps(study.measures, bands, self.low_pass),
-        )
-        with blamed_on(kept.stock.name), sparing_compiler(segments, self.rounds):
+        stock, segments = loaded.first.stock, loaded.segments
+        study, bands = self.features.study, self.features.bands
+        floors = NoiseFloors(self.features.of_pairs, bands)
+        traps = Traps(study.measures, bands, self.low_pass)
+        with blamed_on(stock.name), sparing_compiler(segments, self.rounds):
             within = [n for n in study.measures if not (study.across and MEASURES[n].is_matrix)]
             options = self.features.options(segments, study.lengths[0])
             warn_of_estimates(segments, bands, within, options, notes)
-            traps.look(self.features.referenced(segments), options, bool(study.across))
+            referenced = self.features.referenced(segments)
+            traps.look(referenced, options, bool(study.across))
+            spectrum = mean_spectrum(referenced.eeg, bands)
+            del referenced
             values = self._values(loaded, floors, device)
-        return Gauged(kept.stock, len(segments.data) * segments.duration, values, floors, traps)
+        seconds = len(segments.data) * segments.duration
+        return Gauged(stock, seconds, values, spectrum, floors, traps, loaded.for_retest)
+
+    def _sets(self, segments: Segments, size: int, device: torch.device) -> TrialSets | None:
+        features = self.features
+        if (trials := features.study.across) is None:
+            return None
+        return TrialSets(trials, features.referenced(segments), size, features.bands, device)
+
+    def _measured_halves(self, segments: Segments, size: int, device: torch.device) -> np.ndarray:
+        """Of one segment, or of trials. They are NaN if too short for a measure."""
+        features, length = self.features, self.features.study.lengths[0]
+        with suppress(InputError):
+            if not features.study.across:
+                halves = segments.in_pieces(segments.data.shape[-1] // 2)
+                return features.of(halves, length, device, None, _halves_of(2))[0]
+            if size >= 2 * FEWEST_TRIALS:
+                each = map(segments.chosen, _halves_of(len(segments.data)))
+                return np.concatenate(
+                    [
+                        features.of(h, length, device, self._sets(h, size // 2, device))[0]
+                        for h in each
+                    ]
+                )
+        return np.full((2, 1 + DRAWS, len(features.index)), np.nan)
 
     def _values(self, loaded: Loaded, floors: NoiseFloors, device: torch.device) -> np.ndarray:
-        (kept, segments, size), features, study = loaded, self.features, self.features.study
-        variants: list[np.ndarray] = []
+        (kept, segments, size, for_retest), features = loaded, self.features
+        study, parts = features.study, [slice(None)]
+        wants_halves = study.reliability and not for_retest
+        if wants_halves and not study.across and len(segments.data) > 1:
+            parts += _halves_of(len(segments.data))  # Their values are at hand.
+        variants, halves = list[np.ndarray](), list[np.ndarray]()
         for noise, alike in groupby(variants_of(study), attrgetter("noise")):
-            noisy, sets = (
-                with_bursts(segments, noise, study.noise_rms, (study.seed, kept.number)),
-                None,
-            )
-            if study.across:
-                referenced = features.referenced(noisy)
-                sets = TrialSets(study.across, referenced, size, features.bands, device)
+            noisy = with_bursts(segments, noise, study.noise_rms, (study.seed, kept.number))
+            sets = self._sets(noisy, size, device)
             for variant in alike:
-                drawn, by_chance = features.of(noisy, variant.n_per_seg, device, sets)
-                levels = np.full((N_LEVELS, drawn.shape[1]), np.nan)
-                if not variants and study.has_coupling:
+                (drawn, *of_parts), by_chance = features.of(
+                    noisy, variant.n_per_seg, device, sets, parts
+                )
+                if not variants:
+                    halves = of_parts
                     floors.add(by_chance, segments, sets, kept.stock.cell.side)
-                    levels = features.levels(segments, self.low_pass)
-                variants.append(np.concatenate([drawn, levels]))
-        return np.stack(variants, 1)
+                variants.append(drawn)
+        if wants_halves:
+            variants.extend(halves or self._measured_halves(segments, size, device))
+        levels = np.full((N_LEVELS, len(variants), len(features.index)), np.nan)
+        if study.has_coupling:
+            levels[:, 0] = features.levels(segments, self.low_pass)
+        return np.concatenate([np.stack(variants, 1), levels])

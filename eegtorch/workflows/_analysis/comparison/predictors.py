@@ -6,12 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from eegtorch._arrays import mean_of_known
 from eegtorch._errors import InputError
 from eegtorch.data import Corpus, covariate_values, score_values
 from eegtorch.stats import RankRegression
 from eegtorch.workflows._analysis.comparison.design import Cell, Contrast, Design
 from eegtorch.workflows._analysis.comparison.study import Study
-from eegtorch.workflows._analysis.measuring import mean_of_known
 from eegtorch.workflows._shared.notes import Notes
 
 
@@ -52,11 +52,13 @@ def with_predictors(
     names = ", ".join(study.covariate_names)
     if design.paired and names:
         _check_constant(design, known, names)
-        notes.add(f"Each subject is their own control, so {names} need no allowing for.")
+        notes.add(f"Each subject is their own control, so there is no need to adjust for {names}.")
     elif names or study.score:
         design = replace(design, known={cell: known[cell] for cell in design.cells})
     if study.drop_outliers and not design.is_plain:
-        raise InputError("drop_outliers is for two sides without covariates; set it to false.")
+        raise InputError(
+            "drop_outliers is for two groups or conditions without covariates; set it to false."
+        )
     for condition in design.conditions if design.known else ():
         tested, covariates = design.predictors(condition)
         any_values = np.arange(len(tested), dtype=float)[:, None]

@@ -1,17 +1,18 @@
 """From a corpus to one vector of features for each subject, side and condition."""
 
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from copy import deepcopy
 from dataclasses import replace
 from itertools import compress
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from eegtorch._channels import positions
 from eegtorch._errors import InputError
-from eegtorch.data import Copies, Corpus, Entry, Preprocessing, Recording
+from eegtorch.data import Copies, Corpus, Entry, Preprocessing, Recording, natural_key
 from eegtorch.functional import MEASURES
 from eegtorch.workflows._analysis.comparison.bias import DRAWS, Measurement, Values
 from eegtorch.workflows._analysis.comparison.design import Cell, Contrast, Design
@@ -28,6 +29,7 @@ from eegtorch.workflows._analysis.comparison.pieces import (
     load_piece,
 )
 from eegtorch.workflows._analysis.comparison.study import Study
+from eegtorch.workflows._analysis.levels import spectrum_frequencies
 from eegtorch.workflows._analysis.measuring import amplitudes_of
 from eegtorch.workflows._analysis.preparation import Analysis
 from eegtorch.workflows._analysis.quality import NOT_COMPARED, NoiseFloors, QualityAccount
@@ -39,6 +41,7 @@ from eegtorch.workflows._shared.notes import Notes
 from eegtorch.workflows._shared.rounds import Task
 
 _BY_POSITION = ("local", "laplacian")
+Key = TypeVar("Key")
 
 
 def fitted_preprocessing(analysis: Analysis) -> Preprocessing:
@@ -78,6 +81,36 @@ def peripheral_names(corpus: Corpus) -> tuple[str, ...]:
     if len(found) > 1:
         raise InputError("The recordings must all have the same peripheral channels, in one order.")
     return next(iter(found), ())
+
+
+class Measurements(NamedTuple):
+    """One for each variant and, of the first, for each half of the signal and each session.
+
+    ``seconds`` has how much of each cell was measured.
+    """
+
+    variants: list[Measurement]
+    halves: list[Measurement]
+    sessions: list[Measurement]
+    spectra: pd.DataFrame
+    seconds: list[float]
+    segment_seconds: list[float]
+
+
+class _Means(Generic[Key]):
+    """Weighted means that leave NaN out."""
+
+    def __init__(self) -> None:
+        self._sums, self._weights = dict[Key, np.ndarray](), dict[Key, np.ndarray]()
+
+    def add(self, key: Key, values: np.ndarray, weight: float) -> None:
+        weights = np.where(np.isfinite(values), weight, 0)
+        self._sums[key] = self._sums.get(key, 0) + np.where(weights, values, 0) * weights
+        self._weights[key] = self._weights.get(key, 0) + weights
+
+    def means(self) -> dict[Key, np.ndarray]:
+        with np.errstate(invalid="ignore"):
+            return {key: total / self._weights[key] for key, total in self._sums.items()}
 
 
 class Sampler:
@@ -170,44 +203,104 @@ class Sampler:
         if not trials:
             return [Piece(own, 0) for own in groups.values()]
         fewest = [min(counts.values())]
-        return [
+        pieces = [
             Piece(own, min(trials._size(counts[key], fewest), counts[key]))
             for key, own in groups.items()
         ]
+        return [*pieces, *self._sessions_of_trials(pieces)]
 
-    def measure(self, crew: Crew, design: Design) -> list[Measurement]:
-        """One for each variant. A cell's recordings count by their duration."""
-        study, index = self._study, self._features.index
+    def _sessions_of_trials(self, cells: Sequence[Piece]) -> list[Piece]:
+        """Each session of those who have several, in sets of one size."""
+        sessions = list[list[tuple[Kept, Share]]]()
+        for cell in cells:
+            by_name = defaultdict(list)
+            for kept, share in cell.shares:
+                if kept.stock.session:
+                    by_name[kept.stock.session].append((kept, share))
+            if len(by_name) > 1 and self._study.reliability:
+                sessions += by_name.values()
+        counts = [sum(len(share.rows) for _, share in own) for own in sessions]
+        usable = Trials()._usable(counts) if counts else []
+        size = min(compress(counts, usable), default=0)
+        return [Piece(own, size, for_retest=True) for own in compress(sessions, usable)]
+
+    def measure(self, crew: Crew, design: Design) -> Measurements:
+        """A cell's recordings count by their duration."""
+        study, bands = self._study, self._features.bands
         self._keep_only([kept.stock.cell in design.cells for kept in self._kept], NOT_COMPARED)
         used = self._kept
         stocks, sfreq = [kept.stock for kept in used], self._steps.sfreq or 0
         shares = equal_shares(stocks, design, sfreq, study.equal_lengths, self._notes)
-        sums, seconds = dict[Cell, np.ndarray](), dict[Cell, np.ndarray]()
-        rounds = len(used) * len(self._features.bands) * len(variants_of(study)) * (1 + DRAWS)
+        cells, spectra = _Means[Cell](), _Means[Cell]()
+        sessions, seconds = _Means[tuple[Cell, str]](), defaultdict[Cell, float](float)
+        n_variants = len(variants_of(study))
+        rounds = len(used) * len(bands) * n_variants * (1 + DRAWS)
 
         def take(gauged: Gauged) -> None:
-            self.floors.extend(gauged.floors)
-            self.traps.extend(gauged.traps)
-            cell, weight = gauged.stock.cell, gauged.seconds * np.isfinite(gauged.values)
-            sums[cell] = sums.get(cell, 0) + np.where(weight, gauged.values, 0) * weight
-            seconds[cell] = seconds.get(cell, 0) + weight
+            cell, session = gauged.stock.cell, gauged.stock.session
+            if study.reliability and session and (gauged.for_retest or not study.across):
+                sessions.add((cell, session), gauged.values[:, 0], gauged.seconds)
+            if not gauged.for_retest:
+                self.floors.extend(gauged.floors)
+                self.traps.extend(gauged.traps)
+                cells.add(cell, gauged.values, gauged.seconds)
+                spectra.add(cell, gauged.spectrum, gauged.seconds)
+                seconds[cell] += gauged.seconds
 
         pieces, gauge = self._pieces(used, shares), Gauge(self._features, self._steps.fmax, rounds)
         sizes = [piece.samples for piece in pieces]
         most_bytes = bytes_to_measure(max(sizes))
         task = Task("Measuring", pieces, sizes, most_bytes, load_piece, gauge.measure)
         crew.each(task, self._notes, take)
-        with np.errstate(invalid="ignore"):
-            means = np.stack([total / seconds[cell] for cell, total in sums.items()], 1)
-        drawn, levels = means[: 1 + DRAWS], means[1 + DRAWS :]
+        means = cells.means()
+        variants = {cell: values[:, :n_variants] for cell, values in means.items()}
+        halves = {cell: values[:, n_variants:] for cell, values in means.items()}
+        return Measurements(
+            variants=self._measurements(variants, design, self._notes),
+            halves=self._measurements(halves, design) if study.reliability else [],
+            sessions=self._measurements(_first_sessions(sessions.means()), design),
+            spectra=_spectra_table(spectra.means(), spectrum_frequencies(sfreq, bands), design),
+            seconds=list(seconds.values()),
+            segment_seconds=sorted({share.length / sfreq for share in shares}),
+        )
+
+    def _measurements(
+        self, means: Mapping[Cell, np.ndarray], design: Design, notes: Notes | None = None
+    ) -> list[Measurement]:
+        """One for each entry along the second axis."""
+        if not means:
+            return []
+        study, index = self._study, self._features.index
+        drawn, levels = np.split(np.stack(list(means.values()), 1), [1 + DRAWS])
         packed = Values.of(index, drawn, levels).packed()
         if study.graphs:
             names, of_pairs = self._features.ch_names, self._features.of_pairs
-            rows, graphs = graph_values(index, drawn, levels, names, of_pairs, study, self._notes)
+            rows, graphs = graph_values(index, drawn, levels, names, of_pairs, study, notes)
             index = pd.concat([index, rows], ignore_index=True).fillna("")
             packed = np.concatenate([packed, graphs.packed()], -1)
-        cells = dict(zip(sums, packed.swapaxes(0, 1), strict=True))
+        cells = dict(zip(means, packed.swapaxes(0, 1), strict=True))
         return _side_by_side(index, cells, design, study.debias)
+
+
+def _first_sessions(means: Mapping[tuple[Cell, str], np.ndarray]) -> dict[Cell, np.ndarray]:
+    """Of the cells that have several, as many as they all have."""
+    by_cell = defaultdict(list)
+    for cell, session in sorted(means, key=lambda key: natural_key(key[1])):
+        by_cell[cell].append(means[cell, session])
+    repeated = {cell: own for cell, own in by_cell.items() if len(own) > 1}
+    count = min(map(len, repeated.values()), default=0)
+    return {cell: np.stack(own[:count], 1) for cell, own in repeated.items()}
+
+
+def _spectra_table(
+    spectra: Mapping[Cell, np.ndarray], hz: np.ndarray, design: Design
+) -> pd.DataFrame:
+    cells = sorted(spectra, key=lambda c: (design.sides.index(c.side), natural_key(c.subject)))
+    table = pd.DataFrame(cells, columns=["group", "condition", "subject"])
+    table = table.loc[table.index.repeat(len(hz))].reset_index(drop=True)
+    power = np.concatenate([spectra[cell] for cell in cells])
+    table = table.assign(hz=np.tile(hz, len(cells)), power=power)
+    return table.drop(columns="group") if design.by_score else table
 
 
 def _side_by_side(

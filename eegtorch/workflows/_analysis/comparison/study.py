@@ -35,6 +35,7 @@ class Study:
     samples: int | None = None
     equal_lengths: bool = True
     debias: bool = True
+    reliability: bool = True
     options: Mapping[str, Any] = field(default_factory=dict)
     trials: Trials | Mapping[str, Any] | str | None = None
     rectify: bool | Sequence[str] = False
@@ -72,7 +73,7 @@ class Study:
         for name, valid in choices.items():
             if getattr(self, name) is not None or name not in ("by", "test"):
                 check_choice(name, getattr(self, name), valid)
-        for name in ("paired", "drop_outliers", "noise", "equal_lengths", "debias"):
+        for name in ("paired", "drop_outliers", "noise", "equal_lengths", "debias", "reliability"):
             if getattr(self, name) not in (None, True, False):
                 check_switch(name, getattr(self, name))
         for length in self.lengths if "n_per_seg" in given else ():
@@ -116,20 +117,39 @@ class Study:
                 "noise=false."
             )
 
+    def _without_effect(self) -> dict[str, list[str]]:
+        """By the reason, the settings that the others leave nothing to do."""
+        of_spectrum = set(self.measures) <= {"peak_frequency", "aperiodic_slope"}
+        rules = [
+            (
+                "power_ratio" not in self.measures,
+                "only the measure power_ratio takes them",
+                ["ratios"],
+            ),
+            (
+                of_spectrum,
+                "options.peak_range and options.fit_range set the frequencies",
+                ["bands"],
+            ),
+            (not self.has_coupling, "no measure is of coupling", ["debias"]),
+            (not self.noise, "noise=false", ["noise_bands", "noise_rms"]),
+            (self.correction != "network", "only correction=network takes it", ["network_edge_p"]),
+        ]
+        return {reason: keys for holds, reason, keys in rules if holds}
+
+    def that_apply(self) -> dict[str, Any]:
+        """For the report, which lists ``options`` and ``trials`` on their own."""
+        left_out = {"options", "trials"}.union(*self._without_effect().values())
+        return {key: value for key, value in vars(self).items() if key not in left_out}
+
     def warn_unused(self, has_predictors: bool, has_windows: bool) -> None:
         taken = {option for name in self.measures for option in MEASURES[name].options}
         if "window" in taken:
             taken.add("symmetric")
         left = [f"options.{option}" for option in self.options if option not in taken]
         unused(f"it is no option of {', '.join(self.measures)}", *left)
-        if "power_ratio" not in self.measures:
-            unused("only the measure power_ratio takes them", "ratios")
-        if not self.has_coupling:
-            unused("no measure is of coupling", "debias")
-        if not self.noise:
-            unused("noise=false", "noise_bands", "noise_rms")
-        if self.correction != "network":
-            unused("only correction=network takes it", "network_edge_p")
+        for reason, keys in self._without_effect().items():
+            unused(reason, *keys)
         if has_predictors:
             unused("with covariates or a score, there is one way to find p", "method")
         if has_windows:

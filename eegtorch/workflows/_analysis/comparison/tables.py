@@ -8,12 +8,18 @@ import numpy as np
 import pandas as pd
 
 from eegtorch import stats
+from eegtorch._arrays import mean_of_known
 from eegtorch.stats import REGIONS, rank_test
 from eegtorch.workflows._analysis.comparison.bias import Measurement, is_coupling
-from eegtorch.workflows._analysis.comparison.design import Cell, Design
+from eegtorch.workflows._analysis.comparison.design import Design
 from eegtorch.workflows._analysis.comparison.study import Study
-from eegtorch.workflows._analysis.comparison.testing import PANEL, Sample, corrected, tested
-from eegtorch.workflows._analysis.measuring import mean_of_known
+from eegtorch.workflows._analysis.comparison.testing import (
+    PANEL,
+    Sample,
+    corrected,
+    effect_interval,
+    tested,
+)
 
 
 def _without_outliers(sample: Sample, design: Design, study: Study) -> dict[str, Any]:
@@ -40,12 +46,8 @@ def _higher(sample: Sample, effect: np.ndarray, design: Design) -> np.ndarray:
     return np.where(effect > 0, np.array(design.sides)[highest], "")
 
 
-def _ends(design: Design) -> list[str]:
-    return [""] if design.by_score else [f"_{c}" for c in ascii_lowercase[: len(design.sides)]]
-
-
 def _described(sample: Sample, design: Design) -> dict[str, Any]:
-    ends = _ends(design)
+    ends = design.ends
     columns: dict[str, Any] = {
         f"group{end}" if end else "score": side
         for end, side in zip(ends, design.sides, strict=True)
@@ -61,6 +63,10 @@ def _described(sample: Sample, design: Design) -> dict[str, Any]:
     return columns
 
 
+def _with_interval(name: str, values: np.ndarray, edges: np.ndarray) -> dict[str, Any]:
+    return {name: values, f"{name}_low": edges[0], f"{name}_high": edges[1]}
+
+
 def uncorrected_column(study: Study) -> str:
     return "p_without_outliers" if study.drop_outliers else "p"
 
@@ -69,7 +75,7 @@ def _of_bias(found: Measurement, design: Design, study: Study) -> dict[str, Any]
     """The floors and the debiased values, and the test that does not decide."""
     columns: dict[str, Any] = {}
     for end, floors, values in zip(
-        _ends(design), found.floors.sides, found.debiased.sides, strict=True
+        design.ends, found.floors.sides, found.debiased.sides, strict=True
     ):
         columns[f"floor{end}"] = stats.quartiles(floors)[1]
         columns[f"median{end}_debiased"] = stats.quartiles(values)[1]
@@ -84,9 +90,11 @@ def tests_table(found: Measurement, design: Design, study: Study) -> pd.DataFram
     sample = found.tested
     test, columns = tested(sample, design, study), _described(found.measured, design)
     columns |= {"test": design.test_name, "higher": _higher(sample, test.effect, design)}
-    columns["effect"] = test.effect
+    columns |= _with_interval("effect", test.effect, effect_interval(sample, design))
     if len(design.sides) == 2:
-        columns["cohens_d"] = stats.cohens_d(*sample.sides, paired=design.paired)
+        a, b = sample.sides
+        d = stats.cohens_d(a, b, paired=design.paired)
+        columns |= _with_interval("cohens_d", d, stats.cohens_d_interval(d, a, b, design.paired))
     columns |= {"z": test.z, "p": test.p} | corrected(sample, test.p, design, study)
     if study.drop_outliers:
         columns |= _without_outliers(sample, design, study)
@@ -106,6 +114,9 @@ def _roc_row(a: np.ndarray, b: np.ndarray, design: Design, study: Study) -> dict
     row: dict[str, Any] = {"b_is": "above" if b_is_higher else "below", "cutoff": curve.cutoff}
     for name, value in held_out._asdict().items():
         row |= {name: getattr(curve, name), f"{name}_cv": value}
+    lower, upper = (a, b) if b_is_higher else (b, a)
+    edges = stats.auc_interval(lower[:, None], upper[:, None], design.paired)
+    row["auc_low"], row["auc_high"] = edges[:, 0]
     if study.drop_outliers:
         row["auc_without_outliers"] = stats.roc(stats.drop_outliers(a), stats.drop_outliers(b)).auc
     return row | {"positive": design.positive_last(design.sides)[1]}
@@ -131,7 +142,8 @@ def post_hoc_table(
         test = tested(own, two, study)
         names = {"group_a": two.sides[0], "group_b": two.sides[1]}
         higher = _higher(own, test.effect, two)
-        parts.append(sample.index.assign(**names, higher=higher, effect=test.effect, p=test.p))
+        effect = _with_interval("effect", test.effect, effect_interval(own, two))
+        parts.append(sample.index.assign(**names, higher=higher, **effect, p=test.p))
     for part, p in zip(parts, stats.holm(np.stack([part["p"] for part in parts])), strict=True):
         part["p_holm"], part["significant"] = (
             p,
@@ -179,25 +191,6 @@ def regions_table(tests: pd.DataFrame, study: Study) -> pd.DataFrame:
     table = pd.DataFrame(rows, columns=[*PANEL, "rule", "region", "tests", "a_higher", "b_higher"])
     return table.assign(
         **{f"share_{s}_higher": table[f"{s}_higher"] / table["tests"] for s in "ab"}
-    )
-
-
-def subjects_table(medians: Measurement, design: Design, study: Study) -> pd.DataFrame:
-    tables = []
-    for side, subjects, values in zip(design.sides, design.subjects, medians.sides, strict=True):
-        columns = {"value": values.measured}
-        if study.has_coupling:
-            excess = np.where(is_coupling(medians.index), values.excess.mean(0), np.nan)
-            columns |= {"floor": values.floor, "value_debiased": excess}
-        for k, subject in enumerate(subjects):
-            rows = {name: table[k] for name, table in columns.items()}
-            tables.append(medians.index.assign(group=side, subject=subject, **rows))
-    table = pd.concat(tables, ignore_index=True).dropna(subset="value")
-    if not design.by_score:
-        return table
-    cells = table[["group", "condition", "subject"]].itertuples(index=False)
-    return table.assign(score=[design.known[Cell(*cell)][0] for cell in cells]).drop(
-        columns="group"
     )
 
 

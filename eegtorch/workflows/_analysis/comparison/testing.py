@@ -53,6 +53,12 @@ def tested(sample: Sample, design: Design, study: Study) -> RankTest:
     return RankTest(*np.hstack([model.test() for model in _models(sample, design)]))
 
 
+def effect_interval(sample: Sample, design: Design) -> np.ndarray:
+    if design.is_plain:
+        return stats.rank_effect_interval(sample.sides[0], sample.sides[1], design.test)
+    return np.hstack([model.interval() for model in _models(sample, design)])
+
+
 def _shuffles(sample: Sample, design: Design, study: Study) -> Shuffles:
     models: list[Any] = (
         [Scores.of(sample.sides[0], sample.sides[1], design.test)]

@@ -1,7 +1,7 @@
 """What differs between these conditions or groups?"""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,16 +12,23 @@ import torch
 from eegtorch import stats
 from eegtorch._errors import InputError
 from eegtorch._settings import tracked
-from eegtorch.data import Corpus, Preprocessing, Reading, Windowing
+from eegtorch.data import Preprocessing, Reading, Windowing
 from eegtorch.functional import MEASURES
-from eegtorch.report import Findings, write_comparison_report
+from eegtorch.report import Comparison, Findings, write_comparison_report
 from eegtorch.stats import PAIRED_TESTS
 from eegtorch.workflows._analysis.comparison.bias import Measurement
+from eegtorch.workflows._analysis.comparison.by_subject import (
+    subject_pairs_table,
+    subjects_table,
+    wide_table,
+)
 from eegtorch.workflows._analysis.comparison.design import Design, find_contrast, make_design
 from eegtorch.workflows._analysis.comparison.explanations import explained, warn_of_explanations
 from eegtorch.workflows._analysis.comparison.features import variants_of
 from eegtorch.workflows._analysis.comparison.predictors import known_of_cells, with_predictors
+from eegtorch.workflows._analysis.comparison.reliability import reliability_columns
 from eegtorch.workflows._analysis.comparison.samples import (
+    Measurements,
     Sampler,
     fitted_preprocessing,
     peripheral_names,
@@ -33,13 +40,12 @@ from eegtorch.workflows._analysis.comparison.tables import (
     post_hoc_table,
     regions_table,
     side_by_side,
-    subjects_table,
     tests_table,
 )
 from eegtorch.workflows._analysis.comparison.testing import Sample
 from eegtorch.workflows._analysis.measuring import named_bands
 from eegtorch.workflows._analysis.preparation import Analysis, write_tables
-from eegtorch.workflows._analysis.quality import QUALITY_TABLES
+from eegtorch.workflows._analysis.quality import QUALITY_TABLES, QualityAccount
 from eegtorch.workflows._analysis.traps import Cautions, with_cautions
 from eegtorch.workflows._shared.crew import Crew
 from eegtorch.workflows._shared.inputs import Group, as_group
@@ -50,6 +56,9 @@ _TABLES = (
     "markers",
     "regions",
     "subjects",
+    "subjects_wide",
+    "subject_pairs",
+    "spectra",
     "repeats",
     "post_hoc",
     "networks",
@@ -72,91 +81,13 @@ _CORRECTIONS = {
 }
 
 
-@dataclass(frozen=True, eq=False)
-class Comparison:
-    """The tables of a comparison, as :func:`compare` returns them.
-
-    In their columns, a, b, c and so on stand for the ``groups``. Three groups or more have no ROC
-    and no ``regions``. A score has no ROC either.
-
-    Attributes
-    ----------
-    groups : tuple of str
-        The groups or conditions in order, or a score's two ends.
-    paired : bool
-        Whether each subject was compared with themselves.
-    summary : str
-        The design and the findings in words.
-    tests : DataFrame
-        A row for each pair or channel in each measure, band and condition, with the medians,
-        ``effect``, ``p``, ``p_fdr``, ``p_max`` and ``significant``. Between two groups, a positive
-        effect means higher in b. With several segment lengths or added noise it holds every
-        repetition, and the other tables are of the first. The medians are as measured. Coupling
-        also has each side's ``floor`` and debiased median, and ``p_measured``. Beside a finding of
-        coupling, ``also_differs`` names power, signal-to-noise or peak width, and ``survives``
-        says whether ``p_adjusted``, which allows for them, is still small.
-    markers : DataFrame
-        The same tests of each subject's median over the pairs or channels, and its ROC. The
-        columns that end in ``_cv`` score held-out subjects.
-    regions : DataFrame
-        The counts of significant tests by hemisphere.
-    subjects : DataFrame
-        Each subject's ``value`` of each marker; for coupling also ``floor`` and ``value_debiased``.
-    repeats : DataFrame or None
-        The repetitions side by side, if there are several.
-    best : dict
-        The marker with the highest ``auc``, and under ``auc_cv``, ``sensitivity_cv`` and
-        ``specificity_cv`` how such a choice scores on held-out subjects. Empty without ROC.
-    notes : tuple of str
-        What was left out or changed, and what to beware of.
-    post_hoc : DataFrame or None
-        For three groups or more, the tests of every two for each marker and each significant
-        test, with Holm's correction.
-    networks : DataFrame or None
-        The components of ``correction="network"``.
-    quality : DataFrame
-        The flaws of each recording, before preprocessing, and why any was ``excluded``.
-    noise_floor : DataFrame
-        What unrelated channels give, by measure, band and length, for all and for each side.
-
-    Notes
-    -----
-    ``auc``, ``sensitivity`` and ``specificity`` come from the subjects that chose the direction and
-    the cut-off, and are optimistic. For the best of many markers, quote ``best["auc_cv"]``.
-
-    Examples
-    --------
-    >>> from eegtorch.data import simulated
-    >>> from eegtorch.workflows import compare
-    >>> found = compare(simulated("stress", subjects=4, seconds=4), measure="power", bands="alpha")
-    >>> found.groups, found.paired
-    (('rest', 'arithmetic'), True)
-    >>> len(found.tests), len(found.markers), len(found.subjects)
-    (19, 1, 8)
-    """
-
-    groups: tuple[str, ...]
-    paired: bool
-    summary: str
-    tests: pd.DataFrame = field(repr=False)
-    markers: pd.DataFrame = field(repr=False)
-    regions: pd.DataFrame = field(repr=False)
-    subjects: pd.DataFrame = field(repr=False)
-    repeats: pd.DataFrame | None = field(repr=False)
-    best: dict[str, Any] = field(repr=False)
-    notes: tuple[str, ...] = ()
-    post_hoc: pd.DataFrame | None = field(default=None, repr=False)
-    networks: pd.DataFrame | None = field(default=None, repr=False)
-    quality: pd.DataFrame | None = field(default=None, repr=False)
-    noise_floor: pd.DataFrame | None = field(default=None, repr=False)
-
-
 def _best_marker(markers: pd.DataFrame, medians: Sample, design: Design) -> dict[str, Any]:
     if "auc" not in markers:
         return {}
     held_out = stats.cross_validated_roc(*design.positive_last(medians.sides), paired=design.paired)
     row = markers.loc[markers["auc"].idxmax()]
     chosen = {key: row[key] for key in ("measure", "band", "condition", "feature", "auc")}
+    chosen["auc"] = float(chosen["auc"])
     return chosen | {f"{key}_cv": value for key, value in held_out._asdict().items()}
 
 
@@ -168,7 +99,7 @@ def _design_in_words(design: Design, study: Study) -> str:
     if design.by_score:
         who = f"Correlation with {who}"
     if design.known and study.covariate_names:
-        who += f", allowing for {', '.join(study.covariate_names)}"
+        who += f", adjusted for {', '.join(study.covariate_names)}"
     return f"{who}, by {_TEST_NAMES.get(design.test_name) or f'the {design.test} test'}"
 
 
@@ -200,7 +131,7 @@ def _summary(tests: pd.DataFrame, markers: pd.DataFrame, design: Design, study: 
         clearest.append(f"{row['feature']}{where} {verb} {row['higher']}")
         if row.get("also_differs"):
             fate = "survives" if row["survives"] else "does not survive"
-            clearest[-1] += f" (differing too: {row['also_differs']}; it {fate} allowing for that)"
+            clearest[-1] += f" (differing too: {row['also_differs']}; it {fate} adjusting for that)"
     summary = f"{_design_in_words(design, study)}: {_counts(tests, markers, study)}"
     return f"{summary} Clearest: {'; '.join(clearest)}." if clearest else summary
 
@@ -218,8 +149,10 @@ def _post_hoc(
 
 
 def _tested(
-    samples: list[Measurement], design: Design, study: Study, notes: Notes, cautions: Cautions
+    measured: Measurements, design: Design, study: Study, notes: Notes, cautions: Cautions
 ) -> Comparison:
+    samples = measured.variants
+    halves, sessions = ([m.medians() for m in own] for own in (measured.halves, measured.sessions))
     tests = [tests_table(sample, design, study) for sample in samples]
     for table, variant in zip(tests, variants_of(study), strict=True):
         for place, (name, value) in enumerate(
@@ -230,6 +163,7 @@ def _tested(
     markers = markers_table(medians, design, study)
     if markers["p"].isna().all() or (len(design.sides) == 2 and "auc" not in markers):
         raise InputError(f"Nothing can be tested. {' '.join(notes)}")
+    markers = markers.assign(**reliability_columns(halves, sessions, design))
     if study.has_coupling:
         markers = explained(markers, medians, design, study)
         tests[0] = explained(tests[0], samples[0], design, study, markers)
@@ -244,7 +178,9 @@ def _tested(
         tests=pd.concat(tests, ignore_index=True),
         markers=markers,
         regions=regions.iloc[:0] if several else regions,
-        subjects=subjects_table(medians, design, study),
+        subjects=subjects_table(medians, halves, sessions, design),
+        subject_pairs=subject_pairs_table(samples[0], design),
+        spectra=measured.spectra,
         repeats=side_by_side(tests, design) if len(tests) > 1 else None,
         best=_best_marker(markers, medians.tested, design),
         notes=tuple(notes),
@@ -253,37 +189,63 @@ def _tested(
     )
 
 
-def _findings(
+def _publish(
+    analysis: Analysis,
+    account: QualityAccount,
     result: Comparison,
-    found: Measurement,
+    measured: Measurements,
     design: Design,
-    corpus: Corpus,
-    study: Study,
-    ch_names: list[str],
-    points: np.ndarray,
-) -> Findings:
-    sample, medians = found.tested, found.medians().tested
-    curves = {
-        k: stats.roc(*design.positive_last([side[:, k] for side in medians.sides]))
-        for k in np.flatnonzero(pd.notna(result.markers.get("auc", []))).tolist()
+    plan: Study,
+) -> None:
+    assert result.subjects_wide is not None
+    covariates = plan.covariate_names if design.known else []
+    facts = {
+        "summary": result.summary,
+        "best": result.best,
+        "paired": design.paired,
+        "covariates": covariates,
+        "conditions": design.conditions,
+        "graphs": plan.graph_measures,
+        "has_coupling": plan.has_coupling,
+        "sessions": len(measured.sessions),
+        "tests": int(result._first_tests["p"].count()),
+        "markers": int(result.markers["p"].count()),
+        "text_columns": list(result.subjects_wide.select_dtypes(exclude="number")),
     }
-    return Findings(
-        **{key: value for key, value in vars(result).items() if key not in ("tests", "subjects")},
-        tests=result.tests.iloc[: len(sample.index)],
-        title=study.title or corpus.name,
-        credit=corpus.credit,
-        ch_names=ch_names,
-        positions=points,
-        values=sample.sides,
-        medians=medians.sides,
-        score=design.sides[0] if design.by_score else None,
-        scores={c: design.predictors(c)[0][:, 0] for c in design.conditions if design.by_score},
-        covariates=study.covariate_names if design.known else [],
-        curves=curves,
-        debiased=study.debias,
-        alpha=study.alpha,
-        correction=study.correction,
+    sizes = dict(zip(design.sides, map(len, design.subjects), strict=True))
+    analysis.keep(
+        account,
+        result.ch_names,
+        result.positions,
+        facts,
+        groups={} if design.paired or design.by_score else sizes,
+        seconds=[min(measured.seconds), max(measured.seconds)],
+        segment_seconds=measured.segment_seconds,
     )
+    resolved = {
+        "bands": named_bands(plan.bands),
+        "trials": plan.across,
+        "test": design.test_name,
+        "paired": design.paired,
+        "contrast": design.sides,
+    }
+    settings = {
+        "analysis": plan.that_apply(),
+        "trials": plan.across._described() if plan.across else {},
+        "options": plan.options,
+        **analysis.described(),
+    }
+    findings = Findings(
+        result=result,
+        title=plan.title or analysis.corpus.name,
+        credit=analysis.corpus.credit,
+        covariates=covariates,
+        alpha=plan.alpha,
+        correction=plan.correction,
+    )
+    with analysis.published(**vars(plan) | resolved) as staging:
+        write_tables(staging, {name: getattr(result, name) for name in _TABLES})
+        write_comparison_report(staging / "report.html", findings, settings)
 
 
 def _compared(analysis: Analysis, crew: Crew, plan: Study) -> Comparison:
@@ -298,7 +260,7 @@ def _compared(analysis: Analysis, crew: Crew, plan: Study) -> Comparison:
     if corpus.cues and analysis.windowing is None:
         analysis.windowing = Windowing()
     analysis.cut_at_cues()
-    analysis.warn_of_directions(plan.measures)
+    analysis.warn_of_filters(plan.measures, plan.options)
     analysis.use_regions(plan.measures, plan.options)
     steps = analysis.steps = fitted_preprocessing(analysis)
     ch_names = list(steps._place_names)
@@ -313,34 +275,18 @@ def _compared(analysis: Analysis, crew: Crew, plan: Study) -> Comparison:
     design = make_design(cells, contrast, plan, notes, sampler.account.exclusions())
     design = with_predictors(design, known, plan, notes)
     plan.warn_unused(bool(design.known), analysis.windowing is not None)
-    samples = sampler.measure(crew, design)
+    measured = sampler.measure(crew, design)
+    result = _tested(measured, design, plan, notes, sampler.traps.warn(notes))
     result = replace(
-        _tested(samples, design, plan, notes, sampler.traps.warn(notes)),
+        result,
         quality=analysis.quality(sampler.account),
         noise_floor=sampler.floors.table(() if design.by_score else design.sides),
+        subjects_wide=wide_table(result.subjects, corpus, contrast, design),
+        ch_names=ch_names,
+        positions=points,
     )
     if analysis.output:
-        described = {
-            "analysis": {
-                key: value
-                for key, value in asdict(plan).items()
-                if key not in ("options", "trials")
-            },
-            "trials": plan.across._described() if plan.across else {},
-            "options": plan.options,
-            **analysis.described(),
-        }
-        resolved = {
-            "bands": named_bands(plan.bands),
-            "trials": plan.across,
-            "test": design.test_name,
-            "paired": design.paired,
-            "contrast": design.sides,
-        }
-        with analysis.published(**vars(plan) | resolved) as staging:
-            write_tables(staging, {name: getattr(result, name) for name in _TABLES})
-            findings = _findings(result, samples[0], design, corpus, plan, ch_names, points)
-            write_comparison_report(staging / "report.html", findings, described)
+        _publish(analysis, sampler.account, result, measured, design, plan)
     return result
 
 
@@ -363,7 +309,7 @@ def compare(
 
     Each subject counts once: their recordings of one kind, and their windows, are averaged. Each
     pair or channel in each measure, band and condition then gets a two-sided rank test, and so
-    does each subject's median over the head. A side needs three subjects.
+    does each subject's median over the head. A group needs three subjects.
 
     Parameters
     ----------
@@ -372,8 +318,8 @@ def compare(
         ``{subject: recording}``; a recording is a path, a ``Recording`` or an MNE object. Listed
         objects are different people, unless a paired test is asked for: then they pair in order.
     out : str or Path, optional
-        A folder for the tables, as CSV files, ``run.json`` and ``report.html``. Without it nothing
-        is written.
+        A folder for the tables, as CSV files, ``report.html``, its ``figures``, ``methods.md`` and
+        ``run.json``. Without it nothing is written.
     study : {"mental_arithmetic", "pd_et"}, optional
         A published protocol, which replaces the defaults of the settings. A mapping changes its
         preprocessing, and an object replaces it.
@@ -395,7 +341,7 @@ def compare(
     ----------------
     measure : str or sequence of str, default "wpli"
         Real measures of pairs or groups, or ``"gfs"``, ``"power"`` in µV², ``"relative_power"``,
-        ``"power_ratio"``, ``"pac"`` or ``"pac_mvl"``.
+        ``"power_ratio"``, ``"peak_frequency"``, ``"aperiodic_slope"``, ``"pac"`` or ``"pac_mvl"``.
     bands, trials, rectify
         As in :func:`connectivity`, but without the trials' ``pairs`` and ``seed_channel``.
     ratios : sequence of str, default ("beta/alpha",)
@@ -408,27 +354,31 @@ def compare(
         ``"strength"``, ``"clustering"`` and ``"path_length"``; a list may also name
         ``"betweenness"``, ``"modularity"`` and ``"small_worldness"``.
     density : float, optional
-        The graphs keep this share of the strongest edges, unweighted; by default all, weighted.
+        The graphs keep this fraction of the strongest edges, unweighted; by default all, weighted.
     samples : int, optional
-        Measure just this many samples from each start, flaws and all.
+        Measure just this many samples from each start, bad segments included.
     equal_lengths : bool, default True
-        Measure segments of one length, and as many on each side.
+        Measure segments of one length, and as many in each group.
     debias : bool, default True
         Test coupling, and the graph measures made from it, beyond what each subject's own signals
         give once they are made unrelated. The published protocols test the values as measured.
+    reliability : bool, default True
+        Give each marker its split-half reliability and, where a column ``session`` names several
+        of a subject, its test-retest ICC. For whole recordings and across trials, that doubles the
+        time of measuring.
     by : {"label", "condition"}, optional
         What to compare; by default the labels, unless there is only one.
     contrast : sequence of str, optional
         The labels or conditions to compare, in order; by default all.
     paired : bool, optional
-        By default the design is paired if subjects have several sides.
+        By default the design is paired if subjects are in several groups.
     covariates : sequence of str
-        Columns of the manifest to allow for, such as ``["age", "sex"]``. Medians, Cohen's d and
-        ROC do not allow for them.
+        Columns of the manifest to adjust for, such as ``["age", "sex"]``. Medians, Cohen's d and
+        ROC are not adjusted.
     score : str, optional
         A column of numbers to correlate with by Spearman's test, in the place of groups.
     test : {"sign", "signed_rank", "rank_sum"}, optional
-        By default ``"signed_rank"`` if paired, else ``"rank_sum"``. Three sides or more get
+        By default ``"signed_rank"`` if paired, else ``"rank_sum"``. Three groups or more get
         Friedman's test or the Kruskal-Wallis test.
     method : {"auto", "exact", "normal"}, default "auto"
         How p is found. ``"auto"`` is exact up to 50 subjects.

@@ -20,6 +20,7 @@ from eegtorch.functional import (
     comodulogram_surrogates,
     trial_frequencies,
 )
+from eegtorch.report import TrialSpectra
 from eegtorch.stats import surrogate_p
 from eegtorch.workflows._analysis.connectivity.recording import Settings
 from eegtorch.workflows._analysis.measuring import COUPLING_METHODS, as_signal
@@ -30,20 +31,6 @@ from eegtorch.workflows._shared.notes import Notes
 _PHASE_STEP, _AMPLITUDE_BANDS, _AMPLITUDE_WIDTH = 2.0, 7, 40.0
 _PIECE_SECONDS, _FEWEST_PIECES = 2.0, 3
 Pair = tuple[str, str]
-
-
-class TrialSpectra(NamedTuple):
-    """A measure across trials, as ``values`` of ``(conditions, frequencies, times, pairs)``.
-
-    Each recording counts once in a condition. ``times`` are seconds from the cue; tapers give a
-    single one, which is NaN. CPCC is given as its size.
-    """
-
-    values: np.ndarray
-    conditions: list[str]
-    frequencies: np.ndarray
-    times: np.ndarray
-    pairs: list[Pair]
 
 
 class CueSpectra(NamedTuple):

@@ -11,6 +11,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from eegtorch._arrays import mean_of_known
 from eegtorch.data import Windows
 from eegtorch.functional import (
     MEASURES,
@@ -29,7 +30,6 @@ from eegtorch.workflows._analysis.measuring import (
     batch_size,
     beside_surrogates,
     between_groups,
-    mean_of_known,
     measured,
     of_shuffled_trials,
     of_surrogates,

@@ -1,7 +1,7 @@
 """What is connected in these recordings?"""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -9,13 +9,15 @@ import numpy as np
 import pandas as pd
 import torch
 
+from eegtorch._arrays import mean_of_known
 from eegtorch._checks import check_choice, check_count, check_number, check_switch
 from eegtorch._errors import InputError
 from eegtorch._settings import tracked, unused
 from eegtorch.data import Preprocessing, Reading, Windowing, with_known_skew
 from eegtorch.functional import MEASURES, SURROGATES, USUAL_GRAPH_MEASURES, Bands
-from eegtorch.report import Overview, write_connectivity_report
+from eegtorch.report import ConnectivityResult, Overview, write_connectivity_report
 from eegtorch.stats import PhaseRules
+from eegtorch.workflows._analysis.connectivity.files import TABLES, write_tables
 from eegtorch.workflows._analysis.connectivity.graphs import (
     Sides,
     contrast_table,
@@ -30,17 +32,11 @@ from eegtorch.workflows._analysis.connectivity.recording import (
     Settings,
     mean_matrices,
 )
-from eegtorch.workflows._analysis.connectivity.result import (
-    TABLES,
-    ConnectivityResult,
-    write_tables,
-)
 from eegtorch.workflows._analysis.connectivity.survey import Survey
 from eegtorch.workflows._analysis.measuring import (
     COUPLING_METHODS,
     between_groups,
     graph_names,
-    mean_of_known,
     measure_names,
     named_bands,
     of_pairs,
@@ -88,7 +84,7 @@ def _warn_of_lengths(sides: Sides, notes: Notes) -> None:
         )
 
 
-def _collected(survey: Survey, sides: Sides) -> ConnectivityResult:
+def _collected(survey: Survey, sides: Sides, points: np.ndarray) -> ConnectivityResult:
     parts, how, names = survey.parts, survey.how, survey.ch_names
     survey.notes.name(
         "Only some recordings have these channels, which are NaN in the others",
@@ -138,21 +134,20 @@ def _collected(survey: Survey, sides: Sides) -> ConnectivityResult:
         comodulogram=survey.table("comodulogram"),
         peripheral=survey.table("peripheral"),
         cautions=cautions,
+        positions=points,
     )
 
 
-def _overview(result: ConnectivityResult, survey: Survey, sides: Sides, points: Any) -> Overview:
+def _overview(result: ConnectivityResult, survey: Survey, sides: Sides, credit: str) -> Overview:
     parts, trials = survey.parts, survey.how.trials
     names, measures = result.ch_names, list(result.matrices)
     power = [part.spread_over(names, part.power.mean(0), axes=1) for part in parts]
-    shown = vars(replace(result, power=mean_of_known(np.stack(power))))
+    assert result.positions is not None
     return Overview(
-        **{
-            key: value
-            for key, value in shown.items()
-            if key not in ("events", "event_id", "cautions")
-        },
-        positions=points,
+        result=result,
+        positions=result.positions,
+        power=mean_of_known(np.stack(power)),
+        credit=credit,
         means={name: mean_matrices(parts, name, names) for name in measures},
         sides={
             side: {name: mean_matrices(members, name, names) for name in measures}
@@ -217,6 +212,9 @@ def _publish(
         "trials": how.trials._described() if how.trials else {},
         "phase classes": asdict(how.rules) if how.rules and not how.trials else {"enabled": False},
     }
+    cautions = [[*place, text] for place, text in result.cautions.items()]
+    facts = {"event_id": result.event_id, "cautions": cautions}
+    analysis.keep(survey.account, result.ch_names, result.positions, facts)
     with analysis.published(
         measure=measures, bands=how.bands, trials=how.trials, phase=how.rules or False
     ) as staging:
@@ -251,7 +249,7 @@ def _analysed(
 ) -> ConnectivityResult:
     notes, surrogates = analysis.notes, how.surrogates
     analysis.steps = with_known_skew(analysis.steps, analysis.corpus)
-    analysis.warn_of_directions(measures)
+    analysis.warn_of_filters(measures, how.options)
     analysis.cut_at_cues()
     if analysis.steps.source:
         analysis.use_regions(measures, how.options, _before_and_after(analysis, contrast))
@@ -268,9 +266,10 @@ def _analysed(
     sides = find_sides(survey.parts, contrast)
     _warn_of_lengths(sides if how.measures else {}, notes)
     points = analysis.positions(survey.ch_names, survey.sensors)
-    result = _collected(survey, sides)
+    result = _collected(survey, sides, points)
     if analysis.output:
-        _publish(analysis, survey, result, _overview(result, survey, sides, points), measures)
+        overview = _overview(result, survey, sides, analysis.corpus.credit)
+        _publish(analysis, survey, result, overview, measures)
     return result
 
 
@@ -325,7 +324,7 @@ def connectivity(
     options : mapping, optional
         They go to the measures that take them, such as ``n_per_seg`` in samples, ``window``,
         ``detrend``, ``edges``, ``order``, ``decimate``, ``log``, ``groups``, ``rank``,
-        ``amplitude``, ``kernel`` and ``tau``.
+        ``amplitude``, ``kernel``, ``tau``, ``peak_range`` and ``fit_range``.
     phase : bool, PhaseRules or mapping
         ``False`` turns the phase histograms off, which saves most of the time, and
         :class:`eegtorch.stats.PhaseRules` sets the rules of their classes.
@@ -336,9 +335,9 @@ def connectivity(
     alpha : float
         The level at which the report shows the p-values.
     threshold : float
-        Thresholded graphs keep the edges above this share of the maximum.
+        Thresholded graphs keep the edges above this fraction of the maximum.
     density : float, optional
-        Also give the graphs of this share of the strongest edges.
+        Also give the graphs of this fraction of the strongest edges.
     graphs : sequence of str
         Further graph measures: ``"betweenness"``, ``"modularity"`` or ``"small_worldness"``.
     contrast : (str, str), optional

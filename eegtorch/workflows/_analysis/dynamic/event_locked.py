@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from eegtorch._arrays import mean_of_known
 from eegtorch._errors import InputError
 from eegtorch.data import Entry, Event, cues_by_event, named_for_cues
 from eegtorch.workflows._analysis.dynamic.courses import Courses
-from eegtorch.workflows._analysis.measuring import mean_of_known
 from eegtorch.workflows._shared.notes import Notes
 
 Events = str | Sequence[str] | Mapping[str, str] | None

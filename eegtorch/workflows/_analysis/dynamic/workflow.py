@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from eegtorch._arrays import mean_of_known
 from eegtorch._channels import find_pairs
 from eegtorch._csv import write_csv
 from eegtorch._errors import InputError
@@ -17,10 +18,9 @@ from eegtorch._settings import tracked, unused
 from eegtorch.data import Entry, Preprocessing, Reading, natural_key
 from eegtorch.functional import MEASURES, Bands
 from eegtorch.nn import DynamicConnectivity
-from eegtorch.report import DynamicResult, write_dynamic_report
+from eegtorch.report import DynamicResult, TimeCourses, write_dynamic_report
 from eegtorch.workflows._analysis.dynamic.courses import CourseFloor, Courses, courses_of
 from eegtorch.workflows._analysis.dynamic.event_locked import EventAverager, Events, Locked
-from eegtorch.workflows._analysis.measuring import mean_of_known
 from eegtorch.workflows._analysis.preparation import Analysis, quality_account, write_tables
 from eegtorch.workflows._shared.inputs import Group
 from eegtorch.workflows._shared.progress import progress_bar
@@ -104,7 +104,7 @@ def dynamic_connectivity(
     save_courses: bool = True,
     device: str | torch.device = "cpu",
     overwrite: bool = False,
-) -> Path:
+) -> TimeCourses:
     """Write connectivity as time courses, with event-locked averages and a report.
 
     No window crosses a gap, padding or a BAD annotation. Trials are averaged within each subject
@@ -158,8 +158,8 @@ def dynamic_connectivity(
 
     Returns
     -------
-    Path
-        That of ``report.html``.
+    TimeCourses
+        The path of ``report.html``, which also opens and plots the results.
 
     Notes
     -----
@@ -290,4 +290,6 @@ def dynamic_connectivity(
             settings={"dynamic": {"measure": measure, **rule}, "preprocess": asdict(steps)},
         )
         write_dynamic_report(result, staging / "report.html")
-    return Path(out).expanduser() / "report.html"
+        facts = {"pairs": len(index), "widths": result.limits.tolist(), "conditions": list(locked)}
+        analysis.keep(account, ch_names, None, {}, **facts)
+    return TimeCourses(Path(out).expanduser() / "report.html")

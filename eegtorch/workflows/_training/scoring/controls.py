@@ -39,17 +39,18 @@ _BEATEN, _NOT_BEATEN = (
 )
 _FEWEST_TO_AVERAGE = 8
 _NO_LINE = ", where no mains line stands out"
+# None names a filter: the band that holds an artefact often holds the brain's difference too.
 _ADVICE = {
-    "eyes": "{} may differ in gaze or blinks, or in slow activity at the forehead. Try "
-    "preprocess.ica=eog or preprocess.fmin=8; for a motor task, experiment=motor_rhythms.",
+    "eyes": "{} may differ in gaze or blinks, or in slow brain activity at the forehead. A filter "
+    "would remove both. See if the score holds after eegtorch clean or preprocess.ica=eyes.",
     "mains": "{} were probably recorded under different conditions, such as another room, "
     "day or electrode contact. A notch removes the hum but not that difference: test on "
     "recordings that were made alike.",
-    "muscle": "{} may differ in muscle tension or in electrode noise. Try "
-    "preprocess.fmax=20 or preprocess.ica=iclabel.",
-    "amplitude": "{} may differ in gain, drift or electrode contact. Try "
-    "preprocess.fmin=1, and a model that is blind to size, such as model=linear "
-    "model.measures=[abs_cpcc,relative_power].",
+    "muscle": "{} may differ in muscle tension, in electrode noise or in fast brain activity. A "
+    "filter would remove them all. See if the score holds after eegtorch clean or "
+    "preprocess.ica=iclabel.",
+    "amplitude": "{} may differ in gain, drift or electrode contact. Try a model that is blind to "
+    "amplitude, such as model=linear model.measures=[abs_cpcc,relative_power].",
     "covariates": "{} are not matched in this. Test on a subset in which they are.",
 }
 

@@ -117,7 +117,7 @@ def cross_validated_scores(
             described |= scores_of(pooled(part, unit, target), target, positive)
     metrics["repeats"] = headline["repeats"]
     metrics["repeats_sd"] = float(np.std(headline["repeats"], ddof=1)) if cv.repeats > 1 else None
-    metrics |= further_scores(pooled(predictions, unit, target), target)
+    metrics |= further_scores(pooled(predictions, unit, target), target, positive)
     if cv.permutations:
         score = headline[target.key] or 0
         metrics["permutation_test"] = _permutation_test(learners, table, cv, unit, score)
@@ -131,8 +131,8 @@ def cross_validated_scores(
 def calibration_notes(unit: str, left_out: int) -> list[str]:
     """``unit`` is what was calibrated as one. ``left_out`` counts the windows that were not."""
     notes = [
-        f"The calibrated score used each test {unit}'s unlabelled data; the uncalibrated one did "
-        "not."
+        f"The calibrated score used each test {unit}'s unlabelled data, to align the model to "
+        "them; the uncalibrated one did not."
     ]
     if left_out:
         notes.append(

@@ -95,6 +95,7 @@ def explain(
     means = (sums / members.sum(0).clip(1)[:, None]).reshape(shape)[:, 0]
     names = [band.name for band in shown]
     learned = band_shapes(network), spatial_patterns(network, windows, numbers, n_classes)
+    bands = bands.drop(columns="branch", errors="ignore").drop_duplicates()
     return Explanation(
         classes, spec.ch_names, names, means, None if held_out is None else drivers, bands, *learned
     )

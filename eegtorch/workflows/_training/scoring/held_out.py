@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from eegtorch.data import natural_key
-from eegtorch.stats import probability_scores
+from eegtorch.stats import class_rocs, probability_scores
 from eegtorch.workflows._training.learner import HeldOut
 from eegtorch.workflows._training.scoring.within_groups import within_notes, within_scores
 from eegtorch.workflows._training.target import Classes, Target
@@ -110,13 +110,14 @@ def described_target(target: Target, label_level: str, positive: str | None) -> 
     }
 
 
-def further_scores(units: pd.DataFrame, target: Target) -> dict[str, Any]:
+def further_scores(units: pd.DataFrame, target: Target, positive: str | None) -> dict[str, Any]:
     """``units`` has a row for each thing that the headline score counts."""
     if not isinstance(target, Classes):
         return {"within_groups": within_scores(units)}
     return {
         "class_pairs": _class_pairs(units, target.names),
         "probabilities": _probability_scores(units, target),
+        "roc": class_rocs(units["label"], units[target.columns].to_numpy(), target.names, positive),
     }
 
 

@@ -1,38 +1,47 @@
-"""What :func:`connectivity` returns, and its files."""
+"""What :func:`connectivity` returns."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 
+from eegtorch._arrays import mean_of_known
 from eegtorch._checks import check_choice
-from eegtorch._csv import write_csv
 from eegtorch._errors import import_extra
 from eegtorch.functional import MEASURES, Band
-from eegtorch.workflows._analysis.connectivity.by_frequency import TrialSpectra
-from eegtorch.workflows._analysis.measuring import mean_of_known
-from eegtorch.workflows._analysis.quality import QUALITY_TABLES
+from eegtorch.report._results.choosing import OF_PAIRS, choice, plot_pairs, refuse, rows_with
+from eegtorch.report._signals import plot_topography
 
-TABLES: tuple[str, ...] = (
-    "graphs",
-    "channels",
-    "phase",
-    "contrast",
-    "values",
-    *QUALITY_TABLES,
-    "comodulogram",
-    "peripheral",
-)
 _SEGMENTS_AT_ONCE = 32
+
+
+class TrialSpectra(NamedTuple):
+    """A measure across trials, as ``values`` of ``(conditions, frequencies, times, pairs)``.
+
+    Each recording counts once in a condition. ``times`` are seconds from the cue; tapers give a
+    single one, which is NaN. CPCC is given as its size.
+    """
+
+    values: np.ndarray
+    conditions: list[str]
+    frequencies: np.ndarray
+    times: np.ndarray
+    pairs: list[tuple[str, str]]
+
+
+def drawn_edges(name: str, matrices: np.ndarray) -> np.ndarray:
+    """A line without an arrow stands for the stronger of its two directions."""
+    edges = MEASURES[name].edge_weights(matrices)
+    return edges if MEASURES[name].has_arrows else np.fmax(edges, edges.swapaxes(-1, -2))
 
 
 @dataclass(frozen=True, eq=False)
 class ConnectivityResult:
-    """The connectivity of segments, as :func:`connectivity` returns it.
+    """The connectivity of segments, as :func:`connectivity` and :func:`load_result` return it.
 
     A segment is a window, an epoch or a whole recording; across trials, it is all of a recording's
     trials of one cue. The tables of graphs, channels and phases describe each recording (and cue)
@@ -68,7 +77,7 @@ class ConnectivityResult:
     values : DataFrame or None
         The measures of channels, of groups and of the whole head, by segment.
     quality : DataFrame
-        The flaws of each recording, before preprocessing, and why any was ``excluded``.
+        The bad channels and segments of each recording, and why any was ``excluded``.
     noise_floor : DataFrame
         What unrelated channels give, by measure, band and length.
     events : ndarray
@@ -85,6 +94,8 @@ class ConnectivityResult:
     cautions : dict
         For each ``(measure, band)`` that calls for it, what in the signals could mislead, such as
         ``"evoked response"``. ``pairs`` and ``values`` then have a column ``caution``.
+    positions : ndarray or None
+        The channels', as ``(channels, 3)``.
 
     Examples
     --------
@@ -118,6 +129,7 @@ class ConnectivityResult:
     comodulogram: pd.DataFrame | None = field(default=None, repr=False)
     peripheral: pd.DataFrame | None = field(default=None, repr=False)
     cautions: dict[tuple[str, str], str] = field(default_factory=dict, repr=False)
+    positions: np.ndarray | None = field(default=None, repr=False)
 
     @cached_property
     def pairs(self) -> pd.DataFrame:
@@ -161,6 +173,60 @@ class ConnectivityResult:
                     columns["caution"] = pd.Categorical(texts)[band]
                 yield about.iloc[cells[0]].reset_index(drop=True).assign(**columns)
 
+    def plot(
+        self,
+        kind: str = "matrix",
+        *,
+        measure: str | None = None,
+        band: str | None = None,
+        where: Mapping[str, str] | None = None,
+        ax: Axes | None = None,
+        **style: Any,
+    ) -> Axes:
+        """Draw the mean over the segments.
+
+        Parameters
+        ----------
+        kind : {"matrix", "head", "circle", "power"}
+            All pairs as a heat map, the strongest on a head or in a circle, or the power's
+            topography.
+        measure, band : str, optional
+            By default the first.
+        where : mapping, optional
+            Only the segments with these values in ``segments``, such as ``{"cue": "T1"}``.
+        ax : Axes, optional
+            The matplotlib axes to draw on; by default those of a new pyplot figure.
+        **style
+            Further arguments of the function in :mod:`eegtorch.report` that draws it, such as
+            ``cmap``, ``limits`` or ``top``.
+
+        Returns
+        -------
+        Axes
+            Those drawn on.
+        """
+        check_choice("kind of plot", kind, [*OF_PAIRS, "power"])
+        for column in where or ():
+            check_choice("column of segments", column, self.segments.columns)
+        rows = rows_with(self.segments, **where or {}).index
+        names = [own.name for own in self.bands]
+        number = names.index(band := choice("band", band, names))
+        if kind == "power":
+            refuse(kind, measure=measure)
+            style = {"label": f"{band} power (µV²)", "positions": self.positions} | style
+            power = mean_of_known(self.power[rows, number])
+            return plot_topography(power, self.ch_names, ax=ax, **style)
+        traits = MEASURES[measure := choice("measure of pairs", measure, self.matrices)]
+        values = self.matrices[measure][rows, number]
+        matrix = mean_of_known(abs(values) if traits.is_complex else values)
+        if kind != "matrix":
+            edges = drawn_edges(measure, matrix)
+            matrix = np.where(edges > 0, edges, np.nan)
+        style = {"label": f"{traits.label}, {band}" if traits.by_band else traits.label} | style
+        return plot_pairs(
+            kind, matrix, self.ch_names, self.positions, traits.has_arrows, ax=ax, **style
+        )
+
     def to_mne(self, measure: str | None = None, *, average: bool = True) -> Any:
         """Convert one measure to an mne-connectivity container.
 
@@ -197,32 +263,3 @@ class ConnectivityResult:
         return containers.EpochSpectralConnectivity(
             data.copy(), centres, len(self.ch_names), **about
         )
-
-
-def write_tables(result: ConnectivityResult, folder: Path) -> None:
-    arrays: dict[str, Any] = {
-        "ch_names": result.ch_names,
-        "bands": [band.name for band in result.bands],
-        "band_edges": [band[1:] for band in result.bands],
-        "power": result.power,
-        **{
-            f"{column}".removesuffix("s") + "s": values.tolist()
-            for column, values in result.segments.items()
-        },
-        **result.matrices,
-        **{f"{m}_{key}": p for m, ps in result.significance.items() for key, p in ps.items()},
-    }
-    np.savez(folder / "matrices.npz", **arrays)
-    if result.spectra:
-        parts: dict[str, Any] = {
-            name if key == "values" else f"{name}_{key}": np.array(part)
-            for name, own in result.spectra.items()
-            for key, part in own._asdict().items()
-        }
-        np.savez(folder / "spectra.npz", **parts)
-    for k, block in enumerate(result._pair_blocks()):
-        with (folder / "pairs.csv").open("a", encoding="utf-8", newline="") as file:
-            write_csv(block, file, header=k == 0)
-    for name in TABLES:
-        if (table := getattr(result, name)) is not None and len(table):
-            write_csv(table, folder / f"{name}.csv")

@@ -7,7 +7,13 @@ from eegtorch._errors import InputError
 from eegtorch.functional._bands import Band, Bands, band_bins, check_rate, resolve_bands
 from eegtorch.functional._checks import ratio, real_signal, unit_peak
 from eegtorch.functional._fft import doubling
-from eegtorch.functional._welch import Detrend, Window, segment_length, segment_spectra, taper
+from eegtorch.functional._spectra.welch import (
+    Detrend,
+    Window,
+    segment_length,
+    segment_spectra,
+    taper,
+)
 
 
 def _squared(spectra: Tensor) -> Tensor:

@@ -1,0 +1,1 @@
+"""Power spectra by Welch's method, and what is read from them."""

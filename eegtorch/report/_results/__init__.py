@@ -1,0 +1,1 @@
+"""What the workflows return. Each result draws its own figures."""

@@ -1,0 +1,1 @@
+"""Finished output folders, as the objects that their workflows return."""
