@@ -1,6 +1,9 @@
 """What the tests share with the docstrings' examples."""
 
+import inspect
 import logging
+import os
+import re
 import sys
 
 import matplotlib
@@ -54,3 +57,15 @@ def forget_plugins(monkeypatch):
 def _no_compiler_trace(monkeypatch):
     """With pytest's handler on its log, PyTorch's tracer would record each step, at great cost."""
     monkeypatch.setattr(torch._logging._internal, "trace_log", logging.Logger("unheard"))
+
+
+@pytest.fixture(autouse=True)
+def _pixels_only_where_needed(request, monkeypatch):
+    """Rendering takes half of a small run. A quick test that names no report builds its figures,
+    and leaves them unrendered. EEGTORCH_TEST_RENDER=1 renders them all.
+    """
+    function = getattr(request.node, "function", None)
+    is_wanted = os.environ.get("EEGTORCH_TEST_RENDER") or request.node.get_closest_marker("slow")
+    if is_wanted or (function and re.search("report|svg", inspect.getsource(function))):
+        return
+    monkeypatch.setattr("eegtorch.report._page._rendered", lambda figure: ("", "<svg/>"))

@@ -56,7 +56,6 @@ def read_csv(path: Path, numbers: Collection[str] = (), text: Collection[str] = 
         dtype=dict.fromkeys(words, str),
         keep_default_na=False,
         na_values={name: [""] for name in names if name not in words},
-        float_precision="round_trip",
         low_memory=False,
     )
     for name in table.select_dtypes(exclude=["number", "bool"]):

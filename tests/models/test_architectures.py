@@ -51,9 +51,10 @@ def test_calibration_removes_the_unit(name):
 
 @pytest.mark.parametrize("feature", MEASURES)
 def test_every_measure_is_a_choice_of_the_linear_model(feature):
-    logits = randomised("linear", measures=[feature], bands=["alpha", "beta"])(
-        torch.randn(2, 4, 512)
-    )
+    network = randomised("linear", measures=[feature], bands=["alpha", "beta"])
+    x = torch.randn(4, 4, 512)
+    network.keep_calibration(network.calibrate(network.summarize(x))[0])
+    logits = network(x)
     assert logits.isfinite().all()
     assert not torch.equal(logits[0], logits[1])
 

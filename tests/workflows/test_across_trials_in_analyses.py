@@ -238,5 +238,9 @@ def test_each_cue_is_transformed_once(settings, more, pieces, transformed, monke
 def test_compare_transforms_each_subject_once(transformed):
     people = [epochs_of(k, {"a": 6 + k}) for k in range(6)]
     sides = {"x": people[:3], "y": people[3:]}
-    compare(sides, trials="fourier", equal_lengths=False, permutations=9, **SEVERAL)
+    settings = {"trials": "fourier", "equal_lengths": False, "permutations": 9, **SEVERAL}
+    compare(sides, reliability=False, **settings)
     assert transformed == [6, 7, 8, 9, 10, 11]
+    transformed.clear()
+    compare(sides, **settings)
+    assert transformed == [n for count in range(6, 12) for n in (count, count // 2, count // 2)]

@@ -40,7 +40,7 @@ def test_the_command_agrees_with_scipy(cli, motor_run, tmp_path):
         assert row.value == pytest.approx(saved[row.measure][cell])
     page = (out / "report.html").read_text()
     assert all(text in page for text in ("Phase histograms", "global efficiency", "Spectrogram"))
-    assert set(re.findall(r'(?:src|href)="(\w+)', page)) == {"data"}
+    assert set(re.findall(r'(?:src|href)="(\w+)', page)) == {"data", "figures"}
     code, _, error = cli(*arguments, f"out={out}")
     assert (code, "overwrite=true" in error) == (2, True)
 

@@ -88,7 +88,7 @@ def test_covariates_equal_statsmodels_and_remove_a_confound(tmp_path):
     table = table.assign(rank=scores[:, 0], age_rank=scores[:, 1])
     expected = smf.ols("rank ~ group + age + age_rank + sex", table).fit().pvalues["group[T.b]"]
     assert found.markers["p"][0] == pytest.approx(expected)
-    assert "allowing for age, sex" in (tmp_path / "report.html").read_text()
+    assert "adjusted for age, sex" in (tmp_path / "report.html").read_text()
 
 
 def test_the_network_statistic_equals_every_permutation_through_networkx():

@@ -2,9 +2,11 @@
 
 import html
 import json
+from types import SimpleNamespace
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 import tiny
 import torch
@@ -24,7 +26,8 @@ TIME = np.arange(round(16 * RATE)) / RATE
 
 @pytest.fixture
 def no_report(monkeypatch):
-    monkeypatch.setattr(training, "_write_results", lambda *_: None)
+    nothing_explained = SimpleNamespace(bands=pd.DataFrame())
+    monkeypatch.setattr(training, "_write_results", lambda *_: nothing_explained)
 
 
 def band_noise(rng, channels, low, high):
@@ -104,7 +107,7 @@ def test_the_alarm_reaches_the_terminal_and_the_top_of_the_report(tmp_path, cli)
     assert "control for covariates" in note
     assert note in out
     assert "<b>site" not in page
-    assert html.unescape(page).index(note) < page.index("Balanced accuracy")
+    assert html.unescape(page).index(note) < html.unescape(page).index("<nav")
     assert "What the model uses" in page
     falls = {name: own["fall"] for name, own in metrics["ablations"]["bands"].items()}
     assert max(falls, key=falls.get) == "8-13 Hz"
