@@ -11,20 +11,21 @@ defaults:
 out: ???
 overwrite: false
 device: cpu  # cuda, cuda:N, or auto for a GPU if there is one
-workers: null  # processes side by side on a CPU, or readers for each GPU; null: by the machine
+workers: null  # parallel processes on a CPU, or readers for each GPU; null: by the cores and memory
 task: stress  # what data=simulated simulates
 title: null
 
-measure: wpli         # one or a list: any pairwise measure, gfs, power, relative_power, power_ratio
+measure: wpli         # one or a list: any pairwise measure, gfs, power, relative_power,
+                      # power_ratio, peak_frequency, aperiodic_slope
 bands: default        # names, a set's name or ranges, such as [alpha,[18,22]]
 ratios: [beta/alpha]  # for power_ratio
 graphs: false         # true for global_efficiency, strength, clustering and path_length; or a list
                       # of those, betweenness, modularity and small_worldness
-density: null         # graphs keep this share of the strongest edges, unweighted; null: all, weighted
-equal_lengths: true   # measure segments of one length, and as many on each side
-debias: true          # test coupling beyond what each subject's own spectrum gives by chance
+density: null         # graphs keep this fraction of the strongest edges, unweighted; null: all, weighted
+equal_lengths: true   # measure segments of one length, and as many in each group
+debias: true          # remove each subject's noise floor, the bias from their spectrum, before testing
 reliability: true     # split-half reliability, and the ICC where a column session has several
-samples: null         # measure just this many samples from each start, flaws and all
+samples: null         # use the first so many samples of each recording, bad spans included
 
 windows:
   duration: null  # seconds; null: each recording as a whole
@@ -38,7 +39,7 @@ options:           # for the measures that take them; null: the measure's defaul
   symmetric: null  # true: the window's symmetric form, as in MATLAB
   detrend: null
   edges: null
-  decimate: null   # true: each band at a rate of its own, which is faster and not exact
+  decimate: null   # true: downsample each band, which is faster but not exact
   order: null
   log: null        # true: envelopes as their logarithms
   orthogonalize: null  # true: envelope_correlation after symmetric orthogonalisation
@@ -55,13 +56,13 @@ rectify: false  # true, or a list: rectify these of read.peripheral, as is usual
 by: null        # label or condition; null: the labels, unless there is only one
 contrast: null  # [first,second,...]; null: all that there are
 paired: null    # null: yes, if subjects have both
-covariates: []  # columns of the manifest to allow for, such as [age,sex]
-score: null     # a column of numbers to correlate with, in the place of groups
+covariates: []  # columns of the manifest to adjust for, such as [age,sex]
+score: null     # a column of numbers to correlate with, instead of groups
 
 test: null            # sign, signed_rank, rank_sum; null: signed_rank if paired, else rank_sum
 method: auto          # exact or normal; auto: exact up to 50 subjects
 correction: fdr       # fdr, max, network or none: which p-value decides what is significant
-network_edge_p: 0.01  # pairs with about this p or less make up the networks
+network_edge_p: 0.01  # the threshold of the network-based statistic
 family: all           # correct over all tests, or each measure, band and condition alone (panel)
 alpha: 0.05
 permutations: 5000

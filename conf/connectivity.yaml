@@ -11,7 +11,7 @@ input: ???
 out: ???
 overwrite: false
 device: cpu  # cuda, cuda:N, or auto for a GPU if there is one
-workers: null  # processes side by side on a CPU, or readers for each GPU; null: by the machine
+workers: null  # parallel processes on a CPU, or readers for each GPU; null: by the cores and memory
 measure: null   # one name or a list; null: wpli, or the dynamic mode's own default
 bands: default  # names, a set's name or ranges, such as [alpha,[18,22]]
 
@@ -24,7 +24,7 @@ windows:
 options:          # for the measures that take them; null: the measure's default
   n_per_seg: null
   order: null
-  decimate: null  # true: each band at a rate of its own, which is faster and not exact
+  decimate: null  # true: downsample each band, which is faster but not exact
   log: null        # true: envelopes as their logarithms
   orthogonalize: null  # true: envelope_correlation after symmetric orthogonalisation
   groups: null     # for mic, mim and cacoh: hemispheres, regions or {left:[C3,F3],right:[C4,F4]}
@@ -38,11 +38,11 @@ options:          # for the measures that take them; null: the measure's default
 rectify: false  # true, or a list: rectify these of read.peripheral, as is usual for tremor EMG
 
 surrogates: 0     # how many, for p-values; 0: none
-surrogate_method: shift  # in time; or phase, which finds too much in real EEG
+surrogate_method: shift  # circular time shifts; or phase, which gives too many false positives
 alpha: 0.05
 seed: 0
-threshold: 0.75   # graphs keep the edges above this share of the maximum
-density: null     # also give the graphs of this share of the strongest edges, such as 0.2
+threshold: 0.75   # graphs keep the edges above this fraction of the maximum
+density: null     # also give the graphs of this fraction of the strongest edges, such as 0.2
 graphs: []        # further graph measures: betweenness, modularity, small_worldness
 contrast: null    # [before,after]: two conditions, labels, cues or files; null: if there are two
 

@@ -13,7 +13,7 @@ trial_counts: null  # the numbers of trials at which accuracy is measured; null:
 trials: [6, 12, 24, 48]  # a second name for trial_counts
 target: null  # for a model that predicts a number, its column; null: as in training
 fill_missing: false
-skew: null  # for another amplifier: false, auto or its delays; null: the model's
+skew: null  # another amplifier's sampling delays, auto or false; null: the model's
 
 fit:
   epochs: 20

@@ -14,12 +14,12 @@ step: null           # seconds between windows; null: as in training, or 0.25 wi
 seconds: null        # stop after this much signal
 
 # With a model
-calibrate: true           # on the recent windows, as they arrive
+calibrate: true           # align the model to the recent windows, as they arrive
 calibration_windows: 128  # how many of them
-calibrate_on: null        # a file, folder or manifest that gives a fixed calibration instead
-class_shares: null        # among the windows to calibrate on, such as {rest:3,left:1,right:1}
+calibrate_on: null        # a file, folder or manifest to align on once instead
+class_shares: null        # class ratios for the alignment, such as {rest:3,left:1,right:1}
 fill_missing: null        # interpolate the channels that the source lacks; null: as in training
-skew: null                # false, auto or the amplifier's delays; null: as in training
+skew: null                # the amplifier's sampling delays, auto or false; null: as in training
 
 # Without a model
 measure: null   # null: wpli

@@ -16,12 +16,12 @@ cache: ${out}/cache  # prepared windows; name one folder to share them between r
 cache_limit_gb: null  # beyond it, the windows used longest ago are removed
 task: motor_imagery  # what data=simulated simulates
 target: null         # a column of numbers to predict, such as age; null: the labels' classes
-calibrate: null      # null: yes, unless each subject has one label
+calibrate: null      # align to each subject's unlabelled EEG; null: unless each has one label
 positive: null       # the class that sensitivity refers to; null: not the controls, or the second
 notes: []            # printed at the top of the report
-controls: true       # also score models that see only eyes, mains, muscle, amplitude, covariates
+controls: true       # artefact controls: eyes, line noise, muscle, amplitude, covariates
 covariates: null     # manifest columns for that control, such as [age,sex]; null: the data set's
-ablations: 400       # held-out windows on which parts of the signal are taken away; 0: none
+ablations: 400       # held-out windows for the band and region ablations; 0: none
 
 windows:
   duration: 4.0      # seconds
@@ -31,7 +31,7 @@ windows:
 cv:
   protocol: subjects  # subjects, loso, groups, within_subject, random_windows
   group: null         # the column that groups holds out, such as site or session
-  align: false        # calibrate each of those as a whole, without its labels
+  align: false        # align each of those as a whole, without its labels
   folds: 4
   repeats: 1          # above 1, the subjects are shuffled into folds that many times
   permutations: 0
@@ -52,8 +52,8 @@ fit:
   batch_size: 64
   global_batch_size: null  # with trainer.strategy=ddp, for all processes together
   mirror: true
-  temperature: true  # make the probabilities honest, by more fits on halves of the subjects
+  temperature: true  # calibrate the probabilities by temperature scaling, from inner fits
   workers: 0
   checkpoint_seconds: 30
-  processes: null   # on a CPU, the fits that run side by side; null: by the cores and the data
+  processes: null   # on a CPU, the fits that run in parallel; null: by the cores and the data
   cuda_graph: true  # on a GPU, launch a step as one CUDA graph where that is safe

@@ -6,11 +6,17 @@ import shutil
 from functools import cached_property
 from pathlib import Path
 
+from docutils import nodes
+from latex2mathml.converter import convert
+from sphinx.application import Sphinx
+from sphinx.writers.html5 import HTML5Translator
+
 import eegtorch
 
 project, release = "eegtorch", eegtorch.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "sphinx.ext.napoleon"]
-myst_heading_anchors = 4
+myst_heading_anchors, myst_enable_extensions = 4, ["dollarmath"]
+html_math_renderer = "mathml"
 autodoc_typehints, autodoc_preserve_defaults, autosummary_generate = "none", True, False
 autodoc_member_order, autodoc_inherit_docstrings = "bysource", False
 napoleon_google_docstring = napoleon_use_param = napoleon_use_rtype = False
@@ -50,7 +56,9 @@ def _page(module: str, name: str) -> str:
             and (callable(member) or isinstance(member, property | cached_property))
             if member.__doc__
         }
-        directive = [f".. autoclass:: {name}", f"   :members: {', '.join(sorted(own))}" * bool(own)]
+        directive = [f".. autoclass:: {name}"]
+        if own:
+            directive.append(f"   :members: {', '.join(sorted(own))}")
     return _titled(f"{module}.{name}", f".. currentmodule:: {module}", "", *directive)
 
 
@@ -79,6 +87,17 @@ def _write_reference(folder: Path) -> None:
             *(f"   {name} <{module}.{name}>" for name in names),
         )
         (folder / f"{module}.rst").write_text(text, encoding="utf-8")
+
+
+def _write_formula(page: HTML5Translator, formula: nodes.math | nodes.math_block) -> None:
+    display = "block" if isinstance(formula, nodes.math_block) else "inline"
+    page.body.append(convert(formula.astext(), display=display))
+    raise nodes.SkipNode
+
+
+def setup(app: Sphinx) -> None:
+    """Browsers draw MathML themselves, so the site needs no script from the network."""
+    app.add_html_math_renderer("mathml", (_write_formula, None), (_write_formula, None))
 
 
 _write_reference(Path(__file__).with_name("reference"))

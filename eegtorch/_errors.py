@@ -32,5 +32,5 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
     except ImportError as error:
         raise MissingExtraError(
             f"{purpose} needs {module}, which did not import ({error}). "
-            f'In the eegtorch folder, run: pip install ".[{extra}]"'
+            f'Run: pip install "eegtorch[{extra}]"'
         ) from error

@@ -13,7 +13,7 @@ windows:
   offset: 0.5
   duration: 3.5
 
-# What model.bands defaults to here. Other bands would hold only what the filter lets slip.
+# What model.bands defaults to here. Other bands would hold only what leaks through the filter.
 default_bands:
   learned: [[8, 30]]
   fixed: [alpha, beta]

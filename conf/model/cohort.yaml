@@ -1,5 +1,5 @@
 # For subjects with one label each: a vector a subject, on which inner folds choose the mix of these
-# parts and the penalty. weight^2 / penalty is a part's share in a mix; weight 0 leaves it out.
+# parts and the penalty. weight^2 / penalty is a part's weight in a mix; weight 0 leaves it out.
 name: cohort
 bands: [[1, 4], [4, 7], [7, 10], [10, 13], [13, 20], [20, 30], [30, 45]]
 reference: average  # of the spectrum and the tangent space, from 8 channels up; or recorded

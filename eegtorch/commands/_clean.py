@@ -2,19 +2,19 @@
 
 usage: eegtorch clean input=FILE_OR_FOLDER_OR_MANIFEST out=DIR [key=value ...]
 
-By default it filters, removes the mains that it finds, interpolates bad channels, removes eye
+By default it filters, removes line noise, interpolates bad channels, removes eye
 components and marks bad segments. Every other command goes on from DIR/manifest.csv. The originals
 are never changed.
 
-  data=NAME data.root=DIR  a data set as in train, such as bids, in the place of input=
+  data=NAME data.root=DIR  a data set as in train, such as bids, instead of input=
   preprocess.fmin=0.5      the high-pass edge in Hz; preprocess.fmax is the low-pass edge
   preprocess.notch=auto    or 50, 60, or null for none
   preprocess.ica=eyes      or eog, iclabel, or null for none
   preprocess.reject=auto   or a peak-to-peak amplitude in volts, such as 150e-6
   preprocess.reference=    average, laplacian, or electrodes such as [M1,M2]; by default as recorded
   muscle=false             marks no muscle bursts
-  segment=S                judges S seconds at a time; by default 1
-  workers=N                processes side by side; 0 for none
+  segment=S                the length of the segments that are rejected; by default 1
+  workers=N                parallel processes; 0 for none
   resume=true              keeps the files that are cleaned already, and does the rest
   overwrite=true           replaces an earlier result
 

@@ -1,22 +1,23 @@
-"""Test what differs between conditions or groups, and write tests.csv and a report.
+"""Test what differs between conditions or groups, and write tables and a report.
 
 usage: eegtorch compare [study=NAME] [data=NAME] [data.root=DIR] out=DIR [key=value ...]
 
   study=          mental_arithmetic, pd_et: a published protocol
   data=           simulated (default), manifest, eegmat, eegmmidb
   measure=        wpli (default), any other pairwise measure, gfs, power, relative_power,
-                  power_ratio, or a list of them
+                  power_ratio, peak_frequency, aperiodic_slope, or a list of them
   bands=          default, cpcc, tremor, arithmetic, or a list such as [alpha,[18,22]]
   trials=         multitaper, fourier or morlet: measure across each subject's trials
   graphs=true     also test graph measures of each subject's matrices
   contrast=[A,B]  the labels or conditions to compare; by default all
-  covariates=     columns of the manifest to allow for, such as [age,sex]
-  score=          a column of numbers to correlate with, in the place of groups
+  covariates=     columns of the manifest to adjust for, such as [age,sex]
+  score=          a column of numbers to correlate with, instead of groups
   debias=false    tests coupling as measured, with the bias of each subject's spectrum in it
+  reliability=false  skips the split-half reliability and the test-retest ICC
   test=           sign, signed_rank, rank_sum; by default it follows the design
-  correction=     fdr (default), max, network, none
+  correction=     fdr (default), max (maximum statistic), network (NBS), none
   device=cuda     measures on a GPU
-  workers=N       processes side by side on a CPU, or readers for each GPU; 0 for none
+  workers=N       parallel processes on a CPU, or readers for each GPU; 0 for none
   trainer.devices=N  devices on this machine; trainer.num_nodes=N for several machines
   overwrite=true  replaces an earlier result
 

@@ -14,7 +14,7 @@ usage: eegtorch connectivity input=FILE_OR_FOLDER_OR_MANIFEST out=DIR [key=value
   options.decimate=   true is faster at high rates, and not exact
   dynamic=rici        connectivity sample by sample
   device=cuda         measures on a GPU
-  workers=N           processes side by side on a CPU, or readers for each GPU; 0 for none
+  workers=N           parallel processes on a CPU, or readers for each GPU; 0 for none
   trainer.devices=N   devices on this machine; trainer.num_nodes=N for several machines
   overwrite=true      replaces an earlier result
 

@@ -6,11 +6,11 @@ Writes metrics.json, report.html, predictions.csv and subjects.csv. It says when
 in the training, and when their EEG is unlike the training data.
 
 settings:
-  data=NAME data.root=DIR   a data set as in train, in the place of input=
+  data=NAME data.root=DIR   a data set as in train, instead of input=
   labels={AD:patient}       your labels as the model's classes; null leaves one out
   target=COLUMN             for a model that predicts a number; by default as in training
   positive=CLASS            the class that sensitivity refers to
-  calibrate=false           score only the uncalibrated model
+  calibrate=false           score only without alignment to each subject
   fill_missing=true         interpolate the model's channels that a recording lacks
 
 examples:

@@ -8,10 +8,10 @@ windows.csv. A subject's trials are explained together for each predicted class.
 
 settings:
   subject=NAME          only this subject
-  recording=FILE        only this recording; the subject's others still calibrate the model
+  recording=FILE        only this recording; the subject's others still align the model
   onset=SECONDS         only the window that starts nearest to this time
   baseline=PATH         recordings to compare with, such as those of controls
-  signal=false          leave out the view of the signal, which takes most of the time
+  signal=false          leave out attribution to the raw signal, which takes most of the time
   calibrate=false, calibrate_on=PATH, step=SECONDS, fill_missing=true   as in predict
 
 examples:

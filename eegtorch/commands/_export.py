@@ -3,7 +3,7 @@
 usage: eegtorch export model=DIR out=DIR [key=value ...]
 
 Writes preprocess.FORMAT for the raw signal, model.FORMAT, which maps windows of the result to
-logits, and export.json, which describes them. A model that can be calibrated also gives
+logits, and export.json, which describes them. A model that aligns to subjects gives
 calibrate.FORMAT and calibrated.FORMAT, and a cohort model subject.FORMAT.
 
 settings:
@@ -11,8 +11,8 @@ settings:
   sfreq=HZ                 the raw signal's rate, if it is not the model's
   ch_names=[C3,Cz,...]     the raw signal's channels, if they are not the model's
   device=cuda              what aoti compiles for
-  calibrate_on=PATH        build the calibration from one subject's recordings into model.FORMAT
-  calibrate=false          write no calibration
+  calibrate_on=PATH        align model.FORMAT to one subject's recordings
+  calibrate=false          write no files for alignment
 
 example:
   eegtorch export model=run/model out=deploy format=onnx sfreq=500

@@ -7,9 +7,9 @@ cannot be used is named and skipped, and the exit code is then 1. One that is un
 data is marked as unfamiliar.
 
 settings:
-  calibrate=false       do not calibrate each subject on their own unlabelled windows
-  calibrate_on=PATH     calibrate on these recordings instead, with their labels if they have any
-  class_shares={rest:1} how common each class is among the windows that are calibrated on
+  calibrate=false       do not align the model to each subject's unlabelled windows
+  calibrate_on=PATH     align on these recordings instead, with their labels if they have any
+  class_shares={rest:1} how common each class is among the windows used for alignment
   step=SECONDS          a window every so many seconds, not at the cues as in training
   fill_missing=true     interpolate the model's channels that a recording lacks
   features=true         also write features.npy, with its columns in feature_names.csv

@@ -10,8 +10,8 @@ settings:
   port=0                pick a free port
   host=ADDRESS          listen beyond this machine; it needs a token
   token=TEXT            demand it of clients; safer as the environment variable EEGTORCH_TOKEN
-  calibrate=false       do not calibrate on each request's own windows
-  calibrate_on=PATH     use a fixed calibration from these recordings
+  calibrate=false       do not align the model to each request's windows
+  calibrate_on=PATH     align it once, on these recordings
   device=cpu            do not use a GPU
   max_request_mb= max_windows= max_queue= store_mb= timeout=   the limits
 

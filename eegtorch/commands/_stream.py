@@ -8,9 +8,9 @@ other computers on the network can read. Ctrl-C ends the stream.
 settings:
   step=SECONDS          a window every so many seconds; by default they are cut as in training
   markers=NAME          cut windows at the model's cues in this LSL marker stream
-  calibrate=false       do not calibrate on the recent windows
-  calibrate_on=PATH     use a fixed calibration from these recordings
-  class_shares={rest:1} how common each class is among the windows that are calibrated on
+  calibrate=false       do not align the model to the recent windows
+  calibrate_on=PATH     align it once, on these recordings
+  class_shares={rest:1} how common each class is among the windows used for alignment
   measure= bands= pairs=   what to stream without a model
   out=DIR               also write DIR/stream.jsonl
   outlet=NAME           the outlet's name; null for none

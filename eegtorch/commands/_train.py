@@ -6,7 +6,7 @@ usage: eegtorch train [experiment=NAME] [data=NAME] [data.root=DIR] out=DIR [key
   data=         simulated (default), eegmmidb, eegmat, ds004584, ds003490, manifest, bids
   model=        temporal, hermitian, tangent, multiband, band_power, spectrum, linear,
                 published, dynamic, ensemble, cohort, or your own
-  target=       a column of numbers to predict, such as age, in the place of the label
+  target=       a column of numbers to predict, such as age, instead of the label
   plugins=      [FILE.py]: files that register your own models, measures or data sets
   trainer=      default, cpu, gpu, multi_gpu, slurm; several devices divide the folds
   fit.optimizer=, fit.scheduler=, fit.loss=, trainer.callbacks=, trainer.logger=
@@ -15,7 +15,7 @@ usage: eegtorch train [experiment=NAME] [data=NAME] [data.root=DIR] out=DIR [key
   cv.group=     for groups, the column to hold out, such as site; cv.align=true aligns each
   cv.folds=N    0 fits the final model only
   cv.repeats=N  shuffles the subjects into folds N times
-  covariates=   [age,sex]: manifest columns that a control tries to predict the label from
+  covariates=   [age,sex]: manifest columns to check as confounds of the label
   overwrite=true replaces an earlier result; resume=true goes on with a stopped run
 
 examples:

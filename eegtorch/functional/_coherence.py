@@ -242,7 +242,7 @@ def imcoh(
 
     References
     ----------
-    Nolte et al.
+    Nolte et al. 2004
 
     Examples
     --------
@@ -291,7 +291,7 @@ def psi(
 
     References
     ----------
-    Nolte et al.
+    Nolte et al. 2008
 
     Examples
     --------

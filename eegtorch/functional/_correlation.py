@@ -173,7 +173,7 @@ def plv(z: Tensor) -> Tensor:
 
     References
     ----------
-    Lachaux et al.
+    Lachaux et al. 1999
 
     Examples
     --------
@@ -218,7 +218,7 @@ def ciplv(z: Tensor, *, noise: Tensor | None = None) -> Tensor:
 
     References
     ----------
-    Bruña et al.
+    Bruña et al. 2018
 
     Examples
     --------
@@ -255,7 +255,7 @@ def ppc(z: Tensor) -> Tensor:
 
     References
     ----------
-    Vinck et al.
+    Vinck et al. 2010
 
     Examples
     --------

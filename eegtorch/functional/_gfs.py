@@ -57,7 +57,7 @@ def gfs(x: Tensor, sfreq: float, bands: Bands, *, n_per_seg: int | None = None) 
 
     References
     ----------
-    Koenig et al.
+    Koenig et al. 2001
 
     Examples
     --------

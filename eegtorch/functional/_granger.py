@@ -245,7 +245,7 @@ def granger(x: Tensor, order: int | str, *, max_order: int = 10, ridge: float = 
 
     References
     ----------
-    Granger
+    Granger 1969
 
     Examples
     --------

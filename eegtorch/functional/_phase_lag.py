@@ -40,7 +40,7 @@ def pli(z: Tensor, *, noise: Tensor | None = None) -> Tensor:
 
     References
     ----------
-    Stam et al.
+    Stam et al. 2007
 
     Examples
     --------
@@ -79,7 +79,7 @@ def dpli(z: Tensor, *, noise: Tensor | None = None) -> Tensor:
 
     References
     ----------
-    Stam and van Straaten
+    Stam and van Straaten 2012
 
     Examples
     --------

@@ -263,7 +263,7 @@ def baseline(
 
     References
     ----------
-    Rozman, Movement recognition based on electroencephalography
+    Rozman (n.d.), Movement recognition based on electroencephalography
 
     Examples
     --------

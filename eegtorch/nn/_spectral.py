@@ -87,7 +87,7 @@ class GFS(BandLayer):
 
     References
     ----------
-    Koenig et al.
+    Koenig et al. 2001
 
     Examples
     --------

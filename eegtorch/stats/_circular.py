@@ -110,7 +110,7 @@ def rayleigh_test(angles: ArrayLike) -> float:
 
     References
     ----------
-    Zar
+    Zar 1999
 
     Examples
     --------

@@ -36,7 +36,7 @@ def fdr(p: ArrayLike) -> np.ndarray:
 
     References
     ----------
-    Benjamini and Hochberg
+    Benjamini and Hochberg 1995
 
     Examples
     --------

@@ -66,7 +66,7 @@ def split_half(first: ArrayLike, second: ArrayLike) -> np.ndarray:
 def icc(values: ArrayLike) -> Icc:
     """The test-retest intraclass correlation: two-way, absolute agreement, single session.
 
-    This is ICC(A,1) of McGraw and Wong, and ICC(2,1) of Shrout and Fleiss.
+    This is ICC(A,1) of McGraw and Wong 1996, and ICC(2,1) of Shrout and Fleiss 1979.
 
     Parameters
     ----------

@@ -243,4 +243,6 @@ def test_compare_transforms_each_subject_once(transformed):
     assert transformed == [6, 7, 8, 9, 10, 11]
     transformed.clear()
     compare(sides, **settings)
-    assert transformed == [n for count in range(6, 12) for n in (count, count // 2, count // 2)]
+    assert transformed == [
+        n for count in range(6, 12) for n in (count, count // 2, (count + 1) // 2)
+    ]

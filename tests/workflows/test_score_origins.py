@@ -2,8 +2,8 @@
 
 import html
 import json
-from types import SimpleNamespace
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd

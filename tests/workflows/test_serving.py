@@ -604,7 +604,7 @@ def test_bad_settings_are_refused_before_anything_is_opened(setting, cause, cli,
 
 def test_a_missing_extra_names_the_install_command(cli, monkeypatch):
     monkeypatch.setitem(sys.modules, "uvicorn", None)
-    assert 'pip install ".[serve]"' in cli("serve", "model=absent")[2]
+    assert 'pip install "eegtorch[serve]"' in cli("serve", "model=absent")[2]
 
 
 COMMAND = """

@@ -336,7 +336,7 @@ def stream(
         unused("the source is a file", "timeout", "reconnect", "max_gap")
         items = replay(entry, cues, cue_events, speed=speed, chunk=chunk)
         if outlet and importlib.util.find_spec("mne_lsl") is None:
-            LOG.warning('No LSL outlet is published, as that needs: pip install ".[lsl]"')
+            LOG.warning('No LSL outlet is published, as that needs: pip install "eegtorch[lsl]"')
             outlet = None
     else:
         unused("a live source has its own pace", "speed", "chunk", even_off=True)
