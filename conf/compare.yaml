@@ -21,9 +21,9 @@ bands: default        # names, a set's name or ranges, such as [alpha,[18,22]]
 ratios: [beta/alpha]  # for power_ratio
 graphs: false         # true for global_efficiency, strength, clustering and path_length; or a list
                       # of those, betweenness, modularity and small_worldness
-density: null         # graphs keep this fraction of the strongest edges, unweighted; null: all, weighted
+density: null         # binarise the graphs at this fraction of edges; null: weighted
 equal_lengths: true   # measure segments of one length, and as many in each group
-debias: true          # remove each subject's noise floor, the bias from their spectrum, before testing
+debias: true          # remove each subject's noise floor before testing
 reliability: true     # split-half reliability, and the ICC where a column session has several
 samples: null         # use the first so many samples of each recording, bad spans included
 

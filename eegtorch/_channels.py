@@ -175,8 +175,8 @@ def channel_indices(wanted: Sequence[str], present: Sequence[str], source: str) 
             else "Name its electrodes with read.ch_names=[...] or read.rename"
         )
         raise InputError(
-            f"{source} lacks the channel{'s' * (len(missing) > 1)} {listed(missing)}; it has "
-            f"{listed(present)}. {remedy}. {SEE_INSPECT}"
+            f"{source} lacks the channel{'s' if len(missing) > 1 else ''} {listed(missing)}; it "
+            f"has {listed(present)}. {remedy}. {SEE_INSPECT}"
         )
     return [k for k in found if k is not None]
 

@@ -25,12 +25,15 @@ class MissingExtraError(ImportError):
     """An optional dependency is not installed."""
 
 
+def how_to_install(extra: str) -> str:
+    return f'Run: pip install "eegtorch[{extra}]"'
+
+
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
     """Import an optional dependency, or say how to install it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
         raise MissingExtraError(
-            f"{purpose} needs {module}, which did not import ({error}). "
-            f'Run: pip install "eegtorch[{extra}]"'
+            f"{purpose} needs {module}, which did not import ({error}). {how_to_install(extra)}"
         ) from error

@@ -31,7 +31,7 @@ def one_line(message: object) -> str:
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return f"{count:,} {noun}{'s' if count != 1 else ''}"
 
 
 def listed(names: Sequence[str], limit: int = 24) -> str:

@@ -57,7 +57,7 @@ def whole_commands(eegmmidb: Path, eegmat: Path, scratch: Path) -> None:
             spans.append(command(scratch / arguments[0], *arguments)[0])
             units.append(run("-c", "import torch")[0])
         seconds, unit = statistics.median(spans), statistics.median(units)
-        verdict = f"{target}" + ", missed" * (seconds / unit > target)
+        verdict = f"{target}" + (", missed" if seconds / unit > target else "")
         cells = name, f"{seconds:.1f}", f"{unit:.2f}", f"{seconds / unit:.1f}", verdict
         print(f"| {' | '.join(cells)} |", flush=True)
 

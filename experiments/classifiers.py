@@ -50,7 +50,7 @@ def score_ours(task: str, root: Path, overrides: list[str], out: Path) -> dict[s
             experiment = ["experiment=stress", "data=eegmat"]
         settings = [f"data.root={root}", f"cv.folds={FOLDS[task]}", f"out={out}", "resume=true"]
         settings.append(f"cache={out.parents[1] / 'cache'}")
-        settings += ["ablations=0"] * bool(overrides)
+        settings += ["ablations=0"] if overrides else []
         if eegtorch(["train", *experiment, *settings, *overrides]):
             raise SystemExit(1)
     metrics = json.loads((out / "metrics.json").read_text())

@@ -54,3 +54,14 @@ def test_notebooks_run(path, tmp_path):
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
+
+
+def test_the_manual_stays_short():
+    pages = [*PAGES, ROOT / "CONTRIBUTING.md"]
+    assert sum(len(page.read_text().split()) for page in pages) <= 32_000
+
+
+def test_the_methods_cite_what_the_manual_lists():
+    listed = " ".join((ROOT / "docs/references.md").read_text().split())
+    cited = (ROOT / "eegtorch/report/_methods/references.txt").read_text().splitlines()
+    assert [line for line in cited if line.split(" | ")[1] not in listed] == []

@@ -1,6 +1,6 @@
 # The steps, in order. null or false switches one off.
 channels: null       # 10-20, all or [C3,Cz,C4]; null: the data set's, or those all files share
-skew: null           # sampling delays in seconds as {C3:0.001,...}, auto or false; null: the data set's
+skew: null           # sampling delays in s as {C3:0.001}, auto or false; null: the data set's
 sfreq: null          # resample to this rate; null: the files' own
 notch: null          # the line frequency, 50 or 60; its harmonics go too
 fmin: null           # high-pass edge, Hz

@@ -1,4 +1,4 @@
-# What a file does not state; null leaves it to the file or to a guess, which eegtorch inspect shows.
+# What a file does not state; null leaves it to a guess, which eegtorch inspect shows.
 # A manifest's columns named as the first five come first.
 sfreq: null     # Hz, of arrays and of text without times
 ch_names: null  # such as [Fp1,Fp2,C3,C4], for files without electrode names

@@ -20,7 +20,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from eegtorch._checks import check_switch
-from eegtorch._errors import InputError
+from eegtorch._errors import InputError, how_to_install
 from eegtorch._plugins import how_to_register, import_plugins
 from eegtorch._processes import is_main_process
 from eegtorch.commands._guard import guarded
@@ -40,6 +40,11 @@ _OPEN_GROUPS = (
     *("fit.optimizer.", "fit.scheduler.", "fit.loss."),
     *("trainer.logger.", "trainer.callbacks."),
 )
+_EXTRA_OF_CONFIG = {
+    "hydra/launcher/submitit_slurm": "slurm",
+    "hydra/launcher/submitit_local": "slurm",
+    "hydra/sweeper/optuna": "optuna",
+}
 _FLAGS_WITH_VALUE = ("--cfg", "-c", "--config-dir", "-cd", "--package", "-p", "--info", "-i")
 _FLAGS = (*_FLAGS_WITH_VALUE, "--multirun", "-m", "--resolve", "--hydra-help")
 
@@ -196,6 +201,9 @@ def _unknown_key(command: str, key: str, overrides: list[str]) -> str:
 
 def _explained(error: Exception, command: str, overrides: list[str]) -> str:
     text = str(error)
+    if isinstance(error, MissingConfigException) and error.missing_cfg_file in _EXTRA_OF_CONFIG:
+        missing = str(error.missing_cfg_file)
+        return f"{missing} needs a plugin of Hydra. {how_to_install(_EXTRA_OF_CONFIG[missing])}"
     if isinstance(error, MissingConfigException) and error.options:
         group, _, name = str(error.missing_cfg_file).rpartition("/")
         kind = {"model": "model", "data": "data set"}.get(group)

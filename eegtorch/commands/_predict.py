@@ -31,7 +31,9 @@ from eegtorch.commands._shared import SOME_SKIPPED, Config
 
 
 def _closing_lines(summary: dict[str, Any]) -> list[str]:
-    skipped = f"; {len(summary['skipped'])} skipped, see recordings.csv" * bool(summary["skipped"])
+    skipped = (
+        f"; {len(summary['skipped'])} skipped, see recordings.csv" if summary["skipped"] else ""
+    )
     eeg, elapsed = summary["eeg_seconds"], summary["elapsed_seconds"]
     return [
         f"{counted(summary['windows'], 'window')} of {counted(summary['subjects'], 'subject')} "

@@ -41,7 +41,7 @@ def cues_by_event(names: Iterable[str], cues: Iterable[str]) -> dict[str, str]:
         sound = {name: parts for name, parts in events.items() if not marks_flaw(name)}
         ends = [name for name, parts in sound.items() if parts[-len(own) :] == own]
         matches = (
-            [cue] * (cue in events),
+            [cue] if cue in events else [],
             [name for name, parts in events.items() if parts == own],
             ends * (len(ends) == 1),
             [name for name, parts in sound.items() if parts[: len(own)] == own],

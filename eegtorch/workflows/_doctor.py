@@ -51,7 +51,9 @@ def _remarks() -> Iterator[str]:
     if not torch.cuda.is_available():
         hidden = os.environ.get("CUDA_VISIBLE_DEVICES")
         yield (
-            "PyTorch sees no GPU" + f" (CUDA_VISIBLE_DEVICES={hidden})" * (hidden is not None) + "."
+            "PyTorch sees no GPU"
+            + (f" (CUDA_VISIBLE_DEVICES={hidden})" if hidden is not None else "")
+            + "."
         )
         return
     if not kernels.has_triton():

@@ -32,9 +32,10 @@ class Inspection:
         for own in self.files:
             layout = own.sfreq, own.unit, own.ch_names, own.left_out, own.renamed
             alike.setdefault(repr(layout), []).append(own)
-        blocks = [_overview(self)] * (len(self.corpus.entries) > 1)
+        blocks = [_overview(self)] if len(self.corpus.entries) > 1 else []
         blocks += [_details(files) for files in alike.values()]
-        blocks += [[f"Not read: {message}" for message in self.errors.values()]] * bool(self.errors)
+        if self.errors:
+            blocks.append([f"Not read: {message}" for message in self.errors.values()])
         return "\n\n".join(_printable(block) for block in blocks)
 
 
@@ -56,7 +57,7 @@ def _overview(found: Inspection) -> list[str]:
     corpus = found.corpus
     sizes = counted(len(corpus.entries), "recording"), counted(len(corpus.subjects), "subject")
     files = len({entry.name for entry in corpus.entries})
-    within = f", in {counted(files, 'file')}" * (files < len(corpus.entries))
+    within = f", in {counted(files, 'file')}" if files < len(corpus.entries) else ""
     lines = [f"{corpus.name}: {' of '.join(sizes)}{within}"]
     for column in ("label", "condition"):
         if counts := Counter(filter(None, (getattr(e, column) for e in corpus.entries))):
@@ -78,7 +79,7 @@ def _details(files: list[Description]) -> list[str]:
     def each(texts: Sequence[str]) -> str:
         named = zip(texts, files, strict=True)
         return "; ".join(
-            [f"{t}{f' in {f.path.name}' * (len(files) > 1)}" for t, f in named if t][:8]
+            [f"{t}{f' in {f.path.name}' if len(files) > 1 else ''}" for t, f in named if t][:8]
         )
 
     amplitude = _span([1e6 * own.amplitude for own in files], ".3g")
@@ -94,7 +95,9 @@ def _details(files: list[Description]) -> list[str]:
         ("events", _counts(sum((Counter(own.events) for own in files), Counter[str]())) or "none"),
         (
             "gaps",
-            each([f"at {listed([f'{t:g}' for t in f.gaps], 6)} s" * bool(f.gaps) for f in files])
+            each(
+                [(f"at {listed([f'{t:g}' for t in f.gaps], 6)} s" if f.gaps else "") for f in files]
+            )
             or "none",
         ),
     ]
@@ -103,7 +106,7 @@ def _details(files: list[Description]) -> list[str]:
         for note in own.notes:
             notes.setdefault(note.replace(str(own.path), "The file"), []).append(own.path.name)
     for note, names in notes.items():
-        rows.append(("note", note + f" ({listed(names, 2)})" * (len(names) < len(files))))
+        rows.append(("note", note + (f" ({listed(names, 2)})" if len(names) < len(files) else "")))
     title = listed([own.path.name for own in files], _MOST_FILES) if files[1:] else str(first.path)
     return [title, *(f"  {key:<12}{text}" for key, text in rows if text)]
 

@@ -50,7 +50,7 @@ def latency(bench: Bench) -> None:
             output = subprocess.check_output(command, env=environment, text=True)
             spans = list(map(float, output.split()))
             waited = spans[1] + spans[2]
-            row(state, *map(ms, spans), ms(waited) + ", missed" * (waited > _LONGEST_WAIT))
+            row(state, *map(ms, spans), ms(waited) + (", missed" if waited > _LONGEST_WAIT else ""))
 
 
 def _status_bytes(field: str) -> int:

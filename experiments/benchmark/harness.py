@@ -107,7 +107,9 @@ def run_races(bench: Bench, title: str, races: Iterable[Race]) -> None:
         ours, theirs = bench.in_turns(race.ours, race.theirs)
         theirs /= race.share
         ratio = theirs / ours
-        verdict = f"{race.target}x" * bool(race.target) + ", missed" * (ratio < race.target)
+        verdict = (f"{race.target}x" if race.target else "") + (
+            ", missed" if ratio < race.target else ""
+        )
         times = ms(ours), ms(theirs) + ("*" if race.share < 1 else "")
         row(race.work, race.peer, *times, f"{ratio:,.1f}x", verdict, f"{race.difference:.0e}")
     print("\n\\* Scaled from a sample of the windows or pairs.")

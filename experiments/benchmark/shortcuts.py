@@ -53,7 +53,7 @@ def lengths(bench: Bench) -> None:
     for times, sfreq in (641, 160), (769, 256), (1001, 250), (2001, 500):
         layer = nn.Connectivity("wpli", sfreq, "alpha")
         odd, even = bench.in_turns(*(partial(layer, _raw(bench, n)) for n in (times, times - 1)))
-        verdict = f"{_SLOWEST_LENGTH}" + ", missed" * (odd / even > _SLOWEST_LENGTH)
+        verdict = f"{_SLOWEST_LENGTH}" + (", missed" if odd / even > _SLOWEST_LENGTH else "")
         row(str(times), ms(odd), ms(even), f"{odd / even:.2f}", verdict)
 
 

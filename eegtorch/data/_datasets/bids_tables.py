@@ -73,7 +73,7 @@ def _cell(rows: Sequence[Row], column: str, table: str) -> Cell:
 def _say_unmatched(table: Table, name: str, used: set[int], unlisted: Sequence[str]) -> None:
     """Rows to spare are ordinary, as for a part of a data set, unless recordings lack theirs."""
     spare = [str(row.line) for row in table.rows if row.line not in used]
-    lines = f"No recording fits its line{'s' * (len(spare) > 1)} {listed(spare, 6)}."
+    lines = f"No recording fits its line{'s' if len(spare) > 1 else ''} {listed(spare, 6)}."
     if unlisted and table.rows:
         LOG.warning("%s has no row for %s. %s", name, listed(unlisted, 4), lines if spare else "")
     elif spare:

@@ -66,7 +66,7 @@ def open_other(path: Path, reading: Reading) -> Signals:
         import_extra(_NEEDS[kind], "formats", f"Reading {path.suffix} files")
     read = getattr(mne.io, f"read_raw_{'egi' if kind == 'mff' else kind}")
     try:
-        raw = read(path, *["eeg"] * (kind == "nicolet"), verbose="error")
+        raw = read(path, *(["eeg"] if kind == "nicolet" else []), verbose="error")
     except FileNotFoundError as error:
         raise InputError(f"{path} needs another file beside it: {error}") from error
     signals = (from_raw if isinstance(raw, mne.io.BaseRaw) else from_epochs)(raw, typed=False)

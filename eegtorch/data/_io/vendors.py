@@ -98,7 +98,7 @@ def _fif_contents(path: Path) -> tuple[set[int], list[str], bool]:
 def fif_parts(path: Path) -> list[Path]:
     """The later parts of a recording that was split for its size; each names the one before."""
     later = re.escape(path.stem).replace(r"split\-01", r"split-(?!01)\d+")
-    later += r"-\d+" * ("split-01" not in path.stem) + r"\.fif"
+    later += (r"-\d+" if "split-01" not in path.stem else "") + r"\.fif"
     files = (file for file in path.parent.glob("*-*.fif") if re.fullmatch(later, file.name))
     return sorted(file for file in files if _fif_contents(file)[1])
 

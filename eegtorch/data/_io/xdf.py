@@ -119,8 +119,9 @@ def _eeg_stream(streams: list[Stream], select: str | None, path: Path) -> Stream
             for s in streams
         ]
         raise InputError(
-            f"{path} holds {len(found) or 'no'} EEG streams{f' called {select}' * bool(select)}; "
-            f"choose one by name or number with read.select. It has: {listed(held) or 'none'}."
+            f"{path} holds {len(found) or 'no'} EEG "
+            f"streams{f' called {select}' if select else ''}; choose one by name or number with "
+            f"read.select. It has: {listed(held) or 'none'}."
         )
     return found[0]
 
@@ -167,7 +168,7 @@ def _markers(
         LOG.warning(
             "%s: %d of the %d markers of %s lie outside the EEG or in a gap, and are left out.%s",
             *(path, len(stamped) - len(events), len(stamped), name),
-            " The two streams may be on different clocks." * (not events),
+            " The two streams may be on different clocks." if not events else "",
         )
     return name, events
 

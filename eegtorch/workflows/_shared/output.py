@@ -57,7 +57,7 @@ class Output:
             raise InputError(
                 f"{self.folder} already holds {f'a result ({found})' if found else 'a stopped run'}"
                 "; choose another out=, or add overwrite=true to replace it"
-                f"{', or resume=true to go on with it' * resumable}."
+                f"{', or resume=true to go on with it' if resumable else ''}."
             )
         return self
 

@@ -89,7 +89,7 @@ class Tally:
     """Shows a process's progress, and leaves it the cores that its ``readers`` do not take."""
 
     def __init__(self, title: str, total: int, place: Place, readers: int) -> None:
-        self._title = title + f" (process 1 of {place.processes})" * (place.processes > 1)
+        self._title = title + (f" (process 1 of {place.processes})" if place.processes > 1 else "")
         self._total, self._done = total, 0
         self._cores = max(spare_cores(place.neighbours) + 1 - readers, 1)
 

@@ -162,7 +162,7 @@ class ConnectivityScorer(Scorer):
             self._options = {"groups": channel_groups(None, ch_names)}
             self._places = self._measure.places(len(self._options["groups"]))
         elif self._named or self._measure.rows is None:
-            raise InputError(f"{measure} cannot be streamed{' for pairs=' * self._named}.")
+            raise InputError(f"{measure} cannot be streamed{' for pairs=' if self._named else ''}.")
         labels = ["", *(f" {a}-{b}" for a, b in np.reshape(pairs if self._named else [], (-1, 2)))]
         rows = self._measure.rows(self._bands, {}) if self._measure.rows else []
         self.columns = [row + label for row in rows for label in labels]
@@ -172,6 +172,6 @@ class ConnectivityScorer(Scorer):
         signals = BandSignals(x, self._sfreq, self._bands)
         found = self._measure.compute(signals, **self._options).cpu().numpy()
         each = found[:, *self._places].reshape(len(found), -1)
-        values = np.hstack([each.mean(1, keepdims=True), *[each] * self._named])
+        values = np.hstack([each.mean(1, keepdims=True), *([each] if self._named else [])])
         numbers = dict(zip(self.columns, values.ravel().tolist(), strict=True))
         return {"measure": self._name, **numbers}

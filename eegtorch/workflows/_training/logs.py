@@ -3,10 +3,17 @@
 import copy
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from lightning.pytorch.loggers import CSVLogger, Logger, TensorBoardLogger, WandbLogger
+from lightning.pytorch.loggers import (
+    CSVLogger,
+    Logger,
+    MLFlowLogger,
+    TensorBoardLogger,
+    WandbLogger,
+)
 from lightning.pytorch.utilities import rank_zero_only
 
 from eegtorch._checks import as_list, check_choice
@@ -19,6 +26,14 @@ _BY_NAME = {"csv": CSVLogger, "tensorboard": TensorBoardLogger}
 _UNUSED = {"_experiment": None, "_run_id": None, "_initialized": False}
 
 
+def _check_installed(kind: Any) -> None:
+    if kind is MLFlowLogger:
+        import_extra("mlflow", "mlflow", "MLFlowLogger")
+    # Lightning writes with tensorboardX too.
+    if kind is TensorBoardLogger and find_spec("tensorboardX") is None:
+        import_extra("tensorboard", "tensorboard", "TensorBoardLogger")
+
+
 def logger_patterns(given: Any) -> list[Any]:
     """Each a logger to copy, or a factory."""
     patterns = []
@@ -26,10 +41,11 @@ def logger_patterns(given: Any) -> list[Any]:
         item = "csv" if item is True else item
         if isinstance(item, str) and "." not in item:
             check_choice(f"{_KEY} (or give a _target_)", item, _BY_NAME)
-            if item == "tensorboard":
-                import_extra("tensorboard", "tensorboard", f"{_KEY}=tensorboard")
             item = _BY_NAME[item]
-        patterns.append(item if isinstance(item, Logger) else as_factory(_KEY, item))
+        if not isinstance(item, Logger):
+            item = as_factory(_KEY, item)
+            _check_installed(target_of(item))
+        patterns.append(item)
     return patterns
 
 
