@@ -314,3 +314,12 @@ def test_new_epochs_may_have_other_events_but_another_span_gets_a_warning(trials
     assert np.array_equal(found, expected) and "Windows start" not in caplog.text
     classifier.predict(tiny.epochs(X, y, 0))
     assert "from 0 to 2 s around their events" in caplog.text
+
+
+def test_the_layout_of_arrays_is_not_called_unused(trials, caplog, tmp_path):
+    X, y, groups = trials
+    Classifier(tiny.MODEL, **LAYOUT).fit(X, y, groups).predict(X)
+    reading = {"unit": "uV", **LAYOUT}
+    in_microvolts = 1e6 * X, y, groups
+    eegtorch.train(in_microvolts, tmp_path, model=tiny.MODEL, reading=reading, cv={"folds": 0})
+    assert "no effect" not in caplog.text

@@ -61,7 +61,8 @@ def corpus_of(source: Any, reading: Group[Reading], **how: Any) -> Corpus:
     corpus = as_corpus(source, reading=options, **how)
     files = [entry.source for entry in corpus.entries if isinstance(entry.source, Path)]
     if not files and isinstance(source, Corpus | Recording):
-        unused("the recordings are in memory already", "read")
+        if reading is not None:  # Else the caller has used the settings, to read trials.
+            unused("the recordings are in memory already", "read")
     elif len(files) == len(corpus.entries):
         suffixes = {file.suffix.lower() for file in files}
         if not suffixes & {*_ARRAYS}:
