@@ -196,7 +196,7 @@ def tangent_space(
         ``(..., n, n)`` in the same unit, which broadcasts against ``matrices``; usually their mean.
         Without one, R is the identity scaled to M's trace.
     shrinkage : float
-        From 0 to 1. M and R first move by this share towards the identity of the same trace, so
+        From 0 to 1. M and R first move by this fraction towards the identity of the same trace, so
         rank-deficient data works.
 
     Returns

@@ -174,7 +174,9 @@ def for_each_window(
 
 def usable_ridge(ridge: float) -> float:
     if not 0 <= ridge < math.inf:
-        raise InputError(f"ridge must be 0 or a small positive share of the power, not {ridge!r}.")
+        raise InputError(
+            f"ridge must be 0 or a small positive fraction of the power, not {ridge!r}."
+        )
     return max(ridge, _MIN_RIDGE)
 
 
@@ -229,8 +231,8 @@ def granger(x: Tensor, order: int | str, *, max_order: int = 10, ridge: float = 
     max_order : int
         The highest order that a criterion tries.
     ridge : float
-        Acts like white sensor noise with this share of each channel's power, which steadies the fit
-        of narrow-band signals.
+        Acts like white sensor noise with this fraction of each channel's power, which steadies the
+        fit of narrow-band signals.
 
     Returns
     -------
@@ -364,7 +366,7 @@ def time_reversed_granger(
     """Net :func:`spectral_granger`, less that of the signal run backwards.
 
     With ``G = spectral_granger(x) - spectral_granger(x.flip(-1))`` it is ``G - G.mT``. A true
-    influence turns round when time does. One that only unequal noise or volume conduction feigns
+    influence turns round when time does. One that only unequal noise or volume conduction causes
     does not, and cancels.
 
     Parameters

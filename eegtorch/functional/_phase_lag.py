@@ -57,7 +57,7 @@ def pli(z: Tensor, *, noise: Tensor | None = None) -> Tensor:
 
 
 def dpli(z: Tensor, *, noise: Tensor | None = None) -> Tensor:
-    """The directed phase lag index: the share of the time in which i leads j.
+    """The directed phase lag index: the fraction of the time in which i leads j.
 
     With ``S = z_i conj(z_j)`` it is ``(1 + mean(sign(Im S))) / 2``.
 

@@ -420,7 +420,7 @@ def connectivity(
         from :func:`register_measure`. ``"signed_envelope_correlation"`` is
         :func:`orthogonal_envelope_correlation` with ``absolute=False``, and
         ``"log_envelope_correlation"`` adds ``log=True``. ``"broadband_granger"`` is
-        :func:`granger` of the unfiltered signal, the same in the place of each band, and
+        :func:`granger` of the unfiltered signal, the same in place of each band, and
         ``"granger"`` that of the band-passed one.
     ends : {"match", "reflect", "periodic"}
         As in :func:`analytic`. Only measures of the band-passed signal use it.

@@ -33,7 +33,7 @@ class NetworkSpec:
         Set by :func:`save` for a network that you trained yourself: the factor on its windows.
         Calibration then changes only its layers that normalise by subject.
     continuous : bool
-        Whether the network predicts a number. It then has one output in the place of the logits.
+        Whether the network predicts a number. It then has one output instead of the logits.
 
     Examples
     --------

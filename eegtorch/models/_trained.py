@@ -205,7 +205,7 @@ class TrainedModel(nn.Module):
             ``(windows, channels, times)`` in volts: 2 or more, or 10 for a model without a
             temperature. Of more than 512, an evenly spread 512 are used.
         labels : sequence, optional
-            Each window's class. Only their shares are used; nothing is trained.
+            Each window's class. Only their fractions are used; nothing is trained.
         class_shares : mapping of str to float, optional
             The same as counts or fractions, such as ``{"rest": 1}``. Without either, the classes
             should be about as common among the windows as in training.
@@ -329,7 +329,7 @@ def shares_of(model: TrainedModel, class_shares: Mapping[str, float] | None) -> 
         raise InputError(f"class_shares maps classes to counts or fractions, such as {example}.")
     if model.network(True).population is None:
         raise InputError(
-            "This model cannot correct a calibration for the shares of the classes. That takes a "
+            "This model cannot correct a calibration for the class proportions. That takes a "
             "classifier of windows, from train with fit.temperature=true on enough data."
         )
     shares = torch.zeros(len(model.classes))

@@ -58,7 +58,7 @@ class ChannelJitter(nn.Module):
 class _Drop(nn.Module):
     def __init__(self, p: float = 0.1) -> None:
         super().__init__()
-        check_number("The share to drop", p, 0, 0.99)
+        check_number("The fraction to drop", p, 0, 0.99)
         self.p = p
 
     def _kept(self, x: Tensor, *shape: int) -> Tensor:

@@ -192,7 +192,7 @@ class Granger(nn.Module):
     max_order : int
         The highest order that a criterion may choose.
     ridge : float
-        Steadies the fit, like white noise with this share of each channel's power.
+        Steadies the fit, like white noise with this fraction of each channel's power.
 
     Examples
     --------

@@ -48,7 +48,7 @@ class SourceProjection(PreciseBuffers):
     reg : float, optional
         The regularisation; by default 0.05 for LCMV and 1/9 for eLORETA.
     forward : mne.Forward or path, optional
-        Your own forward model, in the place of the template head.
+        Your own forward model, instead of the template head.
     regions : str, path or sequence of str, optional
         As in :class:`eegtorch.data.Preprocessing`; by default the 68 of Desikan and Killiany.
     locations : mapping of str to ndarray, optional

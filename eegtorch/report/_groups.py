@@ -200,7 +200,7 @@ def plot_auc_table(
     Notes
     -----
     The best of many cells is optimistic even in brackets, as its choice is not cross-validated.
-    ``best`` of :class:`eegtorch.workflows.Comparison` allows for that.
+    ``best`` of :class:`eegtorch.workflows.Comparison` corrects for that.
 
     Examples
     --------

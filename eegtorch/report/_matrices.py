@@ -104,7 +104,7 @@ def plot_matrix(
     label : str or None
         The colour bar's title; ``None`` leaves the bar out.
     cmap : str or Colormap, optional
-        A matplotlib colour map in the place of the default.
+        A matplotlib colour map instead of the default.
 
     Returns
     -------

@@ -105,7 +105,7 @@ def rayleigh_test(angles: ArrayLike) -> float:
     Notes
     -----
     The angles must be independent. Neighbouring samples of a signal are not, and give far too small
-    a p; :func:`phase_statistics` allows for that. Opposite peaks cancel here, but not in
+    a p; :func:`phase_statistics` corrects for that. Opposite peaks cancel here, but not in
     :func:`rao_spacing_test`.
 
     References
@@ -202,7 +202,7 @@ def _rao_tail(n: int) -> tuple[np.ndarray, np.ndarray]:
 def rao_spacing_test(angles: ArrayLike) -> float:
     """Rao's test of uniform angles, by the gaps between neighbours. It also finds several peaks.
 
-    With the n gaps as shares of the circle, the statistic is ``sum(abs(gap - 1 / n)) / 2``. Its
+    With the n gaps as fractions of the circle, the statistic is ``sum(abs(gap - 1 / n)) / 2``. Its
     distribution is exact up to 100 angles. Above, it is a gamma distribution with the statistic's
     exact mean and variance, and its skewness.
 

@@ -30,9 +30,9 @@ def fdr(p: ArrayLike) -> np.ndarray:
 
     Notes
     -----
-    It bounds the expected share of false findings, for independent or positively dependent tests.
-    To bound the chance of any, use :func:`max_statistic`. Of a symmetric matrix, pass each pair
-    once and leave out the diagonal.
+    It bounds the expected fraction of false findings, for independent or positively dependent
+    tests. To bound the chance of any, use :func:`max_statistic`. Of a symmetric matrix, pass each
+    pair once and leave out the diagonal.
 
     References
     ----------

@@ -228,7 +228,7 @@ def phase_statistics(
         - ``effective_n``: how many independent angles the samples are worth, by Bartlett's formula.
         - ``p_rayleigh``: the test of uniformity with ``effective_n`` as its n.
         - ``p_hodges_ajne``, ``p_rao``: those tests on half as many evenly spaced samples.
-        - ``bin_0`` to ``bin_19``: the histogram's shares, in steps of 18 degrees from -180.
+        - ``bin_0`` to ``bin_19``: the histogram's fractions, in steps of 18 degrees from -180.
 
     Notes
     -----

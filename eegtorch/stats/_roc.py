@@ -49,13 +49,13 @@ def roc(negative: ArrayLike, positive: ArrayLike, *, higher: bool | None = None)
     Returns
     -------
     auc : float
-        The first field of a named tuple: the share of pairs of a negative and a positive that are
-        in the right order. A tie counts half.
+        The first field of a named tuple: the fraction of pairs of a negative and a positive that
+        are in the right order. A tie counts half.
     cutoff : float
         Values above it count as positive if ``higher``, else those below. It lies midway between
         two values, or is infinite.
     sensitivity, specificity : float
-        The shares of positives and of negatives that the cut-off gets right.
+        The fractions of positives and of negatives that the cut-off gets right.
     higher : bool
         The direction that was used.
     false_positive_rate, true_positive_rate : ndarray
@@ -183,7 +183,7 @@ def cross_validated_roc(
     a, b = (x.reshape(len(x), -1) for x in samples(negative, positive, paired=paired))
     usable = np.minimum((~np.isnan(a)).sum(0), (~np.isnan(b)).sum(0)) >= 2
     if not usable.any():
-        raise InputError("Cross-validating a ROC needs at least two subjects on each side.")
+        raise InputError("Cross-validating a ROC needs at least two subjects in each group.")
     a, b = a[:, usable], b[:, usable]
     order = np.sign(b - a[:, None])
     wins, known = np.nan_to_num(order), 1.0 * ~np.isnan(order)

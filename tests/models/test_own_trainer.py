@@ -90,7 +90,7 @@ def test_a_cohort_is_split_class_by_class():
         (1, {}, "too few subjects"),
         (3, {"validation": ["s7"]}, "Unknown validation subject"),
         (3, {"validation": ["s1"], "test": ["s1"]}, "share a subject"),
-        (3, {"validation": 2}, "a share of the subjects"),
+        (3, {"validation": 2}, "a fraction of the subjects"),
     ],
 )
 def test_an_impossible_split_is_explained(subjects, options, cause):

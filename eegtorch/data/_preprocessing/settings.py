@@ -188,13 +188,13 @@ class Preprocessing:
     baseline : bool or (float, float)
         Subtract each window's mean, or that of ``(start, stop)`` seconds within it.
     source : {"lcmv", "eloreta"}, optional
-        Put regions of the cortex in the place of the channels, by a beamformer that is fitted to
+        Put regions of the cortex in place of the channels, by a beamformer that is fitted to
         each subject's unlabelled EEG, or by eLORETA, which is fitted to nothing. Each recording
         then uses all the sound electrodes that it has, or those among ``channels``.
     source_reg : float, optional
         Its regularisation; by default 0.05 for LCMV and 1/9 for eLORETA.
     forward : str or Path, optional
-        An MNE forward model's file, in the place of the template head. Here and in ``regions``,
+        An MNE forward model's file, instead of the template head. Here and in ``regions``,
         ``{subject}`` stands for each subject's name.
     regions : str, Path or sequence of str, optional
         By default the 68 of Desikan and Killiany. Or ``"lobes"``; a list of either, such as

@@ -172,7 +172,7 @@ class WindowDataModule(_DataModule):
     batch_size : int
         Windows in a batch, for each process.
     validation : float or sequence of str
-        A share of the subjects, or their names. A cohort is split class by class.
+        A fraction of the subjects, or their names. A cohort is split class by class.
     test : float or sequence of str
         The same, for ``Trainer.test`` and ``Trainer.predict``.
     by_subject : bool
@@ -272,7 +272,7 @@ class WindowDataModule(_DataModule):
 
     def _named(self, key: str, given: Any) -> float | list[str]:
         if not isinstance(given, str | Sequence):
-            check_number(f"{key}, as a share of the subjects,", given, 0, 0.99)
+            check_number(f"{key}, as a fraction of the subjects,", given, 0, 0.99)
             return float(given)
         for name in as_list(given):
             check_choice(f"{key} subject", str(name), self.corpus.subjects)

@@ -62,7 +62,7 @@ def proportional_threshold(weights: Tensor, density: float) -> Tensor:
     weights : Tensor
         As in :func:`strength`.
     density : float
-        The share of all possible edges to keep, from 0 to 1. The count is rounded.
+        The fraction of all possible edges to keep, from 0 to 1. The count is rounded.
 
     Returns
     -------
@@ -72,8 +72,8 @@ def proportional_threshold(weights: Tensor, density: float) -> Tensor:
 
     Notes
     -----
-    A weakly coupled recording fills its share with edges that are noise, and so looks more random.
-    At a low density a graph can fall apart.
+    A weakly coupled recording fills its fraction with edges that are noise, and so looks more
+    random. At a low density a graph can fall apart.
 
     Examples
     --------
@@ -126,7 +126,7 @@ def shared_threshold(first: Tensor, second: Tensor, *, share: float = 0.75) -> T
     tensor([[0.3000]])
     """
     if not 0 <= share <= 1:
-        raise InputError(f"The threshold is a share of the maximum, from 0 to 1, not {share!r}.")
+        raise InputError(f"The threshold is a fraction of the maximum, from 0 to 1, not {share!r}.")
     tops = (as_edges(matrix).amax((-2, -1), keepdim=True) for matrix in (first, second))
     return share * torch.minimum(*tops)
 
@@ -159,8 +159,8 @@ def strength(weights: Tensor) -> Tensor:
 def clustering(weights: Tensor) -> Tensor:
     """How far each channel's neighbours are joined to each other.
 
-    It is the share of the possible triangles at a channel that exist, in any direction. Each counts
-    by the geometric mean of its weights, relative to the graph's largest edge.
+    It is the fraction of the possible triangles at a channel that exist, in any direction. Each
+    counts by the geometric mean of its weights, relative to the graph's largest edge.
 
     Parameters
     ----------
@@ -311,7 +311,7 @@ def betweenness(weights: Tensor) -> Tensor:
     -------
     Tensor
         ``(..., channels)``, without a gradient. For n channels, divide by ``(n - 1) (n - 2)`` for a
-        share.
+        fraction.
 
     Notes
     -----

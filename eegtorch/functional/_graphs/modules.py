@@ -70,7 +70,7 @@ def communities(weights: Tensor, *, seed: int = 0) -> Tensor:
 
 
 def modularity(weights: Tensor, groups: Tensor | None = None, *, seed: int = 0) -> Tensor:
-    """The share of the weight within groups, less what chance gives such strengths.
+    """The fraction of the weight within groups, less what chance gives such strengths.
 
     That is Newman's Q. With the weights w scaled to a sum of 1, it is the sum of
     ``w_ij - out_i in_j`` over all i and j of one group, where out and in are the sums of the edges

@@ -147,9 +147,9 @@ def pdc(
 
     Notes
     -----
-    It is a share of a source's outflow, so a link looks weaker when its source drives others too.
-    It depends on the channels' relative amplitudes, and a link is direct only among the channels
-    given.
+    It is a fraction of a source's outflow, so a link looks weaker when its source drives others
+    too. It depends on the channels' relative amplitudes, and a link is direct only among the
+    channels given.
 
     References
     ----------
@@ -189,8 +189,8 @@ def dtf(
 
     Notes
     -----
-    It is a share of a target's inflow, so a link looks weaker when others drive its target too. It
-    depends on the channels' relative amplitudes.
+    It is a fraction of a target's inflow, so a link looks weaker when others drive its target too.
+    It depends on the channels' relative amplitudes.
 
     References
     ----------

@@ -109,13 +109,13 @@ def band_power(
     Returns
     -------
     Tensor
-        ``(..., bands, channels)``, in the square of the unit of ``x``, or as shares if
+        ``(..., bands, channels)``, in the square of the unit of ``x``, or as fractions if
         ``relative``.
 
     Notes
     -----
     Relative power counts everything up to Nyquist in its total, so drift and mains lower every
-    share. With ``"outward"``, neighbouring bands have bins in common.
+    fraction. With ``"outward"``, neighbouring bands have bins in common.
 
     Examples
     --------

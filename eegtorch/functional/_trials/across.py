@@ -181,7 +181,7 @@ def across_trials(
         ``"fourier"`` tapers each trial with a Hann window, ``"multitaper"`` averages its
         cross-spectra over Slepian tapers, and ``"morlet"`` uses wavelets.
     by : {"band", "frequency"}
-        ``"frequency"`` puts the frequencies in the place of the bands.
+        ``"frequency"`` puts the frequencies in place of the bands.
     by_time : bool
         With wavelets, keeps an axis of times after that one, in place of their mean.
     pairs : sequence or Tensor, optional
@@ -206,7 +206,7 @@ def across_trials(
     -------
     Tensor
         ``(..., bands, channels, channels)``, or as ``by``, ``by_time``, ``pairs`` and ``seed``
-        change that. A measure of groups has those in the place of the channels.
+        change that. A measure of groups has those in place of the channels.
 
     Notes
     -----

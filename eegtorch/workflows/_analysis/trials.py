@@ -58,7 +58,7 @@ class Trials:
     pairs : sequence of (str, str), optional
         Channel names of the pairs whose spectra or maps :func:`connectivity` keeps; else all.
     seed_channel, seed : str, optional
-        A channel's name, for its pairs with all others, in the place of ``pairs``. The two are
+        A channel's name, for its pairs with all others, instead of ``pairs``. The two are
         names for one setting.
 
     Notes

@@ -64,7 +64,7 @@ def warn_of_watchers(fit: Fitting, trainer: Mapping[str, Any], reason: str) -> N
             *(type(callback).__name__, vars(callback).get("monitor", "the validation"), reason),
         )
     if isinstance(fit.scheduler, Mapping) and str(fit.scheduler.get("monitor")).startswith("val"):
-        LOG.warning("fit.scheduler watches train_loss in the place of its monitor, as %s.", reason)
+        LOG.warning("fit.scheduler watches train_loss instead of its monitor, as %s.", reason)
 
 
 def step_keys(trainer: Mapping[str, Any]) -> list[str]:

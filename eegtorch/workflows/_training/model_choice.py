@@ -127,7 +127,7 @@ def wants_calibration(
     if aligned_by:
         if calibrate:
             raise InputError(
-                f"cv.align calibrates each {aligned_by} in the place of each subject; leave out it "
+                f"cv.align calibrates each {aligned_by} instead of each subject; leave out it "
                 "or calibrate=true."
             )
         return True

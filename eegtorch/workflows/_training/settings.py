@@ -49,7 +49,7 @@ class CrossValidation:
         A column of the manifest or of the epochs' metadata, such as ``"site"``. A test subject's
         other recordings are left out of the training, unless the column is called ``"session"``.
     align : bool
-        Calibrate each ``group`` as a whole on its unlabelled windows, in the place of each subject.
+        Calibrate each ``group`` as a whole on its unlabelled windows, instead of each subject.
 
     Notes
     -----
@@ -130,8 +130,8 @@ class Fitting:
     patience : int, optional
         The epochs without a better validation loss after which the first stage stops; usually 8.
     validation : float, optional
-        The share of the training subjects that stops it, from 0 to below 1; usually 0.2. No one is
-        held out if there are under three, or in a cohort under three of a class.
+        The fraction of the training subjects that stops it, from 0 to below 1; usually 0.2. No one
+        is held out if there are under three, or in a cohort under three of a class.
     lr : float, optional
         The learning rate, unless the ``optimizer`` has its own; usually 0.004.
     batch_size : int
@@ -144,7 +144,7 @@ class Fitting:
     checkpoint_seconds : float
         The time between the checkpoints from which a stopped run resumes.
     global_batch_size : int, optional
-        Under DDP, the windows in a batch for all processes together, in the place of
+        Under DDP, the windows in a batch for all processes together, instead of
         ``batch_size``.
     solver : {"newton", "adam"}
         ``"newton"`` takes each penalised logistic regression to its optimum, without epochs or
@@ -231,7 +231,7 @@ class Fitting:
         if not isinstance(schedule.lr, int | float) or not schedule.lr > 0:
             raise InputError(f"fit.lr must be a number above 0, not {self.lr!r}.")
         if not isinstance(schedule.validation, int | float) or not 0 <= schedule.validation < 1:
-            raise InputError(f"fit.validation is a share from 0 to 1, not {self.validation!r}.")
+            raise InputError(f"fit.validation is a fraction from 0 to 1, not {self.validation!r}.")
 
     def _stated(self) -> dict[str, Any]:
         values = {key: getattr(self, key) for key in Schedule._fields}

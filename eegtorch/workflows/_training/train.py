@@ -232,7 +232,7 @@ def train(
         :func:`eegtorch.models.register`; or a mapping with either under ``name``, and its options.
         By default the experiment's, or else ``"tangent"``.
     target : str, optional
-        A column of numbers to predict in the place of the classes: of the manifest, of
+        A column of numbers to predict instead of the classes: of the manifest, of
         participants.tsv or of the epochs' metadata. Or a name for ``y``, which is also taken for a
         number without one if it holds fractions.
     sfreq, ch_names : optional

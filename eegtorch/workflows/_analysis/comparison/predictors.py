@@ -41,7 +41,7 @@ def _check_constant(design: Design, known: Mapping[Cell, np.ndarray], names: str
     for cell in design.cells:
         if not np.allclose(known[cell], known[cell._replace(side=design.sides[0])]):
             raise InputError(
-                f"A paired test cannot allow for what changes within a subject, as one of {names} "
+                f"A paired test cannot adjust for what changes within a subject, as one of {names} "
                 f"does in {cell.subject}; leave it out of covariates."
             )
 

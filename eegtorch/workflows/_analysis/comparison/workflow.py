@@ -376,7 +376,7 @@ def compare(
         Columns of the manifest to adjust for, such as ``["age", "sex"]``. Medians, Cohen's d and
         ROC are not adjusted.
     score : str, optional
-        A column of numbers to correlate with by Spearman's test, in the place of groups.
+        A column of numbers to correlate with by Spearman's test, instead of groups.
     test : {"sign", "signed_rank", "rank_sum"}, optional
         By default ``"signed_rank"`` if paired, else ``"rank_sum"``. Three groups or more get
         Friedman's test or the Kruskal-Wallis test.

@@ -136,7 +136,8 @@ def dynamic_connectivity(
     gamma : float
         RICI's interval for ``m`` samples of circular spread ``s`` is ``± gamma * s / sqrt(m)``.
     rc : float
-        RICI stops before the part common to all its intervals falls below this share of the latest.
+        RICI stops before the part common to all its intervals falls below this fraction of the
+        latest.
     effective_samples : bool
         Let RICI count only a band's independent samples, and grow from two of them.
     pairs : sequence of (str, str), optional
