@@ -1,5 +1,6 @@
 """What the tests share with the docstrings' examples."""
 
+import gc
 import inspect
 import logging
 import os
@@ -11,6 +12,13 @@ import pytest
 import torch
 
 matplotlib.use("Agg")
+# At Python's default, a tenth of the time goes into searching the libraries' objects for garbage.
+gc.set_threshold(50_000)
+
+
+def pytest_collection_finish():
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -61,11 +69,13 @@ def _no_compiler_trace(monkeypatch):
 
 @pytest.fixture(autouse=True)
 def _pixels_only_where_needed(request, monkeypatch):
-    """Rendering takes half of a small run. A quick test that names no report builds its figures,
-    and leaves them unrendered. EEGTORCH_TEST_RENDER=1 renders them all.
+    """Figures take half of a small run. A quick test that names no report leaves them unrendered,
+    and goes without the grids of classes by bands. EEGTORCH_TEST_RENDER=1 draws them all.
     """
     function = getattr(request.node, "function", None)
     is_wanted = os.environ.get("EEGTORCH_TEST_RENDER") or request.node.get_closest_marker("slow")
     if is_wanted or (function and re.search("report|svg", inspect.getsource(function))):
         return
     monkeypatch.setattr("eegtorch.report._page._rendered", lambda figure: ("", "<svg/>"))
+    for grids in ("_add_connectivity", "_add_drivers"):
+        monkeypatch.setattr(f"eegtorch.report._training.{grids}", lambda *_: None)

@@ -100,5 +100,5 @@ def test_version(cli):
 
 def test_a_missing_extra_names_its_install_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "pyxdf", None)
-    with pytest.raises(ImportError, match=r'pip install ".\[formats\]"'):
+    with pytest.raises(ImportError, match=r'pip install "eegtorch\[formats\]"'):
         import_extra("pyxdf", "formats", "Reading XDF")
