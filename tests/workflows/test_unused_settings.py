@@ -200,3 +200,12 @@ def test_a_models_options_are_named_once_and_not_on_loading(tmp_path, caplog):
     tiny.run(tiny.cued(2), tmp_path, model=model, calibrate=False)
     eegtorch.load(tmp_path)
     assert caplog.text.count("rc has no effect") == caplog.text.count("model.shrinkage has") == 1
+
+
+@pytest.mark.parametrize("name", ["tangent", "cohort"])
+def test_the_methods_name_no_optimiser_that_was_not_used(name, tmp_path):
+    corpus, model = MODELS[name]
+    fit = {"optimizer": "torch.optim.SGD"}
+    eegtorch.train(corpus(), tmp_path, model=model, fit=fit, cv={"folds": 0})
+    methods = (tmp_path / "methods.md").read_text()
+    assert "without gradient steps" in methods and "SGD" not in methods

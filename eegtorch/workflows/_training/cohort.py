@@ -265,7 +265,7 @@ class CohortLearner(Learner):
     def as_run(
         self, network: Network, table: pd.DataFrame, rows: np.ndarray, number: int
     ) -> dict[str, Any]:
-        return dict(described(self.fitter.settings))
+        return dict(described(self.fitter.settings)) | {"optimizer": None}
 
     def warn_unused(self, network: Network, table: pd.DataFrame) -> None:
         reason = "the cohort model is solved on one vector a subject, without gradient steps"

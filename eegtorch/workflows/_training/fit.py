@@ -113,7 +113,8 @@ class Fitter:
             schedule |= {"validation": 0, "finish_epochs": 0}
         schedule["patience"] = self.patience if validates else self.settings.patience
         if len(self.solved(network)) == len(network.branches):
-            return dict(described(settings | {"validation": schedule["validation"]}))
+            solved = {"validation": schedule["validation"], "optimizer": None}
+            return dict(described(settings | solved))
         settings["optimizer"] = self.settings.optimizer or optimizer_of(self.settings)
         if self.settings.scheduler is None:
             settings["scheduler"] = "warm-up, then cosine"
