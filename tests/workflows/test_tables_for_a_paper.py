@@ -156,3 +156,15 @@ def test_sessions_give_the_icc_of_pingouin(how):
 def test_halves_that_are_too_short_have_no_reliability():
     found = compare(people(seconds=4), measure="power", bands="alpha", options={"n_per_seg": 512})
     assert found.markers["p"].notna().all() and found.markers["reliability"].isna().all()
+
+
+def test_a_covariate_that_differs_between_sessions_is_kept():
+    entries = people(sessions=2, seconds=4, subjects=6).entries
+    entries = [
+        replace(entry, columns={"session": k % 2, "age": 60 + k, "room": "AB"[k == 1]})
+        for k, entry in enumerate(entries)
+    ]
+    wide = compare(Corpus(entries), measure="power", bands=["alpha"]).subjects_wide
+    rows = wide.set_index("subject").loc[["000", "001"], ["age", "room"]]
+    assert rows.to_numpy().tolist() == [[60.5, "A; B"], [62.5, "A"]]
+    assert "session" not in wide

@@ -91,6 +91,13 @@ def _suffix(side: str, condition: str, design: Design) -> list[str]:
     return [side if design.paired else "", condition]
 
 
+def _merged(values: set[Any]) -> Any:
+    """A subject's recordings disagree: the mean of their numbers, or all their words."""
+    if any(isinstance(value, str) for value in values):
+        return "; ".join(sorted(map(str, values)))
+    return float(np.mean(sorted(values)))
+
+
 def _covariates(
     corpus: Corpus, contrast: Contrast, design: Design
 ) -> dict[tuple[str, ...], dict[str, Any]]:
@@ -108,6 +115,8 @@ def _covariates(
         elif all(len(values) == 1 for values in of_cell.values()):
             for cell, (value,) in of_cell.items():
                 columns[name, *_suffix(cell.side, cell.condition, design)][cell.subject] = value
+        elif name.casefold() != "session":
+            columns[(name,)] = {subject: _merged(values) for subject, values in of_subject.items()}
     return columns
 
 
