@@ -113,7 +113,7 @@ def test_ds003490_gives_the_rest_of_the_right_session(download):
 @pytest.mark.parametrize("name", ["ds004584", "ds003490"])
 @pytest.mark.slow
 def test_one_command_trains(name, download, cli, tmp_path, monkeypatch):
-    monkeypatch.setattr("eegtorch.workflows._training.train._write_results", lambda *_: None)
+    monkeypatch.setattr("eegtorch.workflows._training.train.write_training_report", lambda *_: None)
     root, _ = download(name)
     quick = ["cv.repeats=2", "cv.folds=2", "ablations=0", "preprocess.channels=[Fp1,C3,C4,O1]"]
     command = ["train", "experiment=pd_et", f"data={name}", f"data.root={root}", *quick]
