@@ -19,7 +19,7 @@ def test_train_then_predict_on_real_eeg(cli, real_data, tmp_path):
     assert metrics["balanced_accuracy"] >= 0.6
     assert metrics["uncalibrated"]["balanced_accuracy"] >= 0.5
     assert metrics["folds"][0]["test_subjects"] == ["S001", "S005", "S009", "S013"]
-    assert "Confusion matrix" in (run / "report.html").read_text()
+    assert "ROC curve and confusion matrix" in (run / "report.html").read_text()
 
     recording = real_data / "eegmmidb/S001/S001R03.edf"
     assert cli("predict", f"model={run / 'model'}", f"input={recording}", f"out={pred}")[0] == 0
