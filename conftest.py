@@ -12,13 +12,14 @@ import pytest
 import torch
 
 matplotlib.use("Agg")
-# At Python's default, a tenth of the time goes into searching the libraries' objects for garbage.
-gc.set_threshold(50_000)
 
 
-def pytest_collection_finish():
-    gc.collect()
-    gc.freeze()
+def pytest_collection_finish(session):
+    """Else a tenth of the quick tests' time goes into searching the libraries for garbage."""
+    if not any(item.get_closest_marker("slow") for item in session.items):
+        gc.set_threshold(50_000)
+        gc.collect()
+        gc.freeze()
 
 
 @pytest.fixture(autouse=True, scope="session")

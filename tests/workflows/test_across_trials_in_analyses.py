@@ -112,10 +112,10 @@ def test_a_comparison_allows_for_unequal_numbers_of_trials(tmp_path):
     few = [epochs_of(k, {"go": 19 + k % 2}) for k in range(10)]
     many = [epochs_of(10 + k, {"go": 21 + 10 * (k % 3)}) for k in range(10)]
     given = {"measure": "plv", "bands": [(5, 45)], "permutations": 200}
-    fair = compare({"few": few, "many": many}, trials="fourier", **given)
+    fair = compare({"few": few, "many": many}, trials="fourier", reliability=False, **given)
     assert fair.markers["p"].item() > 0.05
     unfair = {"trials": {"mode": "fourier", "count": "all"}, "equal_lengths": False}
-    biased = compare({"few": few, "many": many}, **unfair, **given)
+    biased = compare({"few": few, "many": many}, reliability=False, **unfair, **given)
     assert biased.markers["p_measured"].item() < 0.01 < biased.markers["p"].item()
     assert any("trials.count=all" in note for note in biased.notes)
 

@@ -96,7 +96,7 @@ def test_corrected_tests_keep_their_rate_without_a_difference():
     steps = data.Preprocessing(channels=[*NAMES, "Cz"], reference="local")
     options = {"study": "pd_et", "bands": ["7-10"], "preprocessing": steps, "permutations": 199}
     for start in range(0, 400, 16):
-        tests = compare(rest[start : start + 16], **options).tests
+        tests = compare(rest[start : start + 16], reliability=False, **options).tests
         alarms.append(tests[["p_fdr", "p_max"]].min() <= 0.05)
     assert (np.sum(alarms, 0) <= scipy.stats.binom.ppf(0.99, 25, 0.05)).all()
 

@@ -25,7 +25,7 @@ def test_the_command_agrees_with_scipy(cli, motor_run, tmp_path):
     path, out = motor_run, tmp_path / "out"
     arguments = "connectivity", f"input={path}", "measure=[plv,coherence]", "bands=[alpha]"
     assert cli(*arguments, f"out={out}")[0] == 0
-    saved, pairs = np.load(out / "matrices.npz"), pd.read_csv(out / "pairs.csv")
+    saved, pairs = dict(np.load(out / "matrices.npz")), pd.read_csv(out / "pairs.csv")
     raw = mne.io.read_raw_edf(path, verbose="error")
     x = raw.get_data()[:, : round(saved["durations"][0] * 160)]
     f, coherence = scipy.signal.coherence(x[:, None], x, 160, "hamming", 320)
