@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import special
 
+from eegtorch._arrays import mean_of_known
 from eegtorch.stats._ranks import ranks
 
 _Z = float(special.ndtri(0.975))
@@ -13,13 +14,9 @@ def _count(values: np.ndarray) -> np.ndarray:
     return (~np.isnan(values)).sum(0)
 
 
-def _mean(values: np.ndarray) -> np.ndarray:
-    return np.nansum(values, 0) / _count(values)
-
-
 def _variance_of_mean(values: np.ndarray) -> np.ndarray:
     n = _count(values)
-    return np.nansum(np.square(values - _mean(values)), 0) / (n * (n - 1))
+    return np.nansum(np.square(values - mean_of_known(values)), 0) / (n * (n - 1))
 
 
 def _wilson(p: np.ndarray, n: np.ndarray) -> np.ndarray:
@@ -55,7 +52,7 @@ def auc_variance(a: np.ndarray, b: np.ndarray, paired: bool) -> np.ndarray:
 @np.errstate(divide="ignore", invalid="ignore")
 def auc_interval(a: np.ndarray, b: np.ndarray, paired: bool = False) -> np.ndarray:
     """Of the probability that a value of ``b`` is above one of ``a``."""
-    auc, fewest = _mean(placements(a, b)[1]), np.minimum(_count(a), _count(b))
+    auc, fewest = mean_of_known(placements(a, b)[1]), np.minimum(_count(a), _count(b))
     return _of_probability(auc, auc_variance(a, b, paired), fewest)
 
 

@@ -253,10 +253,8 @@ def evaluate(
             "aligned_by": (trained.aligned_by or "subject") if "calibrated" in variants else None,
             "training_subjects": len(metrics["training_subjects"]),
         }
-        files, analysed = (
-            fingerprints(corpus.entries, source, model),
-            describe_windows(corpus, windows, notes),
-        )
+        files = fingerprints(corpus.entries, source, model)
+        analysed = describe_windows(corpus, windows, notes)
         output.record(staging, files, resolved, analysed=analysed, result=facts)
     if not LOG.isEnabledFor(logging.INFO):  # A command prints the notes itself.
         for note in alarms:
