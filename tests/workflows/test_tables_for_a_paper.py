@@ -168,3 +168,17 @@ def test_a_covariate_that_differs_between_sessions_is_kept():
     rows = wide.set_index("subject").loc[["000", "001"], ["age", "room"]]
     assert rows.to_numpy().tolist() == [[60.5, "A; B"], [62.5, "A"]]
     assert "session" not in wide
+
+
+def test_the_wide_table_gives_the_adjusted_test_again():
+    """Two of three sessions share an age, so that its mean is not that of the different ages."""
+    rng, entries = np.random.default_rng(0), people(sessions=3, seconds=4).entries
+    ages = rng.integers(50, 80, (12, 2))[:, [0, 0, 1]].ravel().tolist()
+    entries = [replace(e, columns={"age": age}) for e, age in zip(entries, ages, strict=True)]
+    result = compare(Corpus(entries), measure="power", bands=["alpha"], covariates=["age"])
+    wide = result.subjects_wide.sort_values("subject")
+    assert wide["age"].tolist() == pytest.approx(np.reshape(ages, (12, 3)).mean(1))
+    normal_scores = stats.norm.ppf((wide[["power_alpha", "age"]].rank() - 0.5) / 12)
+    wide[["power_score", "age_score"]] = normal_scores
+    ancova = pingouin.ancova(wide, "power_score", "group", ["age", "age_score"])
+    assert marker(result, "power")["p"] == pytest.approx(ancova["p_unc"][0])

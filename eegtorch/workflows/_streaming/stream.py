@@ -10,7 +10,7 @@ from typing import Any
 import torch
 
 from eegtorch._checks import check_count, check_number, check_switch, positive
-from eegtorch._errors import InputError
+from eegtorch._errors import InputError, how_to_install
 from eegtorch._resources import usable_device
 from eegtorch._settings import tracked, unused
 from eegtorch._wording import LOG
@@ -336,7 +336,9 @@ def stream(
         unused("the source is a file", "timeout", "reconnect", "max_gap")
         items = replay(entry, cues, cue_events, speed=speed, chunk=chunk)
         if outlet and importlib.util.find_spec("mne_lsl") is None:
-            LOG.warning('No LSL outlet is published, as that needs: pip install "eegtorch[lsl]"')
+            LOG.warning(
+                "No LSL outlet is published, as that needs mne_lsl. %s", how_to_install("lsl")
+            )
             outlet = None
     else:
         unused("a live source has its own pace", "speed", "chunk", even_off=True)

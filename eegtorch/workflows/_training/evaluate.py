@@ -235,7 +235,8 @@ def evaluate(
             "notes": notes,
         }
         write_json(metrics, staging / "metrics.json")
-        write_csv(quality_of_windows(corpus.entries, windows), staging / QUALITY)
+        quality = quality_of_windows(corpus.entries, windows)
+        write_csv(quality, staging / QUALITY)
         predictions = predictions.drop(columns=["entry", "fold", "repeat"])
         write_csv(predictions, staging / "predictions.csv")
         write_csv(subjects, staging / "subjects.csv")
@@ -254,7 +255,7 @@ def evaluate(
             "training_subjects": len(metrics["training_subjects"]),
         }
         files = fingerprints(corpus.entries, source, model)
-        analysed = describe_windows(corpus, windows, notes)
+        analysed = describe_windows(corpus, windows, quality, notes)
         output.record(staging, files, resolved, analysed=analysed, result=facts)
     if not LOG.isEnabledFor(logging.INFO):  # A command prints the notes itself.
         for note in alarms:

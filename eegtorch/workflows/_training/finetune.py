@@ -223,7 +223,8 @@ def finetune(
             "notes": [*data_notes(corpus, windows), note],
         }
         write_json(metrics, staging / "metrics.json")
-        write_csv(quality_of_windows(corpus.entries, windows), staging / QUALITY)
+        quality = quality_of_windows(corpus.entries, windows)
+        write_csv(quality, staging / QUALITY)
         if points:
             write_csv(pd.DataFrame(points), staging / "trials.csv")
         write_transfer_report(staging / "report.html", metrics)
@@ -240,7 +241,7 @@ def finetune(
             staging,
             fingerprints(corpus.entries, given, model),
             resolved,
-            analysed=describe_windows(corpus, windows, metrics["notes"]),
+            analysed=describe_windows(corpus, windows, quality, metrics["notes"]),
             result={"model": source.spec.architecture, "trials": counts},
         )
     return Metrics(metrics)

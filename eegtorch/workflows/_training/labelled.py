@@ -23,11 +23,7 @@ from eegtorch.data import (
     warn_of_caps,
 )
 from eegtorch.workflows._shared.progress import progress_bar
-from eegtorch.workflows._shared.quality import (
-    dropped_by_entry,
-    quality_of_windows,
-    what_was_analysed,
-)
+from eegtorch.workflows._shared.quality import dropped_by_entry, what_was_analysed
 
 
 def _emptied_by_threshold(windows: WindowSet) -> str:
@@ -106,9 +102,11 @@ def describe_data(corpus: Corpus, windows: WindowSet) -> dict[str, Any]:
     }
 
 
-def describe_windows(corpus: Corpus, windows: WindowSet, notes: Sequence[str]) -> dict[str, Any]:
+def describe_windows(
+    corpus: Corpus, windows: WindowSet, quality: pd.DataFrame, notes: Sequence[str]
+) -> dict[str, Any]:
     """For run.json."""
-    facts = what_was_analysed(corpus, quality_of_windows(corpus.entries, windows), notes)
+    facts = what_was_analysed(corpus, quality, notes)
     facts |= {"windows": len(windows), "dropped_windows": windows.dropped}
     if corpus.target is None and corpus.label_level == "subject":
         facts["groups"] = windows.table.groupby("label")["subject"].nunique().to_dict()

@@ -423,7 +423,8 @@ def train(
         }
         if staging:
             explanation = _write_results(staging, trained, metrics, predictions, windows)
-            write_csv(quality_of_windows(corpus.entries, windows), staging / QUALITY)
+            quality = quality_of_windows(corpus.entries, windows)
+            write_csv(quality, staging / QUALITY)
             resolved = {
                 **{key: settings[key] for key in ("model", "fit")},
                 "preprocess": pipeline.preprocessing,
@@ -441,7 +442,7 @@ def train(
                 files,
                 resolved,
                 fits=_schedules(learners, table, folds),
-                analysed=describe_windows(corpus, windows, metrics["notes"]),
+                analysed=describe_windows(corpus, windows, quality, metrics["notes"]),
                 result=_what_ran(metrics, explanation.bands, bool(summaries.mirrored)),
             )
     if main and not LOG.isEnabledFor(logging.INFO):  # A command prints the notes itself.

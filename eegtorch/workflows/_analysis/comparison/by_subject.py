@@ -91,10 +91,12 @@ def _suffix(side: str, condition: str, design: Design) -> list[str]:
     return [side if design.paired else "", condition]
 
 
-def _merged(values: set[Any]) -> Any:
-    """A subject's recordings disagree: the mean of their numbers, or all their words."""
+def _merged(values: Sequence[Any]) -> Any:
+    """Where recordings disagree: their mean, which the tests adjust for, or all their words."""
+    if len(set(values)) == 1:
+        return values[0]
     if any(isinstance(value, str) for value in values):
-        return "; ".join(sorted(map(str, values)))
+        return "; ".join(sorted(set(map(str, values))))
     return float(np.mean(sorted(values)))
 
 
@@ -104,19 +106,20 @@ def _covariates(
     """The manifest's columns by subject. One that changes with the condition is one for each."""
     columns = defaultdict[tuple[str, ...], dict[str, Any]](dict)
     for name in dict.fromkeys(key for entry in corpus.entries for key in entry.columns):
-        of_cell, of_subject = defaultdict[Cell, set[Any]](set), defaultdict[str, set[Any]](set)
+        of_recordings = defaultdict[Cell, list[Any]](list)
         for entry, value in zip(corpus.entries, _column_of(corpus, name), strict=True):
             for cell in contrast.cells(entry).values():
                 if cell in design.cells and value is not None:
-                    of_cell[cell].add(value)
-                    of_subject[cell.subject].add(value)
-        if all(len(values) == 1 for values in of_subject.values()):
-            columns[(name,)] = {subject: value for subject, (value,) in of_subject.items()}
-        elif all(len(values) == 1 for values in of_cell.values()):
-            for cell, (value,) in of_cell.items():
-                columns[name, *_suffix(cell.side, cell.condition, design)][cell.subject] = value
-        elif name.casefold() != "session":
-            columns[(name,)] = {subject: _merged(values) for subject, values in of_subject.items()}
+                    of_recordings[cell].append(value)
+        if name.casefold() == "session" and any(len(set(v)) > 1 for v in of_recordings.values()):
+            continue
+        of_cell = {cell: _merged(values) for cell, values in of_recordings.items()}
+        of_subject = {cell.subject: value for cell, value in of_cell.items()}
+        if all(value == of_subject[cell.subject] for cell, value in of_cell.items()):
+            columns[(name,)] = of_subject
+            continue
+        for cell, value in of_cell.items():
+            columns[name, *_suffix(cell.side, cell.condition, design)][cell.subject] = value
     return columns
 
 
