@@ -151,22 +151,22 @@ def find_channels(wanted: Sequence[str], present: Sequence[str]) -> list[int | N
     """
     exact = {name: k for k, name in enumerate(present)}
     loose = {name_key(name): k for k, name in reversed(list(enumerate(present)))}
-    found = [exact.get(name, loose.get(name_key(name))) for name in wanted]
-    if None not in found:
-        return found
+    indices = [exact.get(name, loose.get(name_key(name))) for name in wanted]
+    if None not in indices:
+        return indices
     reference, bare = _shared_suffix(wanted)
     keys = [name_key(bare.get(k, name)) for k, name in enumerate(wanted)]
     if reference in loose and reference not in keys:
-        return found
+        return indices
     if not reference:
         loose = {name_key(name): k for k, name in enumerate(without_shared_reference(present))}
-    return [loose.get(key) if k is None else k for k, key in zip(found, keys, strict=True)]
+    return [loose.get(key) if k is None else k for k, key in zip(indices, keys, strict=True)]
 
 
 def channel_indices(wanted: Sequence[str], present: Sequence[str], source: str) -> list[int]:
     """Where each wanted channel lies among those present, whatever their spelling."""
-    found = find_channels(wanted, present)
-    missing = [name for name, k in zip(wanted, found, strict=True) if k is None]
+    indices = find_channels(wanted, present)
+    missing = [name for name, k in zip(wanted, indices, strict=True) if k is None]
     if missing:
         remedy = (
             "Interpolate what is missing with preprocess.fill_missing=true, or train with "
@@ -178,7 +178,7 @@ def channel_indices(wanted: Sequence[str], present: Sequence[str], source: str) 
             f"{source} lacks the channel{'s' if len(missing) > 1 else ''} {listed(missing)}; it "
             f"has {listed(present)}. {remedy}. {SEE_INSPECT}"
         )
-    return [k for k in found if k is not None]
+    return [k for k in indices if k is not None]
 
 
 def find_pairs(key: str, pairs: Any, ch_names: Sequence[str]) -> list[tuple[int, int]]:
@@ -188,15 +188,15 @@ def find_pairs(key: str, pairs: Any, ch_names: Sequence[str]) -> list[tuple[int,
     if pairs is None:
         return list(itertools.combinations(range(len(ch_names)), 2))
     given = as_list(pairs.tolist() if isinstance(pairs, np.ndarray) else pairs)
-    found: list[Any] = []
+    index_pairs: list[Any] = []
     for pair in given if any(map(np.ndim, given)) else [given]:
-        found.append(tuple(find_channels(list(map(str, np.atleast_1d(pair))), ch_names)))
-        if len(found[-1]) != 2 or len({*found[-1]} - {None}) != 2:
+        index_pairs.append(tuple(find_channels(list(map(str, np.atleast_1d(pair))), ch_names)))
+        if len(index_pairs[-1]) != 2 or len({*index_pairs[-1]} - {None}) != 2:
             raise InputError(
                 f"{key} must list pairs of two different channels, such as [[C3,C4],[F3,F4]], "
                 f"not {pair!r}; the channels are {listed(ch_names)}."
             )
-    return found
+    return index_pairs
 
 
 def region_of(name: str) -> str:
@@ -228,8 +228,8 @@ def fitted_sphere(points: np.ndarray) -> np.ndarray:
 def positions(ch_names: Sequence[str]) -> np.ndarray:
     """(channels, 3) on the unit sphere, x to the right ear and y to the nose; NaN if unknown."""
     names = [canonical_name(name) for name in ch_names]
-    known = {} if is_lettered_cap(names) else _montage()
-    points = np.array([known.get(name, [np.nan] * 3) for name in names]).reshape(-1, 3)
+    standard = {} if is_lettered_cap(names) else _montage()
+    points = np.array([standard.get(name, [np.nan] * 3) for name in names]).reshape(-1, 3)
     return points / np.linalg.norm(points, axis=1, keepdims=True)
 
 
@@ -250,9 +250,15 @@ def _regions(name: str, ch_names: Sequence[str]) -> dict[str, list[int]]:
     check_choice("set of groups", name, ["hemispheres", "regions"])
     x, y, _ = positions(ch_names).T
     if are_regions(ch_names):
-        x, owners = np.array([side_of_region(own) for own in ch_names]), [*map(region_of, ch_names)]
+        x, owners = (
+            np.array([side_of_region(name) for name in ch_names]),
+            [*map(region_of, ch_names)],
+        )
         if name == "regions":
-            return {own: [k for k, other in enumerate(owners) if other == own] for own in owners}
+            return {
+                region: [k for k, other in enumerate(owners) if other == region]
+                for region in owners
+            }
     sides = {"left": x < -MIDLINE, "right": x > MIDLINE}
     rows = {" front": y > _CENTRE, " centre": abs(y) <= _CENTRE, " back": y < -_CENTRE}
     cells = itertools.product(sides.items(), (rows if name == "regions" else {"": True}).items())
@@ -269,24 +275,30 @@ def channel_groups(
     """
     if groups is None or isinstance(groups, str):
         usual = "regions" if are_regions(ch_names) else "hemispheres"
-        found = {k: own for k, own in _regions(groups or usual, ch_names).items() if own}
+        indices_by_group = {
+            k: indices for k, indices in _regions(groups or usual, ch_names).items() if indices
+        }
     elif isinstance(groups, Mapping):
-        found = {}
+        indices_by_group = {}
         for name, members in groups.items():
             wanted = list(map(str, as_list(members)))
-            wanted += [own for own in ch_names if own not in wanted and region_of(own) in wanted]
+            wanted += [
+                channel
+                for channel in ch_names
+                if channel not in wanted and region_of(channel) in wanted
+            ]
             places = find_channels(wanted, [*ch_names, *left_out])
-            found[str(name)] = [k for k in places if k is not None and k < len(ch_names)]
-            if None in places or not found[str(name)]:
+            indices_by_group[str(name)] = [k for k in places if k is not None and k < len(ch_names)]
+            if None in places or not indices_by_group[str(name)]:
                 raise InputError(
                     f"The group {name} must name sound channels among {listed(ch_names)}, not "
                     f"{listed(wanted) or 'none'}."
                 )
     else:
-        found = {}
-    if len(found) < 2:
+        indices_by_group = {}
+    if len(indices_by_group) < 2:
         raise InputError(
             "Two or more groups of channels are needed: name them, as in "
             "groups={left:[C3,F3],right:[C4,F4]}, or give the electrodes their 10-05 names."
         )
-    return found
+    return indices_by_group

@@ -88,8 +88,8 @@ def _import_file(path: Path) -> None:
     _on_path(path.parent)
     # Under its own name if that leads to it, so that other processes and plugins find the same.
     name = path.stem
-    found = name.isidentifier() and name != "__main__" and importlib.util.find_spec(name)
-    if not (found and found.origin and Path(found.origin).resolve() == path):
+    importable = name.isidentifier() and name != "__main__" and importlib.util.find_spec(name)
+    if not (importable and importable.origin and Path(importable.origin).resolve() == path):
         name = f"eegtorch_plugin_{digest[:12]}"
     spec = importlib.util.spec_from_file_location(name, path)
     assert spec is not None

@@ -61,11 +61,11 @@ def unicode_encoding(content: bytes) -> str | None:
 
 def encoding_of(content: bytes, code_page: str | None) -> str:
     """A named ``code_page`` yields only to what is Unicode throughout."""
-    found = unicode_encoding(content)
-    if found == "utf-8" and code_page:
-        is_whole = "\ufffd" not in codecs.getincrementaldecoder(found)("replace").decode(content)
-        return found if is_whole else code_page
-    return found or code_page or "cp1252"
+    encoding = unicode_encoding(content)
+    if encoding == "utf-8" and code_page:
+        is_whole = "\ufffd" not in codecs.getincrementaldecoder(encoding)("replace").decode(content)
+        return encoding if is_whole else code_page
+    return encoding or code_page or "cp1252"
 
 
 def decoded(content: bytes, encoding: str, path: Path) -> str:
@@ -187,8 +187,8 @@ def _named(cells: Sequence[str], aliases: Mapping[str, Sequence[str]]) -> list[s
     keys = [column_key(cell) for cell in cells]
     for name, others in aliases.items():
         # The standard name wins over its aliases, so that both label and group may be columns.
-        found = next((key for key in (column_key(name), *others) if key in keys), None)
-        keys = [name if key == found else key for key in keys]
+        matching_key = next((key for key in (column_key(name), *others) if key in keys), None)
+        keys = [name if key == matching_key else key for key in keys]
     return keys
 
 
@@ -229,8 +229,8 @@ def read_table(
                 if twice := [name for name in aliases if columns.count(name) > 1]:
                     raise InputError(f"{path}, line {line} has two columns {twice[0]!r}.")
                 return Table(columns, list(_rows(grid, columns, header, path)), separator, header)
-            known = len(set(columns) & set(aliases))
-            best = max(best, (known, len(header), header), key=lambda option: option[:2])
+            n_recognised = len(set(columns) & set(aliases))
+            best = max(best, (n_recognised, len(header), header), key=lambda option: option[:2])
     missing = [name for name in required if name not in _named(best[2], aliases)]
     raise InputError(
         f"{path} has no column {' or '.join(map(repr, missing))}; add a header row with "

@@ -64,9 +64,9 @@ def _read_table(path: Path) -> dict[str, np.ndarray]:
             raise ValueError(f"line {line} lacks a name or a number")
         side = "" if side_of_region(name) else "-lh" if point[0] < 0 else "-rh"
         points[name + side].append(point / 1000)
-    if points and max(np.abs(own).max() for own in points.values()) < 1e-3:
+    if points and max(np.abs(region_points).max() for region_points in points.values()) < 1e-3:
         raise ValueError("its points seem to be in metres; give millimetres")
-    return {name: np.array(own) for name, own in points.items()}
+    return {name: np.array(region_points) for name, region_points in points.items()}
 
 
 def _read_labels(folder: Path) -> Atlas:
@@ -99,7 +99,7 @@ def own_path(pattern: str, subject: str | None) -> Path:
     return Path(pattern.replace(SUBJECT, subject or ""))
 
 
-def _own(path: Path) -> Atlas:
+def _read_atlas(path: Path) -> Atlas:
     if not path.exists():
         raise InputError(
             f"There is no file or folder {path}. The regions are lobes, a list such as "
@@ -120,18 +120,20 @@ def atlas_of(regions: str | Sequence[str] | None, subject: str | None = None) ->
     if regions is None or regions == "lobes":
         return Atlas(_whole_lobes() if regions else _shipped(), is_shipped=True)
     if isinstance(regions, str):
-        return _own(own_path(regions, subject))
-    known = _shipped() | _whole_lobes()
+        return _read_atlas(own_path(regions, subject))
+    points_by_region = _shipped() | _whole_lobes()
     for name in regions:
-        check_choice("region", name, known)
-    return Atlas({name: known[name] for name in regions}, is_shipped=True)
+        check_choice("region", name, points_by_region)
+    return Atlas({name: points_by_region[name] for name in regions}, is_shipped=True)
 
 
 def centres_of(names: Sequence[str], atlas: Atlas | None = None) -> np.ndarray:
     """(names, 3) in metres; NaN for what is no region."""
-    known = atlas.points if atlas else _shipped() | _whole_lobes()
+    points_by_region = atlas.points if atlas else _shipped() | _whole_lobes()
     absent = np.full((1, 3), np.nan)
-    return np.array([known.get(region_of(name), absent).mean(0) for name in names]).reshape(-1, 3)
+    return np.array(
+        [points_by_region.get(region_of(name), absent).mean(0) for name in names]
+    ).reshape(-1, 3)
 
 
 @functools.cache

@@ -49,7 +49,7 @@ class LeadField:
 
 def _filled_up(members: Sequence[np.ndarray]) -> np.ndarray:
     most = max(map(len, members))
-    return np.array([[*own, *[-1] * (most - len(own))] for own in members])
+    return np.array([[*sources, *[-1] * (most - len(sources))] for sources in members])
 
 
 _Places = tuple[tuple[str, bytes], ...]  # names and their points, in a form that a cache takes
@@ -108,10 +108,10 @@ def _forward_at(pattern: str, subject: str | None) -> Any:
 def _by_vertices(forward: Any, vertices: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     left, right = (space["vertno"] for space in forward["src"][:2])
     return {
-        name: np.flatnonzero(np.isin(left, own))
+        name: np.flatnonzero(np.isin(left, region_vertices))
         if name.endswith("-lh")
-        else np.flatnonzero(np.isin(right, own)) + len(left)
-        for name, own in vertices.items()
+        else np.flatnonzero(np.isin(right, region_vertices)) + len(left)
+        for name, region_vertices in vertices.items()
     }
 
 
@@ -137,8 +137,10 @@ def _of_forward(forward: Any, ch_names: Sequence[str], atlas: Atlas) -> LeadFiel
 
     eeg = [ch["ch_name"] for ch in forward["info"]["chs"] if ch["kind"] == FIFF.FIFFV_EEG_CH]
     places = zip(ch_names, find_channels(ch_names, eeg), strict=True)
-    found = {name: k for name, k in places if k is not None}
-    _check_enough(ch_names, len(found), f"The forward model's are {listed(eeg) or 'none'}")
+    row_of_electrode = {name: k for name, k in places if k is not None}
+    _check_enough(
+        ch_names, len(row_of_electrode), f"The forward model's are {listed(eeg) or 'none'}"
+    )
     rows = [forward["sol"]["row_names"].index(name) for name in eeg]
     gain = np.asarray(forward["sol"]["data"], float)[rows].reshape(len(eeg), forward["nsource"], -1)
     if gain.shape[-1] == 3:  # Their axes may follow the surface.
@@ -149,15 +151,15 @@ def _of_forward(forward: Any, ch_names: Sequence[str], atlas: Atlas) -> LeadFiel
         if is_on_surface
         else _by_nearness(forward, atlas)
     )
-    if empty := [name for name, own in members.items() if not len(own)]:
+    if empty := [name for name, sources in members.items() if not len(sources)]:
         raise InputError(
             f"The forward model has no source in the region {listed(empty, 5)}; leave it out, or "
             "check that both are of the same brain."
         )
     return LeadField(
-        electrodes=list(found),
+        electrodes=list(row_of_electrode),
         regions=list(members),
-        gain=gain[list(found.values())],
+        gain=gain[list(row_of_electrode.values())],
         full_gain=gain,
         sources=np.asarray(forward["source_rr"], float),
         members=_filled_up(list(members.values())),
@@ -197,6 +199,8 @@ def lead_field(
 
 def files_of_head(forward: str | None, regions: Any, subject: str) -> list[Path]:
     """The user's own files that a subject's lead field rests on."""
-    paths = [own_path(own, subject) for own in (forward, regions) if isinstance(own, str)]
+    paths = [
+        own_path(setting, subject) for setting in (forward, regions) if isinstance(setting, str)
+    ]
     inner = [label for path in paths if path.is_dir() for label in sorted(path.glob("*.label"))]
     return [path for path in (*paths, *inner) if path.is_file()]

@@ -106,8 +106,8 @@ def template_forward(
 
 
 def cache_folder() -> Path:
-    if own := os.environ.get("EEGTORCH_CACHE"):
-        return Path(own).expanduser()
+    if folder := os.environ.get("EEGTORCH_CACHE"):
+        return Path(folder).expanduser()
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "eegtorch"
 
 

@@ -41,12 +41,13 @@ def run(config: Config) -> int:
     path = manifest.with_name("quality.clean.csv")  # if another command's was there first
     path = path if path.exists() else manifest.with_name("quality.csv")
     quality = pd.read_csv(path)
-    kept = quality[quality["excluded"].isna()]
+    cleaned = quality[quality["excluded"].isna()]
     print(
-        f"Cleaned {len(kept)} of {len(quality)} recordings; they lost {kept['lost'].mean():.1%} of "
-        f"their signal.\nManifest: {manifest}\nReport: {manifest.with_name('report.html')}"
+        f"Cleaned {len(cleaned)} of {len(quality)} recordings; they lost "
+        f"{cleaned['lost'].mean():.1%} of their signal.\nManifest: {manifest}\nReport: "
+        f"{manifest.with_name('report.html')}"
     )
-    if len(kept) == len(quality):
+    if len(cleaned) == len(quality):
         return 0
     print(f"Some recordings were excluded; see {path}.")
     return SOME_SKIPPED

@@ -116,11 +116,11 @@ def _hydra_reading(arguments: list[str]) -> Iterator[None]:
             os.environ["HYDRA_FULL_ERROR"] = before
 
 
-def _no_such_key(command: str, known: Iterable[str], key: str) -> str:
-    known = sorted(set(known) - {key})
+def _no_such_key(command: str, valid_keys: Iterable[str], key: str) -> str:
+    valid_keys = sorted(set(valid_keys) - {key})
     top = key.partition(".")[0]
-    close = [name for name in known if name.endswith(f".{top}")]
-    close = close or difflib.get_close_matches(key, known, n=1)
+    close = [name for name in valid_keys if name.endswith(f".{top}")]
+    close = close or difflib.get_close_matches(key, valid_keys, n=1)
     hint = f" Did you mean {close[0]}?" if close else ""
     return f"There is no setting {key} here.{hint} 'eegtorch {command} --cfg job' lists them."
 
@@ -190,13 +190,13 @@ def _unknown_key(command: str, key: str, overrides: list[str]) -> str:
         return f"{key} needs a way to measure; add trials=multitaper, fourier or morlet."
     groups = [item for item in overrides if re.fullmatch(r"[\w@]+=\w+", item)]
     with hydra.initialize_config_module("eegtorch.conf", version_base="1.3"):
-        known = {"model", *_keys(OmegaConf.to_container(hydra.compose(command)))}
+        valid_keys = {"model", *_keys(OmegaConf.to_container(hydra.compose(command)))}
         for group in groups:
             try:
-                known.update(_keys(OmegaConf.to_container(hydra.compose(command, [group]))))
+                valid_keys.update(_keys(OmegaConf.to_container(hydra.compose(command, [group]))))
             except HydraException:
                 continue
-    return _no_such_key(command, known, key)
+    return _no_such_key(command, valid_keys, key)
 
 
 def _explained(error: Exception, command: str, overrides: list[str]) -> str:

@@ -20,6 +20,6 @@ from eegtorch.commands._shared import Config
 def run(config: Config) -> int:
     from eegtorch.workflows import inspect
 
-    found = config.call(inspect, config["input"])
-    print(found)
-    return 2 if found.errors else 0
+    inspection = config.call(inspect, config["input"])
+    print(inspection)
+    return 2 if inspection.errors else 0

@@ -42,8 +42,8 @@ def _summary(metrics: dict[str, Any]) -> list[str]:
     if len(repeats := metrics.get("repeats", ())) > 1:
         lines.append(f"The {len(repeats)} repeats scored {min(repeats):.3f} to {max(repeats):.3f}.")
     controls = [
-        f"{name} {own[key]:.3f}" if own["possible"] else f"{name} not possible"
-        for name, own in metrics["controls"].items()
+        f"{name} {control[key]:.3f}" if control["possible"] else f"{name} not possible"
+        for name, control in metrics["controls"].items()
         if name != "spectrum"
     ]
     if controls and metrics["folds"]:

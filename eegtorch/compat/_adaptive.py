@@ -19,7 +19,10 @@ def _mean_by(weights: Tensor, powers: Tensor) -> Tensor:
 
 def _weights(powers: Tensor, variance: Tensor, inside: Tensor) -> tuple[Tensor, bool]:
     """For ``(rows, tapers, bins)``, and whether all settled. Each row stops when it has."""
-    found, rows = torch.empty_like(powers), torch.arange(len(powers), device=powers.device)
+    settled_weights, rows = (
+        torch.empty_like(powers),
+        torch.arange(len(powers), device=powers.device),
+    )
     # A flat row has no variance; any will do, to give it weights of zero.
     leaked = (1 - inside) / inside.sqrt() * variance.masked_fill(variance == 0, 1)
     spectrum, last = _mean_by(inside[None, :2].sqrt(), powers[:, :2]), torch.zeros_like(powers)
@@ -27,16 +30,16 @@ def _weights(powers: Tensor, variance: Tensor, inside: Tensor) -> tuple[Tensor, 
         weights = spectrum / torch.addcmul(leaked, inside.sqrt(), spectrum)
         is_moving = last.sub_(weights).square_().mean(1).amax(1) >= _SETTLED
         if not is_moving.all():
-            found[rows[~is_moving]] = weights[~is_moving]
+            settled_weights[rows[~is_moving]] = weights[~is_moving]
             moving = is_moving.nonzero()[:, 0]
             if not len(moving):
-                return found, True
+                return settled_weights, True
             rows, powers, leaked, weights = (
                 values.index_select(0, moving) for values in (rows, powers, leaked, weights)
             )
         spectrum, last = _mean_by(weights, powers), weights
-    found[rows] = last
-    return found, False
+    settled_weights[rows] = last
+    return settled_weights, False
 
 
 def adaptively_weighted(z: Tensor, inside: Tensor, bins: Tensor) -> Tensor:
@@ -48,16 +51,16 @@ def adaptively_weighted(z: Tensor, inside: Tensor, bins: Tensor) -> Tensor:
 
     inside, z = inside[:, None], z.permute(2, 1, 3, 0)
     fixed = (2 * inside / inside.sum()).sqrt()
-    found, has_settled = z.new_empty(*z.shape[:3], len(bins)), True
-    step = max(_ELEMENTS_AT_ONCE // found[0].numel(), 1) if z.is_cpu else len(z)
-    for own, out in zip(z.split(step), found.split(step), strict=True):
-        powers = torch.addcmul(own.real * own.real, own.imag, own.imag)
+    weighted, has_settled = z.new_empty(*z.shape[:3], len(bins)), True
+    step = max(_ELEMENTS_AT_ONCE // weighted[0].numel(), 1) if z.is_cpu else len(z)
+    for block, out in zip(z.split(step), weighted.split(step), strict=True):
+        powers = torch.addcmul(block.real * block.real, block.imag, block.imag)
         variance = torch.trapezoid(powers.sum(2)).reshape(-1, 1, 1) / (2 * z.shape[-1])
         chosen = powers[..., bins].flatten(0, 1) / fixed**2
         weights, settled = _weights(chosen, variance, inside)
         weights = ratio(weights, weights.square().sum(1, keepdim=True).sqrt())
-        torch.mul(own[..., bins], (weights * (math.sqrt(2) / fixed)).view(out.shape), out=out)
+        torch.mul(block[..., bins], (weights * (math.sqrt(2) / fixed)).view(out.shape), out=out)
         has_settled &= settled
     if not has_settled:
         warn(f"The tapers' adaptive weights did not converge in {_MOST_STEPS} steps.")
-    return found.permute(3, 1, 0, 2)
+    return weighted.permute(3, 1, 0, 2)

@@ -122,27 +122,27 @@ def cycles_of(name: str, n_cycles: Any, count: int) -> np.ndarray:
 
 
 def wavelet_frequencies(name: str, freqs: Any, sfreq: float) -> np.ndarray:
-    found = _numbers(name, [] if freqs is None else freqs)
-    if not len(found) or not ((found > 0) & (found <= sfreq / 2)).all():
+    frequencies = _numbers(name, [] if freqs is None else freqs)
+    if not len(frequencies) or not ((frequencies > 0) & (frequencies <= sfreq / 2)).all():
         raise InputError(f"{name} must list frequencies above 0 and up to {sfreq / 2:g} Hz.")
-    return found
+    return frequencies
 
 
 def signal_indices(values: Any, signals: int) -> np.ndarray:
     try:
-        found = np.asarray(values.compressed() if np.ma.isMaskedArray(values) else values)
+        indices = np.asarray(values.compressed() if np.ma.isMaskedArray(values) else values)
     except ValueError:  # lists of unequal lengths
-        found = np.empty(0)
-    if found.dtype == object and all(isinstance(value, Integral) for value in found.flat):
-        found = found.astype(int)  # as seed_target_multivariate_indices gives them
-    if found.ndim != 1 or found.dtype.kind not in "iu" or not len(found):
+        indices = np.empty(0)
+    if indices.dtype == object and all(isinstance(value, Integral) for value in indices.flat):
+        indices = indices.astype(int)  # as seed_target_multivariate_indices gives them
+    if indices.ndim != 1 or indices.dtype.kind not in "iu" or not len(indices):
         raise InputTypeError(
             "indices must hold channel numbers: one a connection for bivariate methods, and a "
             f"list a connection for multivariate ones, not {values!r}."
         )
-    if ((found < -signals) | (found >= signals)).any():
+    if ((indices < -signals) | (indices >= signals)).any():
         raise InputIndexError(f"indices names a channel that is not among the {signals} of data.")
-    return found.astype(int) % signals
+    return indices.astype(int) % signals
 
 
 def two_sides(indices: Any) -> tuple[Any, Any]:

@@ -70,8 +70,10 @@ def _of_all(parts: Iterable[Tensor], lags: int, size: float) -> Tensor:
     for x in parts:
         gram, with_past = (products.sum(0) for products in lagged_products(x, lags))
         lower, inverse, is_safe = _factored(gram)
-        own = torch.cat([lower.mT, inverse @ with_past.mT], 1) if is_safe else _equations(x, lags)
-        rows = torch.cat([_penalty(x, lags, size) if rows is None else rows, own])
+        equations = (
+            torch.cat([lower.mT, inverse @ with_past.mT], 1) if is_safe else _equations(x, lags)
+        )
+        rows = torch.cat([_penalty(x, lags, size) if rows is None else rows, equations])
         rows = torch.linalg.qr(rows, mode="r").R[: len(gram)]
     assert rows is not None
     return _least_norm(rows, rows.shape[1] - len(rows))
@@ -81,11 +83,11 @@ def _both_ways(x: Tensor, ridge: float) -> np.ndarray:
     """The geometric mean of the model and the inverse of that of the reversed signal."""
     from scipy.linalg import sqrtm
 
-    forward, backward = (_of_each(own, 1, ridge) for own in (x, x.flip(-1)))
+    forward, backward = (_of_each(series, 1, ridge) for series in (x, x.flip(-1)))
     product, failed = torch.linalg.solve_ex(backward, forward)
     if failed.any():
         raise InputLinAlgError("compute_fb_operator needs independent signals, and no flat one.")
-    return np.stack([sqrtm(own).real for own in product.cpu().numpy()])
+    return np.stack([sqrtm(matrix).real for matrix in product.cpu().numpy()])
 
 
 def _parts(trials: Trials, lags: int, device: torch.device) -> Iterator[Tensor]:

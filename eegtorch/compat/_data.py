@@ -58,12 +58,14 @@ def _parts(epoch: Any) -> list[Any]:
 
 def _rows(parts: list[Any], signals: np.ndarray) -> np.ndarray:
     """A copy of these signals. Of an estimate that is still a kernel, no others are computed."""
-    found, start = [], 0
+    pieces, start = [], 0
     for part in parts:
-        own = signals[(signals >= start) & (signals < start + part.shape[0])] - start
-        found.append(part.transform_data(np.asarray, own) if _is_estimate(part) else part[own])
+        part_rows = signals[(signals >= start) & (signals < start + part.shape[0])] - start
+        pieces.append(
+            part.transform_data(np.asarray, part_rows) if _is_estimate(part) else part[part_rows]
+        )
         start += part.shape[0]
-    return found[0] if len(found) == 1 else np.concatenate(found)
+    return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
 
 
 class Trials:

@@ -85,15 +85,17 @@ def envelope_correlation(
         return F.envelope_correlation(z, log=bool(log))
 
     with running(1, verbose):
-        trials, found = Trials(data, names), []
+        trials, correlations = Trials(data, names), []
         rows, columns = np.triu_indices(len(trials.good))
         for batch in trials.batches(trials.good, kinds="fc", any_length=True):
             x = in_double(batch).to(device)
             parts = x.split(max(_ELEMENTS_AT_ONCE // x[0].numel(), 1)) if x.is_cpu else [x]
-            found += [measure(_analytic(part)).cpu().numpy()[:, rows, columns] for part in parts]
+            correlations += [
+                measure(_analytic(part)).cpu().numpy()[:, rows, columns] for part in parts
+            ]
         is_good = np.isin(np.triu_indices(trials.n_signals), trials.good).all(0)
         values = np.zeros((trials.n_read, is_good.size, 1))
-        values[:, is_good, 0] = np.concatenate(found)
+        values[:, is_good, 0] = np.concatenate(correlations)
         about = {"method": "envelope correlation", "indices": "symmetric", "times": None}
         counts = {"n_nodes": trials.n_signals, "n_epochs_used": trials.n_read}
         return kind(values, **about, **counts, **trials.about)

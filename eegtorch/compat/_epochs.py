@@ -98,7 +98,7 @@ def _with_tapers(x: Tensor, tapers: Tensor, bins: np.ndarray, inside: tuple[floa
 def _with_wavelets(
     x: Tensor, sfreq: float, freqs: np.ndarray, cycles: np.ndarray
 ) -> Iterator[Tensor]:
-    wavelets = [morlet(hz, own, sfreq, x) for hz, own in zip(freqs, cycles, strict=True)]
+    wavelets = [morlet(hz, n_cycles, sfreq, x) for hz, n_cycles in zip(freqs, cycles, strict=True)]
     for z in convolved(x, wavelets):
         yield z.permute(3, 1, 0, 2)[:, None]
 
@@ -206,7 +206,7 @@ def spectral_connectivity_epochs(
     array([[0., 0.],
            [1., 0.]])
     """
-    if any(hasattr(own, "accumulate") for own in as_list(method)):
+    if any(hasattr(each_method, "accumulate") for each_method in as_list(method)):
         return _by_the_peer(**locals())
     kinds, device = peer(), wide_device(usable_device(device))
     check_whole("block_size", block_size, 1)
@@ -232,24 +232,24 @@ def spectral_connectivity_epochs(
             if methods[0] in OF_GROUPS
             else Pairs(methods, indices, trials, block_size)
         )
-        kept, inside = kept_frequencies(freqs, edges, fdecim), tuple[float, ...]()
+        freq_indices, inside = kept_frequencies(freqs, edges, fdecim), tuple[float, ...]()
         if mt_adaptive and mode == "multitaper" and not isinstance(trials, Spectra):
             inside = _adaptive_tapers(len(times), rate, mt_bandwidth, mt_low_bias)
-        n_offered, freqs = len(freqs), freqs[kept]
+        n_offered, freqs = len(freqs), freqs[freq_indices]
 
         def transform(batch: np.ndarray) -> Iterable[Tensor]:
             if isinstance(trials, Spectra):
-                parts = np.array_split(kept, len(kept) if by_time else 1)
+                parts = np.array_split(freq_indices, len(freq_indices) if by_time else 1)
                 blocks = (trials.coefficients(batch, part, span, device) for part in parts)
                 return (z.permute(4, 3, 1, 0, 2) for z in blocks)
             # Among few epochs, all of a pair's lags can be within float32's rounding by chance.
             is_steady = links.is_steady and trials.n_read >= _FEWEST_IN_FLOAT32 and not inside
             x = on_device(batch[..., span], device, freqs / rate if is_steady else None, by_time)
             if by_time:
-                cycles = cycles_of("cwt_n_cycles", cwt_n_cycles, n_offered)[kept]
+                cycles = cycles_of("cwt_n_cycles", cwt_n_cycles, n_offered)[freq_indices]
                 return _with_wavelets(x, rate, freqs, cycles)
             tapers = tapers_of(mode, x, rate, mt_bandwidth, mt_low_bias)
-            return [_with_tapers(x, tapers, kept, inside)]
+            return [_with_tapers(x, tapers, freq_indices, inside)]
 
         # For each method the blocks of frequencies, in which tapers give one time.
         reduced = list(zip(*links.across(trials, transform), strict=True))
@@ -257,24 +257,24 @@ def spectral_connectivity_epochs(
 
         def arranged(values: np.ndarray) -> np.ndarray:
             if faverage:
-                values = np.stack([values[..., own].mean(-1) for own in bands], -1)
+                values = np.stack([values[..., band_bins].mean(-1) for band_bins in bands], -1)
             return values.swapaxes(-2, -1) if by_time else values[..., 0, :]
 
         about |= {"indices": links.indices, "n_nodes": trials.n_signals, "rank": None}
         about |= {"n_epochs_used": trials.n_read, "n_lags": None}
         about |= {"times": times} if by_time else {}
-        about["freqs"] = [freqs[own].mean() for own in bands] if faverage else freqs
+        about["freqs"] = [freqs[band_bins].mean() for band_bins in bands] if faverage else freqs
         about["freqs_used"] = [[min(freqs[b]), max(freqs[b])] for b in bands] if faverage else freqs
         kind = kinds.SpectroTemporalConnectivity if by_time else kinds.SpectralConnectivity
         results = []
         for k, name in enumerate(methods):
-            own: dict[str, Any] = {"method": name, "patterns": None}
+            of_method: dict[str, Any] = {"method": name, "patterns": None}
             if isinstance(links, Pairs):
                 joined = np.concatenate([part.mT.cpu().numpy() for part in reduced[k]], 1)
                 values = links.laid_out(arranged(joined.swapaxes(1, 2)), 0)
             else:
                 scores, patterns = links.found(name, torch.cat(reduced[0], 1), apart=False)
-                values, own = arranged(scores), own | links.about(name)
-                own["patterns"] = None if patterns is None else arranged(patterns)
-            results.append(kind(data=values, **about | own))
+                values, of_method = arranged(scores), of_method | links.about(name)
+                of_method["patterns"] = None if patterns is None else arranged(patterns)
+            results.append(kind(data=values, **about | of_method))
     return results[0] if len(results) == 1 else results

@@ -32,8 +32,8 @@ def _of_batch(products: Tensor, seeds: int, lags: int) -> Tensor:
     eye = torch.eye(noise.shape[-1], dtype=noise.dtype, device=noise.device).expand_as(noise)
     response = torch.fft.rfft(torch.cat([eye[:, None], -weights], 1), n, 1)
     transfer, noise = torch.linalg.inv(response)[..., seeds:, :], noise[:, None].to(response.dtype)
-    own = transfer @ noise[..., seeds:]
-    intrinsic = own @ torch.linalg.inv(noise[..., seeds:, seeds:]) @ own.mH
+    from_targets = transfer @ noise[..., seeds:]
+    intrinsic = from_targets @ torch.linalg.inv(noise[..., seeds:, seeds:]) @ from_targets.mH
     sizes = (torch.linalg.slogdet(m).logabsdet for m in (transfer @ noise @ transfer.mH, intrinsic))
     return torch.sub(*sizes)
 

@@ -36,14 +36,16 @@ def _strongest(real: np.ndarray, rank: int) -> np.ndarray:
 
 def _check_room(real: np.ndarray, rank: int) -> None:
     """Whitening would blow up the rounding in a component that the data lacks."""
-    found = np.linalg.matrix_rank(real.sum((0, 1)), hermitian=True, rtol=_NO_POWER)
-    if 0 < found < rank:
-        raise InputRuntimeError(f"A group's rank is {found}, below the {rank} that rank asks for.")
+    actual_rank = np.linalg.matrix_rank(real.sum((0, 1)), hermitian=True, rtol=_NO_POWER)
+    if 0 < actual_rank < rank:
+        raise InputRuntimeError(
+            f"A group's rank is {actual_rank}, below the {rank} that rank asks for."
+        )
 
 
-def _whitened(own: Sides, cross: np.ndarray, bases: Sides) -> tuple[np.ndarray, Sides]:
+def _whitened(covariances: Sides, cross: np.ndarray, bases: Sides) -> tuple[np.ndarray, Sides]:
     """The coherency of the two sides once each is white within its basis, and the whiteners."""
-    within = [torch.from_numpy(u.mT @ real @ u) for real, u in zip(own, bases, strict=True)]
+    within = [torch.from_numpy(u.mT @ real @ u) for real, u in zip(covariances, bases, strict=True)]
     first, second = whiteners = [matrix_power(real, -0.5).numpy() for real in within]
     return first @ bases[0].mT @ cross @ bases[1] @ second, whiteners
 
@@ -61,12 +63,12 @@ def _mic(block: np.ndarray, count: int, is_one_group: bool) -> tuple[np.ndarray,
     return (left * (block.imag @ right)).sum(-2), [left, right]
 
 
-def _cacoh(own: Sides, cross: np.ndarray, count: int) -> tuple[np.ndarray, Sides]:
+def _cacoh(covariances: Sides, cross: np.ndarray, count: int) -> tuple[np.ndarray, Sides]:
     """Each further component is sought at right angles to the filters of those before it."""
-    scores, filters = [], [real[..., :0] for real in own]
+    scores, filters = [], [real[..., :0] for real in covariances]
     for k in range(count):
         bases = [np.linalg.svd(w)[0][..., k:] if k else np.eye(w.shape[-2]) for w in filters]
-        block, whiteners = _whitened(own, cross, bases)
+        block, whiteners = _whitened(covariances, cross, bases)
         best, _, phase = best_phase(torch.from_numpy(block), _STARTS, _DAMPING)
         scores.append(torch.polar(best, -phase).numpy())
         directions = _directions(turned(torch.from_numpy(block), phase).numpy(), 1)
@@ -148,9 +150,9 @@ class Groups:
             return
         for k, ends in enumerate(self._ends):
             for ranks, group in zip(self.rank, ends, strict=True):
-                own = batch[:, np.searchsorted(self.signals, group)]
-                own = own.reshape(*own.shape[:2], -1)
-                values = np.linalg.svd(own, compute_uv=False)
+                group_data = batch[:, np.searchsorted(self.signals, group)]
+                group_data = group_data.reshape(*group_data.shape[:2], -1)
+                values = np.linalg.svd(group_data, compute_uv=False)
                 ranks[k] = min(ranks[k], (values >= _RANK_SHARE * values[:, :1]).sum(1).min())
         self._count_components()
 
@@ -169,18 +171,18 @@ class Groups:
 
     def about(self, method: str) -> dict[str, Any]:
         several = self.components > 1 and method in ("cacoh", "mic")
-        found = {"rank": self.rank, "n_lags": self._lags if method in GRANGER else None}
-        return found | ({"components": np.arange(self.components) + 1} if several else {})
+        attributes = {"rank": self.rank, "n_lags": self._lags if method in GRANGER else None}
+        return attributes | ({"components": np.arange(self.components) + 1} if several else {})
 
     def _connection(
         self, method: str, products: np.ndarray, k: int, apart: bool, device: torch.device
     ) -> tuple[np.ndarray, Sides]:
         """Scores as (batch, frequencies, components), and patterns with channels before those."""
         seeds, targets = ends = [np.searchsorted(self.signals, group) for group in self._ends[k]]
-        own = [products.real[..., group[:, None], group] for group in ends]
+        covariances = [products.real[..., group[:, None], group] for group in ends]
         cross, ranks = products[..., seeds[:, None], targets], [int(side[k]) for side in self.rank]
         if method in GRANGER:
-            totals = (real.sum(1 if apart else (0, 1), keepdims=True) for real in own)
+            totals = (real.sum(1 if apart else (0, 1), keepdims=True) for real in covariances)
             u, v = map(_strongest, totals, ranks)
             rows = [
                 [(a.mT @ products[..., i[:, None], j] @ b) for b, j in ((u, seeds), (v, targets))]
@@ -188,18 +190,20 @@ class Groups:
             ]
             both = np.block(rows) if method == "gc" else np.block(rows).conj()
             return group_granger(both, ranks[0], self._lags, device)[..., None], []
-        for real, rank in zip(own, ranks, strict=True):
+        for real, rank in zip(covariances, ranks, strict=True):
             _check_room(real, rank)
-        bases, is_one_group = list(map(_strongest, own, ranks)), set(seeds) == set(targets)
+        bases, is_one_group = list(map(_strongest, covariances, ranks)), set(seeds) == set(targets)
         if method == "cacoh":
-            within = [u.mT @ real @ u for real, u in zip(own, bases, strict=True)]
+            within = [u.mT @ real @ u for real, u in zip(covariances, bases, strict=True)]
             scores, filters = _cacoh(within, bases[0].mT @ cross @ bases[1], self.components)
         else:
-            block = _whitened(own, cross, bases)[0]
+            block = _whitened(covariances, cross, bases)[0]
             if method == "mim":
                 return (block.imag**2).sum((-2, -1))[..., None] / (1 + is_one_group), []
             scores, filters = _mic(block, self.components, is_one_group)
-        return scores, [real @ u @ w for real, u, w in zip(own, bases, filters, strict=True)]
+        return scores, [
+            real @ u @ w for real, u, w in zip(covariances, bases, filters, strict=True)
+        ]
 
     def found(self, method: str, products: Tensor, apart: bool) -> Found:
         """Of ``(batch, frequencies, signals, signals)``. Epochs are ``apart``; times are not."""
@@ -209,13 +213,13 @@ class Groups:
             for k in range(len(self._ends))
         ]
         scores = np.moveaxis(np.stack([score for score, _ in each]), -1, 1)
-        kept = slice(None) if "components" in self.about(method) else 0
+        components = slice(None) if "components" in self.about(method) else 0
         if not each[0][1]:
-            return Found(scores[:, kept], None)
+            return Found(scores[:, components], None)
         width, blank = (self._count, 0) if self.indices is None else (self._width, np.nan)
         patterns = np.full((2, len(each), self.components, width, *given.shape[:2]), blank, float)
         for k, (_, sides) in enumerate(each):
             for side, values in enumerate(sides):
                 rows = self.signals if self.indices is None else np.arange(values.shape[-2])
                 patterns[side, k][:, rows] = values.transpose(3, 2, 0, 1)
-        return Found(scores[:, kept], patterns[:, :, kept])
+        return Found(scores[:, components], patterns[:, :, components])

@@ -58,8 +58,8 @@ def _of_each(data: Any, verbose: Any, *how: Any) -> Iterator[np.ndarray]:
     for k, epoch in enumerate(data):
         _check_epoch(epoch, k)
         with running(1, verbose):  # not around the yield, where the caller's own code runs
-            (found,) = _of_batch(epoch[None], k, *how)
-        yield found
+            (orthogonal,) = _of_batch(epoch[None], k, *how)
+        yield orthogonal
 
 
 def symmetric_orth(
@@ -110,8 +110,8 @@ def symmetric_orth(
     epochs = data if data.ndim > 2 else data[None]
     for k, epoch in enumerate(epochs):
         _check_epoch(epoch, k)
-    found, step = np.empty(epochs.shape), max(_ELEMENTS_AT_ONCE // max(epochs[:1].size, 1), 1)
+    orthogonal, step = np.empty(epochs.shape), max(_ELEMENTS_AT_ONCE // max(epochs[:1].size, 1), 1)
     with running(1, verbose):
         for start in range(0, len(epochs), step):
-            found[start : start + step] = _of_batch(epochs[start : start + step], start, *how)
-    return found.reshape(data.shape)
+            orthogonal[start : start + step] = _of_batch(epochs[start : start + step], start, *how)
+    return orthogonal.reshape(data.shape)

@@ -57,8 +57,8 @@ class Pairs:
         if z.shape[-2] * z.shape[-1] < 2:
             raise InputError("data has a single epoch or sample, for which every measure is 1.")
         pairs = self.listed(z.device)
-        found = (over_samples(f, z, pairs, at_once=self._at_once) for f in self._functions)
-        return [values.movedim(-1, 0) for values in found]
+        reductions = (over_samples(f, z, pairs, at_once=self._at_once) for f in self._functions)
+        return [values.movedim(-1, 0) for values in reductions]
 
     def across(self, trials: Trials, transform: Transform) -> list[list[Tensor]]:
         """For each block, ``reduced`` over all epochs. Of several batches only sums are kept."""

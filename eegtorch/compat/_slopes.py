@@ -25,12 +25,12 @@ def _slopes(coherency: Any, fmin: Any, fmax: Any) -> tuple[np.ndarray, dict[str,
                 f"A phase slope needs two frequencies between the edges of {low:g}-{high:g} Hz, "
                 f"but there are {len(inside)}, so it is 0; widen the band."
             )
-        own = values if len(inside) == len(freqs) else values[inside]
-        slopes.append((own[:-1].conj() * own[1:]).imag.sum(0))
+        band_values = values if len(inside) == len(freqs) else values[inside]
+        slopes.append((band_values[:-1].conj() * band_values[1:]).imag.sum(0))
         used.append(freqs[inside])
     about = {key: getattr(coherency, key) for key in ("names", "n_nodes", "metadata", "events")}
     about |= {"event_id": coherency.event_id, "n_tapers": coherency.attrs.get("n_tapers")}
-    about |= {"freqs": [own.mean() if len(own) else np.nan for own in used]}
+    about |= {"freqs": [band_freqs.mean() if len(band_freqs) else np.nan for band_freqs in used]}
     return np.stack(slopes, axis), about | {"method": "phase-slope-index", "freqs_computed": used}
 
 

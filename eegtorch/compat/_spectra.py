@@ -47,10 +47,13 @@ class Spectra(Trials):
         self._weights = np.broadcast_to(weights, values.shape[2:4])
 
     def coefficients(
-        self, batch: np.ndarray, kept: np.ndarray, span: slice, device: torch.device
+        self, batch: np.ndarray, freq_indices: np.ndarray, span: slice, device: torch.device
     ) -> Tensor:
-        """At the ``kept`` frequencies, with the tapers weighted."""
-        z, weights = in_double(batch[..., span].take(kept, -2)).to(device), self._weights[:, kept]
+        """At the frequencies ``freq_indices``, with the tapers weighted."""
+        z, weights = (
+            in_double(batch[..., span].take(freq_indices, -2)).to(device),
+            self._weights[:, freq_indices],
+        )
         return z if (weights == 1).all() else z.mul_(in_double(weights[..., None]).to(device))
 
     def for_ranks(self, batch: np.ndarray) -> np.ndarray:

@@ -62,13 +62,13 @@ def _smoothed(spectra: list[Tensor], weights: np.ndarray) -> Iterator[Tensor]:
     A weighted mean of neighbouring cross-spectra is just what a mean over tapers is.
     """
     rows, width = weights.shape
-    for k, own in enumerate(spectra):
+    for k, spectrum in enumerate(spectra):
         parts = []
         for row, shares in enumerate(weights):
             if 0 <= (other := k + row - rows // 2) < len(spectra) and shares.any():
                 near = pad(spectra[other], (0, 0, width // 2, (width - 1) // 2)).unfold(2, width, 1)
-                parts.append((near * torch.from_numpy(shares**0.5).to(own.real)).flatten(-2))
-        yield torch.cat(parts, -1) if parts else 0 * own
+                parts.append((near * torch.from_numpy(shares**0.5).to(spectrum.real)).flatten(-2))
+        yield torch.cat(parts, -1) if parts else 0 * spectrum
 
 
 def _averaged_spans(freqs: np.ndarray, edges: np.ndarray) -> tuple[list[slice], np.ndarray]:
@@ -211,14 +211,14 @@ def spectral_connectivity_time(
             min(freqs) if fmin is None else fmin, max(freqs) if fmax is None else fmax
         )
         methods = method_names(method, OVER_TIME, len(edges))
-        kept = kept_frequencies(freqs, edges, fdecim)
+        freq_indices = kept_frequencies(freqs, edges, fdecim)
         links: Pairs | Groups = (
             Groups(methods, indices, trials, rank, n_components, gc_n_lags)
             if methods[0] in OF_GROUPS
             else Pairs(methods, indices, trials, _PAIRS_AT_ONCE)
         )
         freqs, weights = (
-            freqs[kept],
+            freqs[freq_indices],
             _smoothing(round(sm_times * rate) / decim, sm_freqs, sm_kernel),
         )
         cut, axis = math.floor(padding * rate / decim), int(isinstance(links, Pairs))  # of epochs
@@ -234,21 +234,21 @@ def spectral_connectivity_time(
                 for part in np.split(batch, range(step, len(batch), step)):
                     yield (
                         trials.coefficients(part, k, slice(None), device)[..., 0, :]
-                        for k in kept[:, None]
+                        for k in freq_indices[:, None]
                     )
                 return
             x = on_device(batch, device, freqs / rate if links.is_steady else None, True)
             wavelets = [
-                morlet(hz, own, rate, x, zero_mean=False)
+                morlet(hz, wavelet_cycles, rate, x, zero_mean=False)
                 if mode == "cwt_morlet"
-                else _slepian_wavelets(hz, own, rate, x, width)
-                for hz, own in zip(freqs, cycles[kept], strict=True)
+                else _slepian_wavelets(hz, wavelet_cycles, rate, x, width)
+                for hz, wavelet_cycles in zip(freqs, cycles[freq_indices], strict=True)
             ]
             for some in x.split(at_once(batch, len(wavelets[0]))):
                 yield convolved(some, wavelets, decim)
 
-        def measured(found: Iterable[Tensor]) -> list[Tensor]:
-            spectra = (z[..., cut : z.shape[-1] - cut].transpose(-2, -1) for z in found)
+        def measured(transformed: Iterable[Tensor]) -> list[Tensor]:
+            spectra = (z[..., cut : z.shape[-1] - cut].transpose(-2, -1) for z in transformed)
             each = map(
                 links.reduced, _smoothed(list(spectra), weights) if weights.size > 1 else spectra
             )
@@ -276,13 +276,13 @@ def spectral_connectivity_time(
             [],
         )
         for k, name in enumerate(methods):
-            own: dict[str, Any] = {"method": name, "patterns": None}
+            of_method: dict[str, Any] = {"method": name, "patterns": None}
             if isinstance(links, Pairs):
                 values = arranged(reduced[k].cpu().numpy(), 0)
                 values = links.laid_out(values, int(not average))
             else:
                 scores, patterns = links.found(name, reduced[0], apart=True)
-                values, own = arranged(scores, 0), own | links.about(name)
-                own["patterns"] = None if patterns is None else arranged(patterns, 1)
-            results.append(kind(data=values, **about | own))
+                values, of_method = arranged(scores, 0), of_method | links.about(name)
+                of_method["patterns"] = None if patterns is None else arranged(patterns, 1)
+            results.append(kind(data=values, **about | of_method))
     return results[0] if len(results) == 1 else results

@@ -35,21 +35,21 @@ def cues_by_event(names: Iterable[str], cues: Iterable[str]) -> dict[str, str]:
     ``stimulus/11``, or the end of just one, as ``S 1`` is of ``Stimulus/S  1``.
     """
     events = {name: _parts(name) for name in names}
-    found: dict[str, tuple[int, str]] = {}
+    best_cues: dict[str, tuple[int, str]] = {}
     for cue in cues:
-        own = _parts(cue)
+        cue_parts = _parts(cue)
         sound = {name: parts for name, parts in events.items() if not marks_flaw(name)}
-        ends = [name for name, parts in sound.items() if parts[-len(own) :] == own]
+        ends = [name for name, parts in sound.items() if parts[-len(cue_parts) :] == cue_parts]
         matches = (
             [cue] if cue in events else [],
-            [name for name, parts in events.items() if parts == own],
+            [name for name, parts in events.items() if parts == cue_parts],
             ends * (len(ends) == 1),
-            [name for name, parts in sound.items() if parts[: len(own)] == own],
+            [name for name, parts in sound.items() if parts[: len(cue_parts)] == cue_parts],
         )
         rank, meant = next(((k, m) for k, m in enumerate(matches) if m), (0, []))
         for name in meant:
-            found[name] = min(found.get(name, (rank, cue)), (rank, cue))
-    return {name: cue for name, (_, cue) in found.items()}
+            best_cues[name] = min(best_cues.get(name, (rank, cue)), (rank, cue))
+    return {name: cue for name, (_, cue) in best_cues.items()}
 
 
 def named_for_cues(events: Sequence[Event], cues: Iterable[str]) -> tuple[Event, ...]:

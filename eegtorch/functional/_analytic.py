@@ -101,8 +101,10 @@ def _gains_from(
 ) -> Tensor:
     """(bands, count): each band's gains on its span of bins, over n, and then zeros."""
     gains = _fixed_gains(filters, device) / filters.n
-    own = [gains[k, start:stop] for k, (start, stop) in enumerate(spans)]
-    return torch.stack([torch.nn.functional.pad(part, (0, count - part.shape[0])) for part in own])
+    band_gains = [gains[k, start:stop] for k, (start, stop) in enumerate(spans)]
+    return torch.stack(
+        [torch.nn.functional.pad(part, (0, count - part.shape[0])) for part in band_gains]
+    )
 
 
 class BandSignals:
@@ -212,19 +214,19 @@ class BandSignals:
 
     def _baseband(self, gain: Tensor, bins: slice, parts: int) -> Tensor:
         spectrum, n, pad = self._shared_spectrum(), self._n, self._pad
-        own, spans = spectrum[..., bins], 2 if pad else 1
-        count = own.shape[-1]
-        kept = parts * next_smooth(math.ceil(_SAMPLES_A_BIN * count / (spans * parts)))
-        if spans * kept >= n:
+        band_spectrum, spans = spectrum[..., bins], 2 if pad else 1
+        count = band_spectrum.shape[-1]
+        n_samples = parts * next_smooth(math.ceil(_SAMPLES_A_BIN * count / (spans * parts)))
+        if spans * n_samples >= n:
             passed = scaled(spectrum, gain[: spectrum.shape[-1]])
             return ifft(passed, n)[..., pad : n - pad]
         # Each new sample lies in the middle of the old ones that it stands for.
-        size = spans * kept
+        size = spans * n_samples
         turn = 2 * math.pi * ((pad - 0.5) / n + 0.5 / size)
         angles = torch.arange(count, device=gain.device, dtype=gain.dtype) * turn
         weights = gain[bins][:count] * (size / n)
         shift = torch.complex(weights * angles.cos(), weights * angles.sin())
-        return ifft(own * shift, size)[..., :kept]
+        return ifft(band_spectrum * shift, size)[..., :n_samples]
 
     def rounding(self) -> Tensor:
         """(..., bands, channels): a bound on the RMS that rounding of the input puts in a band."""
@@ -256,8 +258,10 @@ class BandSignals:
         bins = self.table(_bins_from, starts, samples, count - 1)
         gains = self.table(_gains_from, self._filters(), spans, samples)
         gains = gains * shape([start * step for start in starts], step, samples)
-        own = spectrum.index_select(-1, bins.flatten()).unflatten(-1, bins.shape).transpose(-2, -3)
-        passed = scaled(own, gains[:, None])
+        band_spectra = (
+            spectrum.index_select(-1, bins.flatten()).unflatten(-1, bins.shape).transpose(-2, -3)
+        )
+        passed = scaled(band_spectra, gains[:, None])
         return torch.fft.ifft(passed, norm="forward") if passed.numel() else passed
 
 

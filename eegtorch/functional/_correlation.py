@@ -32,8 +32,8 @@ def _correlations(z: Tensor | SharedSums, noise: Tensor | None, sizes: bool) -> 
     means, gain = sums.planes(PRODUCT), sums.gain
     batch, channels = math.prod(gain.shape[:-1]), gain.shape[-1]
     floor = own_floor(gain, noise).detach().to(gain.dtype).reshape(batch, channels)
-    found = correlations(means.reshape(batch, 2, channels, channels), floor, sizes)
-    return found.reshape(*gain.shape, channels, 2)
+    matrices = correlations(means.reshape(batch, 2, channels, channels), floor, sizes)
+    return matrices.reshape(*gain.shape, channels, 2)
 
 
 def cpcc_sizes(z: Tensor | SharedSums, noise: Tensor | None = None) -> tuple[Tensor, ...]:
@@ -324,8 +324,8 @@ def exact_products(z: Tensor) -> Tensor:
 
     batch, (channels, samples) = math.prod(z.shape[:-2]), z.shape[-2:]
     flat = z.reshape(batch, channels, samples)
-    found = in_chunks(products, flat, item_elements=2 * channels * samples)
-    return found.reshape(*z.shape[:-1], channels)
+    matrices = in_chunks(products, flat, item_elements=2 * channels * samples)
+    return matrices.reshape(*z.shape[:-1], channels)
 
 
 def partial_coherence(z: Tensor, *, cutoff: float = 0.01) -> Tensor:
@@ -374,8 +374,10 @@ def partial_coherence(z: Tensor, *, cutoff: float = 0.01) -> Tensor:
     shifted = products * weights + torch.complex(eye, eye * max(cutoff, 1e-7))
     inverse = torch.linalg.inv_ex(shifted).inverse
     inverse = inverse + inverse.mH
-    own = inverse.real.diagonal(0, -2, -1)
-    half = (inverse.real.square() + inverse.imag.square()) / (own[..., :, None] * own[..., None, :])
+    diagonal = inverse.real.diagonal(0, -2, -1)
+    half = (inverse.real.square() + inverse.imag.square()) / (
+        diagonal[..., :, None] * diagonal[..., None, :]
+    )
     broken = torch.where(sound, 0.0, torch.nan)
     values = ((half + half.mT) / 2 + broken + broken.mT).to(z.real.dtype)
     return with_diagonal(back_on(device, values), 1)

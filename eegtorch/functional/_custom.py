@@ -93,10 +93,10 @@ def register_measure(
             shape = (*x.shape[:-2], len(bands), *[x.shape[-2]] * _CHANNEL_AXES[kind])
             if not isinstance(values, Tensor) or values.shape != shape or values.is_complex():
                 is_tensor = isinstance(values, Tensor)
-                found = f"{values.dtype} {tuple(values.shape)}" if is_tensor else type(values)
+                returned = f"{values.dtype} {tuple(values.shape)}" if is_tensor else type(values)
                 raise InputError(
                     f'The measure {name}, of kind="{kind}", must return a real tensor of the '
-                    f"shape {shape}, not {found}."
+                    f"shape {shape}, not {returned}."
                 )
             return values
 

@@ -127,14 +127,14 @@ def _orthogonal_logs(rows: Tensor, noise: Tensor) -> Tensor:
     scaled, (along, across) = rows * gain[..., None, None], kernels.phasors(rows, gain).unbind(-1)
     # The loop passes over these again and again, which is faster where no gaps lie between samples.
     along, across = along.contiguous(), across.contiguous()
-    found, floor = [], rows.new_full((), rounding_level(rows) ** 2)
-    for own in scaled.split(1, 1):
-        real, imag = own[..., 0].contiguous(), own[..., 1].contiguous()
+    correlations, floor = [], rows.new_full((), rounding_level(rows) ** 2)
+    for channel in scaled.split(1, 1):
+        real, imag = channel[..., 0].contiguous(), channel[..., 1].contiguous()
         lag = torch.addcmul(imag * along, real, across, value=-1)
         orthogonal, _, scale = _moments(torch.addcmul(floor, lag, lag).log())
-        found.append((orthogonal * centred).mean(-1) * (scale * inverse)[..., 0])
+        correlations.append((orthogonal * centred).mean(-1) * (scale * inverse)[..., 0])
     size = kernels.pair_means(rows.detach(), gain, SQUARE, 0.0)[:, 1]
-    return torch.stack(found, 1) * above(size, lag_floor(gain, noise))
+    return torch.stack(correlations, 1) * above(size, lag_floor(gain, noise))
 
 
 def orthogonal_envelope_correlation(

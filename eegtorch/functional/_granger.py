@@ -52,8 +52,8 @@ def standardized(x: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     level = (level + level.mT).clamp(min=rounding_level(x))
     correlation = unit.detach() @ unit.detach().mT
     # Long sums leave the norms a little off 1, and each product a random walk of rounding errors.
-    own = correlation.diagonal(dim1=-2, dim2=-1)[..., None]
-    unshared, flat = own * own.mT - correlation.square(), power == 0
+    variances = correlation.diagonal(dim1=-2, dim2=-1)[..., None]
+    unshared, flat = variances * variances.mT - correlation.square(), power == 0
     slack = max(1e-14, 1e-15 * math.sqrt(x.shape[-1]))
     return unit, (unshared <= level.square() + slack) | flat | flat.mT
 
@@ -126,9 +126,9 @@ def _spectral_index(
     """Geweke's index as (batch, bands, source, target), for (bands, points) of ``radians``."""
     overlap, mixing = _overlaps(unit, skipped, order, ridge)
     weights, explained = _weights(overlap)
-    # The target's residual is its innovation, plus `own` times its past, minus the source's part.
-    own, variance = weights.mT @ overlap[..., :-1, :-1], 1 - explained
-    shared = overlap[..., -1, -1] + (own * overlap[..., -1:, :-1]).sum((-2, -1))
+    # The target's residual is its innovation, plus its weighted past, minus the source's part.
+    past_weights, variance = weights.mT @ overlap[..., :-1, :-1], 1 - explained
+    shared = overlap[..., -1, -1] + (past_weights * overlap[..., -1:, :-1]).sum((-2, -1))
     slope, partial = shared / variance, (variance.mT - shared.square() / variance).clamp(min=0)
     lags, means = torch.arange(order, -1, -1, dtype=unit.dtype, device=unit.device), []
     for points in radians:
@@ -137,7 +137,7 @@ def _spectral_index(
         response = mixing @ torch.cat([angles.cos(), angles.sin()], -1)
         past, innovation = response[..., :-1, :], response[..., -1, :]
         driven = weights[..., 0] @ past
-        itself = own[..., 0, :].transpose(1, 2) @ past + innovation[:, :, None]
+        itself = past_weights[..., 0, :].transpose(1, 2) @ past + innovation[:, :, None]
         intrinsic = itself + slope[..., None] * driven
         sizes = (part.square().unflatten(-1, (2, -1)).sum(-2) for part in (driven, intrinsic))
         means.append(torch.log1p((partial / variance)[..., None] * torch.div(*sizes)).mean(-1))
@@ -153,10 +153,12 @@ def _best_order(
     for order in range(1, max_order + 1):
         # Every order is scored on the same samples.
         overlap, mixing = _overlaps(unit.detach()[..., max_order - order :], skipped, order, ridge)
-        own = -2 * mixing[..., -1, -1].log()
+        log_variance = -2 * mixing[..., -1, -1].log()
         whole = torch.linalg.slogdet(_unshared(overlap)).logabsdet
         past = torch.linalg.slogdet(_unshared(overlap[..., :-1, :-1])).logabsdet
-        scores.append(own[..., :, None] + own[..., None, :] + whole - past + price * order)
+        scores.append(
+            log_variance[..., :, None] + log_variance[..., None, :] + whole - past + price * order
+        )
     return torch.stack(scores).argmin(0) + 1
 
 

@@ -144,8 +144,8 @@ def lag_floor(gain: Tensor, noise: Tensor | None) -> Tensor | float:
     """For each pair, the lag between unit-RMS channels that rounding alone can cause."""
     if noise is None:
         return rounding_level(gain)
-    own = own_floor(gain, noise)
-    return own[..., :, None] + own[..., None, :]
+    of_channel = own_floor(gain, noise)
+    return of_channel[..., :, None] + of_channel[..., None, :]
 
 
 def above(size: Tensor, floor: Tensor | float) -> Tensor:

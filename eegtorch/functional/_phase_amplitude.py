@@ -223,8 +223,8 @@ def _of_rows(
     bands = amplitude_bands(fast, sfreq, slow)
 
     def of_rows(rows: Tensor) -> Tensor:
-        own = _by_channel(*_slow_and_fast(BandSignals(rows[:, None], sfreq, slow), bands))
-        return of_bands(own[0], _envelopes(own[1]))
+        by_channel = _by_channel(*_slow_and_fast(BandSignals(rows[:, None], sfreq, slow), bands))
+        return of_bands(by_channel[0], _envelopes(by_channel[1]))
 
     x = real_signal(x)
     rows = x.reshape(math.prod(x.shape[:-1]), x.shape[-1])
@@ -338,8 +338,8 @@ def comodulogram_surrogates(
             rows, -1
         )
         rotated = (surrogate(clock, generator=generator, method="shift") for _ in range(count))
-        orders = (back_on(device, own.long()) for own in rotated)
-        drawn = (envelopes.gather(-1, own[:, None].expand_as(envelopes)) for own in orders)
-        return torch.stack([coupling(own) for own in drawn], 1)
+        orders = (back_on(device, order.long()) for order in rotated)
+        drawn = (envelopes.gather(-1, order[:, None].expand_as(envelopes)) for order in orders)
+        return torch.stack([coupling(surrogate) for surrogate in drawn], 1)
 
     return _of_rows(shifted, x, sfreq, phase, amplitude).movedim(-4, 0)

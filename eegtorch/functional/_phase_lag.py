@@ -214,5 +214,8 @@ def wpli2_debiased(z: Tensor, *, noise: Tensor | None = None) -> Tensor:
     """
     sums = shared_sums(z)
     lag, size, gain = pair_means(sums, LAG)
-    own = pair_means(sums, SQUARE)[0] / z.shape[-1]
-    return ratio(lag * lag - own, (size * size - own) * above(size, lag_floor(gain, noise)))
+    self_products = pair_means(sums, SQUARE)[0] / z.shape[-1]
+    return ratio(
+        lag * lag - self_products,
+        (size * size - self_products) * above(size, lag_floor(gain, noise)),
+    )

@@ -206,16 +206,18 @@ def _lagged(label: str, compute: Compute, options: tuple[str, ...] = (), **trait
 
 def _ratios(bands: Sequence[Band], options: Mapping[str, Any]) -> dict[str, list[Band]]:
     """Those named as ``ratios=["beta/alpha"]``, or else each band over the one before it."""
-    own, found = {band.name: band for band in bands}, {}
+    band_by_name, ratio_bands = {band.name: band for band in bands}, {}
     if options.get("ratios") is None:
-        found = {f"{b.name}/{a.name}": [b, a] for a, b in pairwise(bands)}
+        ratio_bands = {f"{b.name}/{a.name}": [b, a] for a, b in pairwise(bands)}
     for text in map(str, as_list(options.get("ratios") or [])):
         if len(parts := text.split("/")) != 2:
             raise InputError(f"A ratio is two bands, as in ratios=[beta/alpha], not {text!r}.")
-        found[text] = [own.get(part.strip()) or resolve_bands(part, ANY_RATE)[0] for part in parts]
-    if not found:
+        ratio_bands[text] = [
+            band_by_name.get(part.strip()) or resolve_bands(part, ANY_RATE)[0] for part in parts
+        ]
+    if not ratio_bands:
         raise InputError("power_ratio needs two or more bands, or ratios such as [beta/alpha].")
-    return found
+    return ratio_bands
 
 
 def _power_ratio(signals: BandSignals, ratios: Any = None, **options: Any) -> Tensor:
@@ -380,7 +382,7 @@ _BIASES: dict[Any, tuple[str, ...]] = {
     ),
 }
 _BUILT_IN |= {n: replace(_BUILT_IN[n], bias=bias) for bias, names in _BIASES.items() for n in names}
-_BUILT_IN |= {name: replace(_BUILT_IN[name], across=own) for name, own in _ACROSS.items()}
+_BUILT_IN |= {name: replace(_BUILT_IN[name], across=across) for name, across in _ACROSS.items()}
 # The scikit-learn transformer takes "tangent" in the place of a measure.
 MEASURES = Registry("measure", _BUILT_IN)
 MEASURES.built_in.add("tangent")

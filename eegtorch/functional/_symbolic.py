@@ -84,8 +84,8 @@ def _of_pairs(
     if kinds * kinds <= 2 * n:
         return _of_tables(joint.unflatten(-1, (kinds, kinds)), n, weighted)
     # Most of such a table is empty, so the sum runs over the samples.
-    own, other = (_counted(side, kinds, dtype).gather(-1, side) for side in (first, second))
-    terms = (joint.gather(-1, cells) * n / (own * other)).log()
+    of_first, other = (_counted(side, kinds, dtype).gather(-1, side) for side in (first, second))
+    terms = (joint.gather(-1, cells) * n / (of_first * other)).log()
     return (terms * _differ(first, second, kinds).to(dtype) if weighted else terms).sum(-1)
 
 
@@ -97,11 +97,13 @@ def _information(x: Tensor, pairs: Tensor, kernel: int, tau: int, weighted: bool
         # Counts are exact in float32, whose product is the faster.
         joint = _all_tables(symbols, kinds, torch.float32 if n < 2**24 else x.dtype)
         chosen = joint.index_select(1, pairs[:, 0] * channels + pairs[:, 1])
-        found = _of_tables(chosen.to(x.dtype), n, weighted)
+        information = _of_tables(chosen.to(x.dtype), n, weighted)
     else:
         parts = pairs.split(items_at_once(x, max(n, kinds * kinds), cpu_budget()))
-        found = torch.cat([_of_pairs(symbols, some, kinds, x.dtype, weighted) for some in parts], 1)
-    return found / (n * math.log(kinds))
+        information = torch.cat(
+            [_of_pairs(symbols, some, kinds, x.dtype, weighted) for some in parts], 1
+        )
+    return information / (n * math.log(kinds))
 
 
 def listed_wsmi(x: Tensor, pairs: Tensor, kernel: int, tau: int, weighted: bool) -> Tensor:

@@ -136,13 +136,13 @@ class CapturedStep:
         graph = torch.cuda.CUDAGraph()
         options = {"pool": self._pool, "stream": self._stream, "capture_error_mode": "thread_local"}
         with self._undone(), torch.cuda.graph(graph, **options):
-            found = run()
+            outputs = run()
         with self._undone():
             graph.replay()
-        for new, old in zip(found, expected, strict=True):
+        for new, old in zip(outputs, expected, strict=True):
             if not (new - old).norm() <= _TOLERANCE * old.norm():
                 raise _Unsafe("a replay gives other values")
-        return _Graph(features, labels, graph.replay, found[0], found[1:])
+        return _Graph(features, labels, graph.replay, outputs[0], outputs[1:])
 
     def _gradient_and_results(
         self, trained: Tensors, features: Tensors, labels: Tensor
@@ -168,11 +168,11 @@ class CapturedStep:
     @contextmanager
     def _undone(self) -> Iterator[None]:
         """A trial leaves running statistics and random numbers as it found them."""
-        kept = [(buffer, buffer.clone()) for buffer in self._calling.buffers()]
+        saved = [(buffer, buffer.clone()) for buffer in self._calling.buffers()]
         random_state = torch.cuda.get_rng_state()
         try:
             yield
         finally:
-            for buffer, values in kept:
+            for buffer, values in saved:
                 buffer.copy_(values)
             torch.cuda.set_rng_state(random_state)

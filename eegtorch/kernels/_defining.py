@@ -29,6 +29,6 @@ def defined(function: Callable[..., Any], **by_device: Callable[..., Any]) -> An
     """The op ``eegtorch::NAME``. ``function`` serves the devices that are not named."""
     key, schema = f"eegtorch::{function.__name__}", library.infer_schema(function, mutates_args=())
     library.define(key, schema, tags=torch.Tag.pt2_compliant_tag)
-    for device, own in {"default": function, **by_device}.items():
-        library.impl(key, device, _untraced(own))
+    for device, implementation in {"default": function, **by_device}.items():
+        library.impl(key, device, _untraced(implementation))
     return getattr(torch.ops.eegtorch, function.__name__).default

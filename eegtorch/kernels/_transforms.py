@@ -28,17 +28,17 @@ def pulled_back(plain: Callable[[Tensor], Tensor], x: Tensor, grad: Tensor) -> T
 class _ByHand(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: Tensor, forward: Any, backward: Any) -> Tensor:
-        result, *kept = forward(x)
-        ctx.save_for_backward(x, *kept)
+        result, *saved = forward(x)
+        ctx.save_for_backward(x, *saved)
         ctx.functions = forward, backward
         return result.detach()  # or a view could not be changed in place
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
-        (x, *kept), (forward, backward) = ctx.saved_tensors, ctx.functions
+        (x, *saved), (forward, backward) = ctx.saved_tensors, ctx.functions
         if is_differentiated():
             return pulled_back(lambda x: forward(x)[0], x, grad), None, None
-        return backward(grad, *kept), None, None
+        return backward(grad, *saved), None, None
 
 
 def with_gradient(

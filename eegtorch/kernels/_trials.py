@@ -65,13 +65,13 @@ class Trial(NamedTuple):
 
     def error(self, kernel: Callable[..., Any], device: torch.device) -> float:
         arguments = self.arguments()
-        found, expected = (
+        actual, expected = (
             kernel(*moved(arguments, device)),
             plain(self.op)(*map(widened, arguments)),
         )
         if self.op != "eigen":
-            return relative_error(found, expected)
-        values, vectors = map(widened, found)
+            return relative_error(actual, expected)
+        values, vectors = map(widened, actual)
         rebuilt, unit = (vectors * values[:, None]) @ vectors.mH, expected[1].mH @ expected[1]
         pairs = (values, expected[0]), (rebuilt, arguments[0]), (vectors.mH @ vectors, unit)
         return max(relative_error(*pair) for pair in pairs)
@@ -87,9 +87,9 @@ def widened(value: Any) -> Any:
     return value.detach().cpu().to(torch.promote_types(value.dtype, torch.float64))
 
 
-def relative_error(found: Tensor, expected: Tensor) -> float:
+def relative_error(actual: Tensor, expected: Tensor) -> float:
     """Infinite for NaN or another shape."""
-    if found.shape != expected.shape:
+    if actual.shape != expected.shape:
         return math.inf
-    error = float((widened(found.cpu()) - widened(expected)).abs().max() / expected.abs().max())
+    error = float((widened(actual.cpu()) - widened(expected)).abs().max() / expected.abs().max())
     return math.inf if math.isnan(error) else error

@@ -208,8 +208,8 @@ class WindowClassifier(LightningModule):
 
     def _losses(self, logits: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
         """Each window's loss from (..., windows, classes), and its weight: 0 without a label."""
-        known, weights = is_labelled(labels), self.class_weights
-        truth = labels.where(known, 0) if labels.is_floating_point() else labels.clamp(min=0)
+        has_label, weights = is_labelled(labels), self.class_weights
+        truth = labels.where(has_label, 0) if labels.is_floating_point() else labels.clamp(min=0)
         if logits.ndim < 2 or logits.shape[-2] != len(labels):
             raise InputError(
                 f"The network must give (windows, classes), not {tuple(logits.shape)}."
@@ -232,7 +232,7 @@ class WindowClassifier(LightningModule):
             rows, classes = logits.float().flatten(0, -2), truth.expand(logits.shape[:-1]).flatten()
             losses = nn.functional.cross_entropy(rows, classes, reduction="none")
             losses = losses.view(logits.shape[:-1])
-        return losses, known.float() if weights is None else known * weights[truth]
+        return losses, has_label.float() if weights is None else has_label * weights[truth]
 
     def _held_out_logits(self, x: Any) -> Tensor:
         by_subject = self._of_data("by_subject") if self.by_subject is None else self.by_subject

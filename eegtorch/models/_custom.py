@@ -35,11 +35,11 @@ def _check_network(name: str, network: object, spec: NetworkSpec) -> None:
     for part, mode in modes.items():
         part.training = mode
     if not isinstance(logits, Tensor) or logits.shape != (2, spec.n_classes):
-        found = tuple(logits.shape) if isinstance(logits, Tensor) else type(logits)
+        returned = tuple(logits.shape) if isinstance(logits, Tensor) else type(logits)
         kind = "number" if spec.continuous else "classes"
         raise InputError(
             f"The model {name} must give logits of the shape (windows, {spec.n_classes}), for the "
-            f"{kind} {', '.join(spec.classes)}, but for 2 windows it gave {found}."
+            f"{kind} {', '.join(spec.classes)}, but for 2 windows it gave {returned}."
         )
     if not any(parameter.requires_grad for parameter in network.parameters()):
         raise InputError(f"The model {name} has no parameter to train.")
@@ -131,8 +131,8 @@ def registered_name(function: Callable[..., nn.Module]) -> str:
     for name, architecture in ARCHITECTURES.added().items():
         if architecture.__wrapped__ is function:
             return name
-    own = getattr(getattr(function, "func", function), "__name__", "")
-    name = own if re.fullmatch(r"[A-Za-z_]\w*", own, re.ASCII) else "network"
+    function_name = getattr(getattr(function, "func", function), "__name__", "")
+    name = function_name if re.fullmatch(r"[A-Za-z_]\w*", function_name, re.ASCII) else "network"
     name = f"my_{name}" if name in ARCHITECTURES.built_in else name
     register(name)(function)
     return name

@@ -46,8 +46,8 @@ class _ByteDropout(nn.Dropout):
         if not (self.training and x.is_cpu) or torch.compiler.is_compiling() or transformed():
             return super().forward(x)
         words = x.new_empty(-(-x.numel() // 8), dtype=torch.int64).random_(-(2**63), None)
-        kept = words.view(torch.uint8)[: x.numel()].to(x.dtype).ge_(256 * self.p)
-        return x * kept.div_(1 - self.p).view(x.movedim(1, -1).shape).movedim(-1, 1)
+        mask = words.view(torch.uint8)[: x.numel()].to(x.dtype).ge_(256 * self.p)
+        return x * mask.div_(1 - self.p).view(x.movedim(1, -1).shape).movedim(-1, 1)
 
 
 class WaveHead(nn.Module):

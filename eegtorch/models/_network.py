@@ -118,12 +118,12 @@ class Network(nn.Module):
         return cast(Branch, self.branches[branch]).weight
 
     def parameters_by_pace(self) -> dict[float, list[nn.Parameter]]:
-        found: dict[float, list[nn.Parameter]] = {}
+        by_pace: dict[float, list[nn.Parameter]] = {}
         for _, branch in self._branches():
-            found.setdefault(branch.pace, []).extend(
+            by_pace.setdefault(branch.pace, []).extend(
                 p for p in branch.parameters() if p.requires_grad
             )
-        return found
+        return by_pace
 
     def summarize(self, x: Tensor) -> Tensors:
         spec = self.spec
@@ -173,16 +173,18 @@ class Network(nn.Module):
 
     def head_statistics(self, features: Tensors) -> Tensors:
         """The heads' part of the calibration, which changes as they are trained."""
-        found: dict[nn.Module, Tensor] = {}
+        by_layer: dict[nn.Module, Tensor] = {}
         if self.subject_layers:
-            with subject_statistics(found):
+            with subject_statistics(by_layer):
                 self.head_logits(features)
-        for layer, statistics in found.items():
+        for layer, statistics in by_layer.items():
             if self.population is not None and isinstance(layer, SubjectNorm):
                 (mean, scale), count = statistics.unbind(), count_of(next(iter(features.values())))
                 scale = self.population.shrunk_scale(scale, layer.statistics[1], count)
-                found[layer] = torch.stack([mean, scale])
-        return {key: found[layer] for key, layer in self.subject_layers.items() if layer in found}
+                by_layer[layer] = torch.stack([mean, scale])
+        return {
+            key: by_layer[layer] for key, layer in self.subject_layers.items() if layer in by_layer
+        }
 
     def _statistics(self, calibration: Calibration) -> dict[nn.Module, Tensor]:
         layers = self.subject_layers.items()

@@ -154,9 +154,14 @@ class Loss(nn.Module):
         """A value for each of (..., windows, classes). It is arbitrary without a label."""
         if logits.ndim > 2:
             return torch.stack([self(part, labels) for part in logits])
-        known, outputs = is_labelled(labels), logits[:, 0] if labels.is_floating_point() else logits
+        has_label, outputs = (
+            is_labelled(labels),
+            logits[:, 0] if labels.is_floating_point() else logits,
+        )
         if self.by_window:
-            return self.function(outputs, labels.where(known, 0)).reshape(len(labels), -1).mean(-1)
-        if not known.any():
+            return (
+                self.function(outputs, labels.where(has_label, 0)).reshape(len(labels), -1).mean(-1)
+            )
+        if not has_label.any():
             return 0 * logits.sum(-1)
-        return self.function(outputs[known], labels[known]).mean().expand(len(labels))
+        return self.function(outputs[has_label], labels[has_label]).mean().expand(len(labels))

@@ -49,7 +49,7 @@ class Population(nn.Module):
     enough_windows: Tensor
     offset: Tensor
 
-    def __init__(self, n_classes: int, **known: Any) -> None:
+    def __init__(self, n_classes: int, **statistics: Any) -> None:
         super().__init__()
         shapes = {
             "class_shares": (n_classes,),
@@ -61,7 +61,7 @@ class Population(nn.Module):
         }
         for name, shape in shapes.items():
             self.register_buffer(
-                name, torch.zeros(shape) + torch.as_tensor(known.get(name, 0)).float()
+                name, torch.zeros(shape) + torch.as_tensor(statistics.get(name, 0)).float()
             )
 
     def _trust(self, count: Tensor, enough: Tensor, prior: Tensor | float) -> Tensor:

@@ -42,8 +42,8 @@ def batches(rows: np.ndarray, size: int = 128) -> Iterator[np.ndarray]:
 
 
 def summarize_batches(network: Network, parts: Iterable[Tensor]) -> Tensors:
-    found = [network.summarize(x) for x in parts]
-    return {name: torch.cat([part.pop(name) for part in found]) for name in list(found[0])}
+    summaries = [network.summarize(x) for x in parts]
+    return {name: torch.cat([part.pop(name) for part in summaries]) for name in list(summaries[0])}
 
 
 def _sent_to(device: torch.device, windows: Tensor) -> Tensor:

@@ -136,7 +136,7 @@ class GroupConnectivity(BandLayer):
         learn_bands: bool = False,
     ) -> None:
         super().__init__(sfreq, bands, learn_bands=learn_bands)
-        valid = [name for name, known in MEASURES.items() if known.kind == "group"]
+        valid = [name for name, measure in MEASURES.items() if measure.kind == "group"]
         check_choice("measure of groups", measure, valid)
         self.measure, self.groups, self.rank = measure, checked_groups(groups), rank
 

@@ -61,7 +61,7 @@ class _Drop(nn.Module):
         check_number("The fraction to drop", p, 0, 0.99)
         self.p = p
 
-    def _kept(self, x: Tensor, *shape: int) -> Tensor:
+    def _mask(self, x: Tensor, *shape: int) -> Tensor:
         return torch.rand(*x.shape[:-2], *shape, device=x.device) >= self.p
 
 
@@ -86,7 +86,7 @@ class DropChannels(_Drop):
     """
 
     def forward(self, x: Tensor) -> Tensor:
-        return x * self._kept(x, x.shape[-2], 1) if self.training and self.p else x
+        return x * self._mask(x, x.shape[-2], 1) if self.training and self.p else x
 
 
 class DropBins(_Drop):
@@ -119,7 +119,7 @@ class DropBins(_Drop):
         if not self.training or not self.p:
             return x
         spectrum = torch.fft.rfft(real_signal(x))
-        gains = self._kept(x, 1, spectrum.shape[-1]) / math.sqrt(1 - self.p)
+        gains = self._mask(x, 1, spectrum.shape[-1]) / math.sqrt(1 - self.p)
         return torch.fft.irfft(spectrum * gains, x.shape[-1]).to(x.dtype)
 
 

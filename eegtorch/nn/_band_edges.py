@@ -67,8 +67,8 @@ class BandEdges(PreciseBuffers):
         elif set(keys) <= set(state):
             device = state[keys[0]].device
             start, limits, *shifts = (to_wide_device(state[key]) for key in keys)
-            own = limits.new_tensor([self._limits[0], float(limits[1])])
-            if not torch.equal(own.float(), limits.float()):
+            new_limits = limits.new_tensor([self._limits[0], float(limits[1])])
+            if not torch.equal(new_limits.float(), limits.float()):
                 ends = torch.stack([start, start + torch.stack(shifts, -1)]).double()
                 edges = _in_hz(ends, limits.double())
                 if (top := float(edges[1].max())) > self._limits[0]:
@@ -77,7 +77,9 @@ class BandEdges(PreciseBuffers):
                         f"frequency of {self._limits[0]:g} Hz."
                     )
                     return
-                first, now = _as_logits(edges, own.double(), 1e-9).to(start.dtype)
-                found = (back_on(device, part) for part in (first, own, *(now - first).unbind(-1)))
-                state.update(zip(keys, found, strict=True))
+                first, now = _as_logits(edges, new_limits.double(), 1e-9).to(start.dtype)
+                migrated = (
+                    back_on(device, part) for part in (first, new_limits, *(now - first).unbind(-1))
+                )
+                state.update(zip(keys, migrated, strict=True))
         super()._load_from_state_dict(state, prefix, *rest)

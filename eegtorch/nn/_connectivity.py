@@ -155,15 +155,15 @@ class MultiConnectivity(BandLayer):
         )
         check_choice("ends", ends, ENDS)
         self.measures = (measures,) if isinstance(measures, str) else tuple(measures)
-        found = [find_measure(name) for name in self.measures]
-        if not found or any(measure.is_complex for measure in found):
+        definitions = [find_measure(name) for name in self.measures]
+        if not definitions or any(measure.is_complex for measure in definitions):
             raise InputError("Give one or more real measures; for cpcc use abs_cpcc and im_cpcc.")
         for option in options:
-            if not any(option in measure.options for measure in found):
+            if not any(option in measure.options for measure in definitions):
                 raise InputError(f"None of {', '.join(self.measures)} has an option {option!r}.")
         _warn_unused(self.measures, options)
         self.ends = ends
-        self.options = [measure.taken(options) for measure in found]
+        self.options = [measure.taken(options) for measure in definitions]
 
     @onnx_ready
     def forward(self, x: Tensor) -> Tensor:

@@ -225,10 +225,13 @@ class PairMeasures(nn.Module):
 
     @F.onnx_ready
     def forward(self, z: Tensor) -> Tensor:
-        sums, found = F.shared_sums(z), {}
+        sums, shared_matrices = F.shared_sums(z), {}
         if any(name in _OF_CPCC for name in self.measures):
-            found = dict(zip(_OF_CPCC, F.cpcc_sizes(sums), strict=True))
-        matrices = [found[m] if m in found else getattr(F, m)(sums) for m in self.measures]
+            shared_matrices = dict(zip(_OF_CPCC, F.cpcc_sizes(sums), strict=True))
+        matrices = [
+            shared_matrices[m] if m in shared_matrices else getattr(F, m)(sums)
+            for m in self.measures
+        ]
         places = F.computed_once(F.pair_places, sums.shape[-2], 1, device=matrices[0].device)
         return F.picked(torch.stack(matrices, -3).flatten(-2), places)
 

@@ -80,9 +80,9 @@ class Grouping(NamedTuple):
 
 def _decibels(spectra: Sequence[Sequence[float]]) -> np.ndarray:
     """Their mean, at the frequencies that all have."""
-    if not (spectra := [own for own in spectra if own]):
+    if not (spectra := [spectrum for spectrum in spectra if spectrum]):
         return np.empty(0)
-    power = np.array([own[: min(map(len, spectra))] for own in spectra], float)
+    power = np.array([spectrum[: min(map(len, spectra))] for spectrum in spectra], float)
     return 10 * np.log10(np.where(power > 0, power, np.nan)).mean(0)
 
 
@@ -120,11 +120,11 @@ def _add_grouping(
 ) -> None:
     page.heading(f"By {grouping.by}")
     names = list(grouping.values["lost"].columns)
-    rows = {name: quality[[own == name for own in grouping.members]] for name in names}
+    rows = {name: quality[[member == name for member in grouping.members]] for name in names}
     lines = [
-        ["subjects", *(own["subject"].nunique() for own in rows.values()), ""],
+        ["subjects", *(group["subject"].nunique() for group in rows.values()), ""],
         ["recordings", *map(len, rows.values()), ""],
-        ["excluded", *((own["excluded"] != "").sum() for own in rows.values()), ""],
+        ["excluded", *((group["excluded"] != "").sum() for group in rows.values()), ""],
     ]
     for key, (title, form) in REMOVED.items():
         means = [f"{mean:{form}}" for mean in grouping.values[key].mean()]
@@ -151,7 +151,7 @@ def _add_grouping(
             ax.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], integer=not is_fraction))
             if is_fraction:
                 ax.yaxis.set_major_formatter(PercentFormatter(1, 0))
-    groups = {name: _audits_of(own, audits) for name, own in rows.items()}
+    groups = {name: _audits_of(group, audits) for name, group in rows.items()}
     _add_spectra(page, f"spectra by {grouping.by}", groups)
 
 
@@ -238,15 +238,15 @@ def _add_file(page: Page, number: int, audit: Audit) -> None:
 
 
 def _add_lead(page: Page, quality: pd.DataFrame, notes: Sequence[str]) -> None:
-    kept = quality[quality["excluded"] == ""]
-    cards = [("recordings cleaned", f"{len(kept)}", f"of {len(quality)}")]
+    cleaned = quality[quality["excluded"] == ""]
+    cards = [("recordings cleaned", f"{len(cleaned)}", f"of {len(quality)}")]
     for key in ("lost", "channels_interpolated", "components_removed"):
         title, form = REMOVED[key]
-        most = f"{kept[key].max():{form}}".removesuffix(".0")
-        cards.append((title, f"{kept[key].mean():{form}}", f"on average; at most {most}"))
+        most = f"{cleaned[key].max():{form}}".removesuffix(".0")
+        cards.append((title, f"{cleaned[key].mean():{form}}", f"on average; at most {most}"))
     finding = (
-        f"{len(kept)} of {counted(len(quality), 'recording')} can be used, with "
-        f"{1 - kept['lost'].mean():.0%} of their signal."
+        f"{len(cleaned)} of {counted(len(quality), 'recording')} can be used, with "
+        f"{1 - cleaned['lost'].mean():.0%} of their signal."
     )
     page.lead(finding, cards, notes)
 

@@ -161,8 +161,8 @@ def _add_seed(page: Page, shown: Overview, name: str, seed: str, bar: str) -> No
         with panels(
             page, f"{name} {way} {seed}", caption, shown.titles_of(name), bar=bar, aspect=0.95
         ) as axes:
-            for ax, own in zip(axes, values, strict=False):
-                plot_topography(own, shown.result.ch_names, ax=ax, **style)
+            for ax, band_values in zip(axes, values, strict=False):
+                plot_topography(band_values, shown.result.ch_names, ax=ax, **style)
 
 
 def _add_values(page: Page, shown: Overview, values: pd.DataFrame) -> None:
@@ -194,11 +194,11 @@ def _add_values(page: Page, shown: Overview, values: pd.DataFrame) -> None:
 
 def _add_significance(page: Page, shown: Overview, name: str) -> None:
     titles = shown.titles_of(name)
-    found = {key: p[:, : len(titles)] for key, p in shown.result.significance[name].items()}
-    tested = ~np.isnan(found["p"])
+    p_values = {key: p[:, : len(titles)] for key, p in shown.result.significance[name].items()}
+    tested = ~np.isnan(p_values["p"])
     rules = {"p": "uncorrected", "p_fdr": "FDR", "p_max": "max-statistic"}
     shares = {
-        rule: (found[key] <= shown.alpha).sum((0, 2, 3)) / tested.sum((0, 2, 3))
+        rule: (p_values[key] <= shown.alpha).sum((0, 2, 3)) / tested.sum((0, 2, 3))
         for key, rule in rules.items()
     }
     page.table(
@@ -206,7 +206,7 @@ def _add_significance(page: Page, shown: Overview, name: str) -> None:
         f"Pairs above their surrogates at p ≤ {shown.alpha:g}. Corrections cover "
         "all pairs and bands of one window or recording.",
     )
-    often = (found["p_max"] <= shown.alpha).sum(0) / tested.sum(0).clip(1)
+    often = (p_values["p_max"] <= shown.alpha).sum(0) / tested.sum(0).clip(1)
     caption = "How often each pair is significant after the max-statistic correction."
     _add_heat_maps(
         page, shown, name, "significant", 100 * often, caption, "windows or recordings (%)"
@@ -245,7 +245,7 @@ def _add_contrast(page: Page, shown: Overview, table: pd.DataFrame) -> None:
         both = np.stack([side[name] for side in shown.sides.values()])
         edges = drawn_edges(name, both[:, : len(levels)])
         names = MEASURES[name].band_names(shown.result.bands)
-        kept = np.where(edges > levels[:, None, None], edges, np.nan)
+        above_level = np.where(edges > levels[:, None, None], edges, np.nan)
         style: dict[str, Any] = {"limits": (0, _top(edges[..., shown.pairs])), "label": None}
         draw: Any = plot_matrix
         if placed_count(shown.positions) > 1:
@@ -271,7 +271,7 @@ def _add_contrast(page: Page, shown: Overview, table: pd.DataFrame) -> None:
                 aspect=1.1,
             ) as axes:
                 for ax, (k, _, band) in zip(axes, cells, strict=True):
-                    draw(kept[k, band], shown.result.ch_names, ax=ax, **style)
+                    draw(above_level[k, band], shown.result.ch_names, ax=ax, **style)
         caption = f"{label}: {after} minus {before}."
         _add_heat_maps(
             page,

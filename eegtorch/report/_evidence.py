@@ -242,7 +242,7 @@ def _add_windows(page: Page, windows: pd.DataFrame) -> None:
 
 
 def _add_explanation(page: Page, evidence: Evidence, row: Any, target: str | None) -> None:
-    def own(table: pd.DataFrame) -> pd.DataFrame:
+    def rows_of(table: pd.DataFrame) -> pd.DataFrame:
         return table[table["explanation"] == row.explanation]
 
     where = [row.subject, Path(row.file).name]
@@ -258,12 +258,12 @@ def _add_explanation(page: Page, evidence: Evidence, row: Any, target: str | Non
         ("Left unexplained", gap, f"by the features{of_signal}"),
     )
     page.text(f"The baseline is {row.baseline}.")
-    sums = own(evidence.table)
+    sums = rows_of(evidence.table)
     if evidence.signal is not None and of_signal:
-        _add_signal(page, own(evidence.signal), sums[sums["view"] == "signal"])
-    _add_features(page, own(evidence.features), sums[sums["view"] == "features"])
+        _add_signal(page, rows_of(evidence.signal), sums[sums["view"] == "signal"])
+    _add_features(page, rows_of(evidence.features), sums[sums["view"] == "features"])
     if evidence.windows is not None and row.windows > 1:
-        _add_windows(page, own(evidence.windows))
+        _add_windows(page, rows_of(evidence.windows))
 
 
 def _finding(evidence: Evidence, target: str | None) -> str:

@@ -60,12 +60,12 @@ def plot_boxes(
         ax.plot(np.stack(places), np.stack(columns), color="0.8", linewidth=0.5, zorder=1)
     in_order = palette(groups, colours).values()
     for k, (x, values, colour) in enumerate(zip(places, columns, in_order, strict=True)):
-        known = values[np.isfinite(values)]
+        finite = values[np.isfinite(values)]
         ax.scatter(x, values, 9, color=colour, linewidths=0, zorder=3)
-        if not len(known):
+        if not len(finite):
             continue
-        low, median, high = np.quantile(known, [0.25, 0.5, 0.75], method="hazen")
-        near = known[abs(known - (low + high) / 2) <= 2 * (high - low)]
+        low, median, high = np.quantile(finite, [0.25, 0.5, 0.75], method="hazen")
+        near = finite[abs(finite - (low + high) / 2) <= 2 * (high - low)]
         box = {"q1": low, "med": median, "q3": high, "whislo": near.min(), "whishi": near.max()}
         style: dict[str, Any] = {
             "boxprops": {"facecolor": to_rgba(colour, 0.2), "edgecolor": colour},

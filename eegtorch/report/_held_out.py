@@ -51,7 +51,9 @@ def _finding(metrics: Mapping[str, Any], tested_on: str) -> str:
         )
     if metrics["calibrated"]:
         text += " That is after aligning the model to their EEG, without its labels."
-    if alarms := [name for name, own in metrics.get("controls", {}).items() if own["alarm"]]:
+    if alarms := [
+        name for name, control in metrics.get("controls", {}).items() if control["alarm"]
+    ]:
         text += f" Artefact controls reach much of that too: {', '.join(alarms)}."
     return text
 
@@ -99,7 +101,7 @@ def _cards(metrics: Mapping[str, Any]) -> list[Card]:
             ("Permutation test", f"p = {test['p']:.3g}", f"{len(test['scores'])} shuffles")
         )
     controls = metrics.get("controls", {})
-    scores = {k: own[key] for k, own in controls.items() if own["possible"]}
+    scores = {k: control[key] for k, control in controls.items() if control["possible"]}
     if (baseline := scores.pop("spectrum", None)) is not None:
         cards.append(("Power spectrum alone", f"{baseline:.3f}", "a baseline"))
     if scores:
@@ -138,10 +140,10 @@ def add_scores(
     if len(metrics["classes"]) > 2 and metrics["class_pairs"]:
         pairs = [
             (
-                " against ".join(own["classes"]),
-                f"{own['balanced_accuracy']:.3f} ({_interval(own, 'balanced_accuracy')})",
+                " against ".join(pair["classes"]),
+                f"{pair['balanced_accuracy']:.3f} ({_interval(pair, 'balanced_accuracy')})",
             )
-            for own in metrics["class_pairs"]
+            for pair in metrics["class_pairs"]
         ]
         page.table(
             pd.DataFrame(pairs, columns=["classes", "balanced accuracy"]),
@@ -166,7 +168,10 @@ def add_scatter(page: Page, metrics: Mapping[str, Any], units: pd.DataFrame) -> 
                 **score_cells(scores),
             }
         )
-        rows += [{"within": key, **score_cells(own)} for key, own in scores.get("each", {}).items()]
+        rows += [
+            {"within": key, **score_cells(group_scores)}
+            for key, group_scores in scores.get("each", {}).items()
+        ]
     if rows:
         page.table(
             pd.DataFrame(rows),
@@ -195,16 +200,17 @@ def add_roc(page: Page, metrics: Mapping[str, Any]) -> None:
 
 def add_probabilities(page: Page, metrics: Mapping[str, Any]) -> None:
     page.heading("Can the probabilities be trusted?")
-    found = metrics["probabilities"]
+    calibration = metrics["probabilities"]
     caption = (
-        f"The model states {found['confidence']:.2f} on average and is right in "
+        f"The model states {calibration['confidence']:.2f} on average and is right in "
         f"{metrics['balanced_accuracy']:.2f}. The calibration error is "
-        f"{found['calibration_error']:.3f}, and the Brier score {found['brier']:.3f} beside "
-        f"{found['brier_of_guessing']:.3f} for guessing. A dot's area is its fraction of the "
-        f"{metrics['unit']}s. The probabilities assume that all classes are equally common."
+        f"{calibration['calibration_error']:.3f}, and the Brier score {calibration['brier']:.3f} "
+        f"beside {calibration['brier_of_guessing']:.3f} for guessing. A dot's area is its "
+        f"fraction of the {metrics['unit']}s. The probabilities assume that all classes are "
+        "equally common."
     )
     with page.figure("probabilities", caption, 4.4, 3.2) as figure:
-        plot_reliability(found["reliability"], metrics["chance"], figure.add_subplot())
+        plot_reliability(calibration["reliability"], metrics["chance"], figure.add_subplot())
 
 
 def add_calibration_curve(page: Page, metrics: Mapping[str, Any]) -> None:

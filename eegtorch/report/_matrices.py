@@ -158,8 +158,8 @@ def strongest(
     matrix: np.ndarray, placed: np.ndarray, top: int | None, directed: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """The rows and columns of the entries to draw, with the largest last."""
-    known = np.isfinite(matrix) & placed & placed[:, None] & ~np.eye(len(matrix), dtype=bool)
-    rows, columns = np.nonzero(known if directed else np.triu(known))
+    is_drawable = np.isfinite(matrix) & placed & placed[:, None] & ~np.eye(len(matrix), dtype=bool)
+    rows, columns = np.nonzero(is_drawable if directed else np.triu(is_drawable))
     order = np.argsort(-abs(matrix[rows, columns]))[:top][::-1]
     return rows[order], columns[order]
 

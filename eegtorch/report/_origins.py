@@ -27,17 +27,17 @@ def add_controls(page: Page, metrics: Mapping[str, Any]) -> None:
         "above chance, and at least 40% as far above it as the model. The spectrum is no artefact "
         "but a baseline, which connectivity has to beat."
     )
-    n_bars = 1 + sum(own["possible"] for own in controls.values())
+    n_bars = 1 + sum(control["possible"] for control in controls.values())
     with page.figure("artefact controls", caption, 7, 0.9 + 0.33 * n_bars) as figure:
         plot_controls(metrics, figure.add_subplot())
     rows = [
         {
             "control": name,
-            SCORE_NAMES[key]: f"{own[key]:.3f}" if own["possible"] else "",
-            "verdict": own["verdict"],
-            "what it sees, or why it cannot": own.get("sees") or own["reason"],
+            SCORE_NAMES[key]: f"{control[key]:.3f}" if control["possible"] else "",
+            "verdict": control["verdict"],
+            "what it sees, or why it cannot": control.get("sees") or control["reason"],
         }
-        for name, own in controls.items()
+        for name, control in controls.items()
     ]
     page.table(pd.DataFrame(rows))
 
@@ -56,15 +56,19 @@ def add_ablations(page: Page, ablations: Mapping[str, Any], key: str) -> None:
         axes = figure.subplots(1, len(kinds), sharex=True, squeeze=False)[0]
         for ax, kind in zip(axes, kinds, strict=True):
             parts = ablations[kind]
-            falls = {name: own["fall"] for name, own in parts.items()}
-            plot_bars(ax, falls, [own["fall_interval"] for own in parts.values()], COLOURS[0])
+            falls = {name: ablation["fall"] for name, ablation in parts.items()}
+            plot_bars(
+                ax, falls, [ablation["fall_interval"] for ablation in parts.values()], COLOURS[0]
+            )
             ax.axvline(0, color="black", linewidth=1)
             ax.set(title=f"{_KINDS[kind]} ablation", xlabel=f"fall in {SCORE_NAMES[key]}")
 
 
 def add_inner_folds(page: Page, chosen: Mapping[str, Any]) -> None:
     page.heading("Parts of the model")
-    weights = [(_PARTS.get(name, name), f"{own:.2f}") for name, own in chosen["shares"].items()]
+    weights = [
+        (_PARTS.get(name, name), f"{weight:.2f}") for name, weight in chosen["shares"].items()
+    ]
     page.table(
         pd.DataFrame(weights, columns=["features", "weight"]),
         "The mix that inner folds chose for the final model, with a mean penalty of "

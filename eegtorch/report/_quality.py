@@ -23,22 +23,22 @@ _MOST_RECORDINGS = 12
 
 
 def _findings(quality: pd.DataFrame) -> dict[str, str]:
-    def share(found: pd.Series) -> str:
-        return f" in {found.sum()} of {len(quality)} recordings" if len(quality) > 1 else ""
+    def share(is_affected: pd.Series) -> str:
+        return f" in {is_affected.sum()} of {len(quality)} recordings" if len(quality) > 1 else ""
 
     lines = {}
     for column, title in _CHANNELS.items():
-        found = quality[column] != ""
-        names = quality[column].iloc[0] if len(quality) == 1 else share(found).strip()
-        lines[title] = names if found.any() else "none"
+        is_affected = quality[column] != ""
+        names = quality[column].iloc[0] if len(quality) == 1 else share(is_affected).strip()
+        lines[title] = names if is_affected.any() else "none"
     lines["mains"] = lines[_SKEW] = "none found"
-    if (found := quality["mains_hz"].notna()).any():
-        hz = " and ".join(f"{value:g}" for value in quality["mains_hz"][found].unique())
+    if (is_affected := quality["mains_hz"].notna()).any():
+        hz = " and ".join(f"{value:g}" for value in quality["mains_hz"][is_affected].unique())
         height = f"up to {quality['mains_db'].max():.0f} dB above its neighbours"
-        lines["mains"] = f"{hz} Hz, {height}{share(found)}"
-    if (found := quality["skew_ms"].notna()).any():
+        lines["mains"] = f"{hz} Hz, {height}{share(is_affected)}"
+    if (is_affected := quality["skew_ms"].notna()).any():
         fate = "removed" if quality["skew_removed"].all() else "not removed"
-        lines[_SKEW] = f"about {quality['skew_ms'].median():.2g} ms{share(found)}; {fate}"
+        lines[_SKEW] = f"about {quality['skew_ms'].median():.2g} ms{share(is_affected)}; {fate}"
     lines["signal lost"] = f"{quality['lost'].mean():.1%}"
     if len(quality) > 1:
         lines["signal lost"] += f", at most {quality['lost'].max():.1%} of a recording"

@@ -189,13 +189,18 @@ def plot_controls(metrics: Mapping[str, Any], ax: Axes | None, colours: Colours 
     """The model's score, beside those of the artefact controls."""
     ax, key = axes_or_new(ax), metrics.get("headline", "balanced_accuracy")
     colour_of = palette(["model", "alarm", "control"], colours, [*COLOURS[:2], "#9a9a9a"])
-    controls = {k: own for k, own in metrics.get("controls", {}).items() if own["possible"]}
+    controls = {
+        k: control for k, control in metrics.get("controls", {}).items() if control["possible"]
+    }
     shown = {"the model": metrics} | controls
-    kinds = ["model", *("alarm" if own["alarm"] else "control" for own in controls.values())]
+    kinds = [
+        "model",
+        *("alarm" if control["alarm"] else "control" for control in controls.values()),
+    ]
     plot_bars(
         ax,
-        {f"{name}  {own[key]:.2f}": own[key] for name, own in shown.items()},
-        [own[f"{key}_interval"] for own in shown.values()],
+        {f"{name}  {control[key]:.2f}": control[key] for name, control in shown.items()},
+        [control[f"{key}_interval"] for control in shown.values()],
         [colour_of[kind] for kind in kinds],
     )
     if not metrics.get("target"):
@@ -235,8 +240,10 @@ def plot_tuning(metrics: Mapping[str, Any], ax: Axes | None, colours: Colours = 
     curve = pd.DataFrame(metrics["curve"])
     for name, colour in palette(sorted(curve["model"].unique()), colours).items():
         points = curve[curve["model"] == name]
-        for _, own in points.groupby("subject"):
-            ax.plot(own["trials"], own[key], color=colour, alpha=0.25, linewidth=1)
+        for _, subject_points in points.groupby("subject"):
+            ax.plot(
+                subject_points["trials"], subject_points[key], color=colour, alpha=0.25, linewidth=1
+            )
         ax.plot(points.groupby("trials")[key].mean(), "o-", color=colour, label=VARIANTS[name])
     ax.axhline(metrics["chance"], color="black", linestyle="--", linewidth=1, label="chance")
     lowest = min(curve[key].min() - 0.02, 0) if key == "r2" else 0

@@ -69,37 +69,37 @@ def plot_topography(
         head_points(ch_names, positions),
         np.asarray(values, dtype=float),
     )
-    kept = np.isfinite(points).all(1) & np.isfinite(values)
-    colours, norm = colour_scale(values[kept], limits, cmap)
+    is_shown = np.isfinite(points).all(1) & np.isfinite(values)
+    colours, norm = colour_scale(values[is_shown], limits, cmap)
     points = points / np.nanmax(np.hypot(*points.T), initial=1)  # All within the outline.
     if are_regions(ch_names):
         points = from_the_sides(ch_names, positions)
-    x, y = points[kept].T
-    distinct = len(np.unique(points[kept].round(6), axis=0)) == kept.sum()
+    x, y = points[is_shown].T
+    distinct = len(np.unique(points[is_shown].round(6), axis=0)) == is_shown.sum()
     if are_regions(ch_names):
         draw_from_the_sides(ax)
-        rising = np.argsort(abs(values[kept]))  # so that no large value is hidden
+        rising = np.argsort(abs(values[is_shown]))  # so that no large value is hidden
         shown: dict[str, Any] = {
             "cmap": colours,
             "norm": norm,
             "edgecolors": "0.35",
             "linewidths": 0.3,
         }
-        ax.scatter(x[rising], y[rising], 55, values[kept][rising], **shown)
-    elif kept.sum() >= _FEWEST_TO_INTERPOLATE and distinct and min(np.ptp(x), np.ptp(y)) > 0.3:
+        ax.scatter(x[rising], y[rising], 55, values[is_shown][rising], **shown)
+    elif is_shown.sum() >= _FEWEST_TO_INTERPOLATE and distinct and min(np.ptp(x), np.ptp(y)) > 0.3:
         from mne.viz import plot_topomap
 
         style = {"outlines": None, "contours": 0, "sensors": False, "res": 96, "show": False}
         image, _ = plot_topomap(
-            values[kept], points[kept], axes=ax, sphere=1.0, extrapolate="head", **style
+            values[is_shown], points[is_shown], axes=ax, sphere=1.0, extrapolate="head", **style
         )
         image.set(cmap=colours, norm=norm)
         image.set_clip_path(draw_head(ax))
         ax.scatter(x, y, 3, "black", linewidths=0)
     else:
         draw_head(ax)
-        ax.scatter(x, y, 260, values[kept], cmap=colours, norm=norm, edgecolors="0.35")
-        for k in np.flatnonzero(kept).tolist():
+        ax.scatter(x, y, 260, values[is_shown], cmap=colours, norm=norm, edgecolors="0.35")
+        for k in np.flatnonzero(is_shown).tolist():
             below: dict[str, Any] = {
                 "xytext": (0, -17),
                 "textcoords": "offset points",
@@ -107,7 +107,7 @@ def plot_topography(
             }
             ax.annotate(ch_names[k], tuple(points[k]), fontsize=7, parse_math=False, **below)
     if marked is not None:
-        x, y = points[kept & np.asarray(marked, dtype=bool)].T
+        x, y = points[is_shown & np.asarray(marked, dtype=bool)].T
         ax.scatter(x, y, 70, "white", marker="*", edgecolors="black", linewidths=0.6, zorder=4)
     if label is not None:
         ax.figure.colorbar(ScalarMappable(norm, colours), ax=ax, label=label, shrink=0.7)

@@ -127,8 +127,10 @@ def network_p(shuffles: Shuffles, ends: np.ndarray, edge_p: float) -> tuple[np.n
     if is_edge.any() and not is_edge.all():
         # Each permutation's p of either kind, with the real arrangement among the others.
         pooled = np.hstack([largest(z), null])
-        own = [(len(x) - np.searchsorted(np.sort(x), x[1:] - _TIE)) / len(x) for x in pooled]
-        p = np.maximum(p, _share_reaching(-np.minimum(*own), -p))
+        p_by_statistic = [
+            (len(x) - np.searchsorted(np.sort(x), x[1:] - _TIE)) / len(x) for x in pooled
+        ]
+        p = np.maximum(p, _share_reaching(-np.minimum(*p_by_statistic), -p))
     return np.where(np.isnan(shuffles.z), np.nan, p), numbers
 
 

@@ -107,9 +107,9 @@ def shapiro_wilk(values: ArrayLike) -> np.ndarray:
     values = np.asarray(values, dtype=float)
     p = []
     for column in values.reshape(len(values), -1).T:
-        kept = column[np.isfinite(column)]
-        spread = np.ptp(kept) if len(kept) >= 3 else 0
-        p.append(scipy.stats.shapiro(kept / spread).pvalue if spread else np.nan)
+        finite = column[np.isfinite(column)]
+        spread = np.ptp(finite) if len(finite) >= 3 else 0
+        p.append(scipy.stats.shapiro(finite / spread).pvalue if spread else np.nan)
     return np.reshape(p, values.shape[1:])[()]
 
 

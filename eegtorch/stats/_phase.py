@@ -181,8 +181,8 @@ def _histograms_and_tests(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each pair's shares over -pi to pi, and its two thinned tests."""
     angles, live = np.empty(z.shape, np.uint32), z != 0
-    for own, row in zip(angles, z, strict=True):
-        own[:] = _whole_angles(row)
+    for row_angles, row in zip(angles, z, strict=True):
+        row_angles[:] = _whole_angles(row)
     always_live = live.all(1)[pairs].all(1)
     counts, tests = np.empty((len(pairs), BINS), np.int64), np.empty((len(pairs), 2))
     uses_kernel = may_compile() and len(pairs) * z.shape[1] > _WORTH_A_KERNEL

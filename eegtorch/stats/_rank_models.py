@@ -62,8 +62,8 @@ class RankRegression:
     def __init__(self, values: np.ndarray, tested: np.ndarray, covariates: np.ndarray) -> None:
         self._shape, self._width = values.shape, tested.shape[1]
         self._is_plain = not covariates.size
-        known = ~np.isnan(values) & ~np.isnan(np.hstack([tested, covariates])).any(1)[:, None]
-        patterns, number = np.unique(known, axis=1, return_inverse=True)
+        is_complete = ~np.isnan(values) & ~np.isnan(np.hstack([tested, covariates])).any(1)[:, None]
+        patterns, number = np.unique(is_complete, axis=1, return_inverse=True)
         self._fits = []
         for k, pattern in enumerate(patterns.T):
             rows, columns = np.flatnonzero(pattern), np.flatnonzero(number.ravel() == k)
@@ -150,8 +150,10 @@ class Friedman:
 
     def test(self) -> RankTest:
         """The effect is Kendall's W."""
-        freedom, known = self._count - 1, self._subjects > 0
-        statistic = np.where(known, self._scale * np.square(self._ranks.sum(1)).sum(0), np.nan)
+        freedom, has_subjects = self._count - 1, self._subjects > 0
+        statistic = np.where(
+            has_subjects, self._scale * np.square(self._ranks.sum(1)).sum(0), np.nan
+        )
         effect = statistic / (freedom * np.maximum(self._subjects, 1))
         return RankTest(special.chdtrc(freedom, statistic), np.sqrt(statistic), effect)
 
@@ -173,10 +175,12 @@ class Friedman:
         return Shuffles(self.test().z, draw, permutations, count - 1)
 
 
-def _scores_of_known(values: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """Normal scores along the first axis, among the ``known``; 0 elsewhere."""
-    places = ranks(np.where(known, values, np.nan))
-    return np.where(known, special.ndtri((places - 0.5) / np.maximum(known.sum(0), 1)), 0)
+def _scores_of_known(values: np.ndarray, is_complete: np.ndarray) -> np.ndarray:
+    """Normal scores along the first axis, where ``is_complete``; 0 elsewhere."""
+    places = ranks(np.where(is_complete, values, np.nan))
+    return np.where(
+        is_complete, special.ndtri((places - 0.5) / np.maximum(is_complete.sum(0), 1)), 0
+    )
 
 
 def adjusted_test(
@@ -188,17 +192,19 @@ def adjusted_test(
     for each row, which in a paired design is its subject's. The effect is the partial correlation,
     with its sign if one column is tested.
     """
-    known = np.isfinite(values) & np.isfinite(covariates).all(-1)
-    known &= np.isfinite(tested).all(-1)[:, None]
+    is_complete = np.isfinite(values) & np.isfinite(covariates).all(-1)
+    is_complete &= np.isfinite(tested).all(-1)[:, None]
     members = (blocks == np.unique(blocks)[:, None]).astype(float)
-    sizes = members @ known
+    sizes = members @ is_complete
 
     def centred(x: np.ndarray) -> np.ndarray:
         """To (features, rows, columns)."""
-        x = np.broadcast_to(x, (*known.shape, x.shape[-1]))
-        scores = _scores_of_known(x, np.broadcast_to(known[..., None], x.shape))
+        x = np.broadcast_to(x, (*is_complete.shape, x.shape[-1]))
+        scores = _scores_of_known(x, np.broadcast_to(is_complete[..., None], x.shape))
         means = np.tensordot(members, scores, 1) / np.maximum(sizes, 1)[..., None]
-        return ((scores - np.tensordot(members.T, means, 1)) * known[..., None]).swapaxes(0, 1)
+        return ((scores - np.tensordot(members.T, means, 1)) * is_complete[..., None]).swapaxes(
+            0, 1
+        )
 
     def basis(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         vectors, lengths, _ = np.linalg.svd(x, full_matrices=False)
@@ -210,7 +216,7 @@ def adjusted_test(
         v - nuisance @ (nuisance.mT @ v) for v in map(centred, (values[..., None], tested[:, None]))
     )
     wanted, used = basis(x)
-    freedom = known.sum(0) - (sizes > 0).sum(0) - n_nuisance - used
+    freedom = is_complete.sum(0) - (sizes > 0).sum(0) - n_nuisance - used
     with np.errstate(invalid="ignore", divide="ignore"):
         squared = (np.square(wanted.mT @ y).sum((1, 2)) / np.square(y).sum((1, 2))).clip(0, 1)
         p = np.where(

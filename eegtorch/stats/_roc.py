@@ -102,17 +102,17 @@ def class_rocs(
             continue
         cuts = np.append(np.inf, np.unique(scores)[::-1])
         false, true = (
-            1 - np.searchsorted(np.sort(own), cuts) / len(own)
-            for own in (scores[~is_case], scores[is_case])
+            1 - np.searchsorted(np.sort(class_scores), cuts) / len(class_scores)
+            for class_scores in (scores[~is_case], scores[is_case])
         )
-        kept = np.unique(np.linspace(0, len(cuts) - 1, _MOST_POINTS).round().astype(int))
+        shown = np.unique(np.linspace(0, len(cuts) - 1, _MOST_POINTS).round().astype(int))
         is_named = probabilities.argmax(1) == number
         curves[name] = {
             "auc": float(np.trapezoid(true, false)),
             "sensitivity": float(is_named[is_case].mean()),
             "specificity": float(1 - is_named[~is_case].mean()),
-            "false_positive_rate": false[kept].tolist(),
-            "true_positive_rate": true[kept].tolist(),
+            "false_positive_rate": false[shown].tolist(),
+            "true_positive_rate": true[shown].tolist(),
         }
     return curves
 
@@ -123,16 +123,16 @@ def _without(table: np.ndarray, paired: bool) -> np.ndarray:
     rest = table.sum((0, 1)) - rows[:, None] - columns + table
     if not paired:
         return rest
-    own = np.einsum("iim->im", table)
-    others = rest - rows - columns[:, None] + table.swapaxes(0, 1) + own + own[:, None]
+    diagonal = np.einsum("iim->im", table)
+    others = rest - rows - columns[:, None] + table.swapaxes(0, 1) + diagonal + diagonal[:, None]
     return np.where(np.eye(len(table), dtype=bool)[..., None], rest, others)
 
 
-def _held_out_auc(wins: np.ndarray, known: np.ndarray, paired: bool) -> float:
-    trained = _without(wins, paired) / _without(known, paired).clip(1)
-    chosen = np.where(known > 0, abs(trained), -1).argmax(-1)[..., None]
+def _held_out_auc(wins: np.ndarray, compared: np.ndarray, paired: bool) -> float:
+    trained = _without(wins, paired) / _without(compared, paired).clip(1)
+    chosen = np.where(compared > 0, abs(trained), -1).argmax(-1)[..., None]
     right = np.take_along_axis(np.sign(trained) * wins, chosen, -1)[..., 0]
-    return float(right[known.any(-1)].mean() + 1) / 2
+    return float(right[compared.any(-1)].mean() + 1) / 2
 
 
 def cross_validated_roc(
@@ -186,17 +186,17 @@ def cross_validated_roc(
         raise InputError("Cross-validating a ROC needs at least two subjects in each group.")
     a, b = a[:, usable], b[:, usable]
     order = np.sign(b - a[:, None])
-    wins, known = np.nan_to_num(order), 1.0 * ~np.isnan(order)
+    wins, compared = np.nan_to_num(order), 1.0 * ~np.isnan(order)
     hits: tuple[list[bool], list[bool]] = [], []
     for side, values in enumerate((a, b)):
         for k in np.flatnonzero(~np.isnan(values).all(1)):
             in_a = (np.arange(len(a)) != k) | (side == 1 and not paired)
             in_b = (np.arange(len(b)) != k) | (side == 0 and not paired)
             rest = np.ix_(in_a, in_b)
-            merit = abs(wins[rest].sum((0, 1))) / known[rest].sum((0, 1))
+            merit = abs(wins[rest].sum((0, 1))) / compared[rest].sum((0, 1))
             marker = np.where(np.isnan(values[k]), -1, merit).argmax()
             rule, value = roc(a[in_a, marker], b[in_b, marker]), values[k, marker]
             called = value > rule.cutoff if rule.higher else value < rule.cutoff
             hits[side].append(called == side)
-    auc = _held_out_auc(wins, known, paired)
+    auc = _held_out_auc(wins, compared, paired)
     return HeldOutRoc(auc, float(np.mean(hits[1])), float(np.mean(hits[0])))

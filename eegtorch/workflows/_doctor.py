@@ -112,16 +112,22 @@ def doctor(
     """
     gpus = [f"cuda:{k}" for k in range(torch.cuda.device_count() * torch.cuda.is_available())]
     devices = [usable_device(name) for name in ([*gpus, "cpu"] if device is None else [device])]
-    for name, text in (_versions() | {str(own): _described(own) for own in devices}).items():
+    for name, text in (
+        _versions() | {str(each_device): _described(each_device) for each_device in devices}
+    ).items():
         show(f"{name:<12}{text}")
     for remark in _remarks():
         show(remark)
     LOG.info("Kernels compile on their first use, which can take a few minutes in all.")
     faults = 0
-    for own in devices:
-        show("\n{}: {} windows x {} channels x {} samples".format(own, *kernels.timed_shape(own)))
+    for each_device in devices:
+        show(
+            "\n{}: {} windows x {} channels x {} samples".format(
+                each_device, *kernels.timed_shape(each_device)
+            )
+        )
         show(f"  {'kernel':<38}{'error':>6}{'ms':>10}{'plain, ms':>10}{'ratio':>9}")
-        for verdict in kernels.examine(own):
+        for verdict in kernels.examine(each_device):
             faults += not verdict.ok
             show(_row(verdict))
     show(

@@ -29,9 +29,9 @@ class Inspection:
 
     def __str__(self) -> str:
         alike: dict[str, list[Description]] = {}
-        for own in self.files:
-            layout = own.sfreq, own.unit, own.ch_names, own.left_out, own.renamed
-            alike.setdefault(repr(layout), []).append(own)
+        for file in self.files:
+            layout = file.sfreq, file.unit, file.ch_names, file.left_out, file.renamed
+            alike.setdefault(repr(layout), []).append(file)
         blocks = [_overview(self)] if len(self.corpus.entries) > 1 else []
         blocks += [_details(files) for files in alike.values()]
         if self.errors:
@@ -53,8 +53,8 @@ def _counts(counts: Counter[str]) -> str:
     return listed([f"{name!r} {count:,}" for name, count in counts.most_common()], _MOST_EVENTS)
 
 
-def _overview(found: Inspection) -> list[str]:
-    corpus = found.corpus
+def _overview(inspection: Inspection) -> list[str]:
+    corpus = inspection.corpus
     sizes = counted(len(corpus.entries), "recording"), counted(len(corpus.subjects), "subject")
     files = len({entry.name for entry in corpus.entries})
     within = f", in {counted(files, 'file')}" if files < len(corpus.entries) else ""
@@ -62,13 +62,15 @@ def _overview(found: Inspection) -> list[str]:
     for column in ("label", "condition"):
         if counts := Counter(filter(None, (getattr(e, column) for e in corpus.entries))):
             lines.append(f"  {column + 's':<12}{_counts(counts)}")
-    events = sum((Counter(own.events) for own in found.files), Counter[str]())
+    events = sum((Counter(file.events) for file in inspection.files), Counter[str]())
     matched = cues_by_event(events, corpus.cues)
     for cue in corpus.cues:
-        count = sum(events[name] for name, own in matched.items() if own == cue)
+        count = sum(events[name] for name, matched_cue in matched.items() if matched_cue == cue)
         lines.append(f"  {'cue':<12}{cue!r}: {counted(count, 'event') if count else 'NO EVENT'}")
-    if found.unseen:
-        lines.append(f"  {counted(found.unseen, 'more file')} not looked at; limit=null takes all.")
+    if inspection.unseen:
+        lines.append(
+            f"  {counted(inspection.unseen, 'more file')} not looked at; limit=null takes all."
+        )
     return lines
 
 
@@ -82,17 +84,20 @@ def _details(files: list[Description]) -> list[str]:
             [f"{t}{f' in {f.path.name}' if len(files) > 1 else ''}" for t, f in named if t][:8]
         )
 
-    amplitude = _span([1e6 * own.amplitude for own in files], ".3g")
+    amplitude = _span([1e6 * file.amplitude for file in files], ".3g")
     rows = [
         ("rate", f"{first.sfreq:g} Hz"),
-        ("length", f"{_span([own.duration for own in files], ',.6g')} s"),
-        ("epochs", _span([own.epochs for own in files], "d") * any(f.epochs for f in files)),
+        ("length", f"{_span([file.duration for file in files], ',.6g')} s"),
+        ("epochs", _span([file.epochs for file in files], "d") * any(f.epochs for f in files)),
         ("unit", f"{first.unit}; the typical amplitude is {amplitude} µV"),
         ("EEG", f"{len(first.ch_names)}: {listed(first.ch_names, _MOST_NAMES)}"),
         ("renamed", listed([f"{old!r} to {new}" for old, new in first.renamed.items()], 6)),
-        ("marked bad", each([listed(own.bads) for own in files])),
+        ("marked bad", each([listed(file.bads) for file in files])),
         *(("not EEG", f"{listed(names)} ({why})") for why, names in first.left_out.items()),
-        ("events", _counts(sum((Counter(own.events) for own in files), Counter[str]())) or "none"),
+        (
+            "events",
+            _counts(sum((Counter(file.events) for file in files), Counter[str]())) or "none",
+        ),
         (
             "gaps",
             each(
@@ -102,12 +107,14 @@ def _details(files: list[Description]) -> list[str]:
         ),
     ]
     notes: dict[str, list[str]] = {}
-    for own in files:
-        for note in own.notes:
-            notes.setdefault(note.replace(str(own.path), "The file"), []).append(own.path.name)
+    for file in files:
+        for note in file.notes:
+            notes.setdefault(note.replace(str(file.path), "The file"), []).append(file.path.name)
     for note, names in notes.items():
         rows.append(("note", note + (f" ({listed(names, 2)})" if len(names) < len(files) else "")))
-    title = listed([own.path.name for own in files], _MOST_FILES) if files[1:] else str(first.path)
+    title = (
+        listed([file.path.name for file in files], _MOST_FILES) if files[1:] else str(first.path)
+    )
     return [title, *(f"  {key:<12}{text}" for key, text in rows if text)]
 
 

@@ -22,7 +22,7 @@ _ROW_NAMES = ("participant_id", "session_id", "filename")
 def _cells(root: Path, files: list[Path], column: str | None) -> dict[Path, dict[str, Cell]]:
     """Tables may be missing or unreadable, as long as one has the ``column`` of the labels."""
     cells, errors = described(root, files)
-    columns = list(dict.fromkeys(name for own in cells.values() for name in own))
+    columns = list(dict.fromkeys(name for file_cells in cells.values() for name in file_cells))
     if column is not None and column not in (*columns, *_ENTITIES):
         if errors:
             raise errors[0]
@@ -36,16 +36,16 @@ def _cells(root: Path, files: list[Path], column: str | None) -> dict[Path, dict
         )
     for error in errors:
         LOG.warning("%s It is not used.", error)
-    for file, own in cells.items():
-        own |= {k: Cell(entities(file).get(v, ""), file.name) for k, v in _ENTITIES.items()}
+    for file, file_cells in cells.items():
+        file_cells |= {k: Cell(entities(file).get(v, ""), file.name) for k, v in _ENTITIES.items()}
     return cells
 
 
 def _check_doubts(cells: Mapping[Path, Mapping[str, Cell]], column: str | None) -> None:
     """Rows that disagree must not decide a label; any other such cell is unknown."""
     first: dict[str, str] = {}
-    for file, own in cells.items():
-        for name, cell in own.items():
+    for file, file_cells in cells.items():
+        for name, cell in file_cells.items():
             if cell.doubt and name == column:
                 raise InputError(
                     f"{file.name} cannot be labelled, as {cell.doubt}. Keep one row, or tell them "
@@ -59,7 +59,7 @@ def _check_doubts(cells: Mapping[Path, Mapping[str, Cell]], column: str | None) 
 
 def _labels(cells: Mapping[Path, Mapping[str, Cell]], column: str, root: Path) -> dict[Path, str]:
     """Of the recordings that have one."""
-    given = {file: own[column] for file, own in cells.items() if column in own}
+    given = {file: file_cells[column] for file, file_cells in cells.items() if column in file_cells}
     labels = {file: cell.text for file, cell in given.items()}
     if column not in _ENTITIES:
         labels = classes_in(labels, column, root)
@@ -117,16 +117,24 @@ def bids(
     column = None if cue_labels or label is None else column_key(label)
     cells = _cells(root, files, column)
     if task is not None:
-        check_choice("data.task", str(task), sorted({own["task"].text for own in cells.values()}))
-        cells = {file: own for file, own in cells.items() if own["task"].text == str(task)}
+        check_choice(
+            "data.task",
+            str(task),
+            sorted({file_cells["task"].text for file_cells in cells.values()}),
+        )
+        cells = {
+            file: file_cells
+            for file, file_cells in cells.items()
+            if file_cells["task"].text == str(task)
+        }
     _check_doubts(cells, column)
     labels, entries = _labels(cells, column, root) if column else {}, []
-    for file, own in cells.items():
+    for file, file_cells in cells.items():
         if column and file not in labels:
             LOG.warning("%s has no %s and is left out.", file, label)
             continue
-        subject, condition = f"sub-{entities(file)['sub']}", own["task"].text or None
-        columns = {name: cell.text for name, cell in own.items()}
+        subject, condition = f"sub-{entities(file)['sub']}", file_cells["task"].text or None
+        columns = {name: cell.text for name, cell in file_cells.items()}
         entries.append(
             Entry(file, subject, labels.get(file), cue_labels, condition, columns=columns)
         )

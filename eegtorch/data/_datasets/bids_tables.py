@@ -48,25 +48,27 @@ def _rows_by_label(
     for label in labels:
         alike[label_key(label)].append(label)
     written = {row.line: _written_label(row.cells[column], entity) for row in rows}
-    found = defaultdict(list)
+    by_label = defaultdict(list)
     with_own_rows = labels & set(written.values())
     for row in rows:
         label = written[row.line]
         if label in labels:
-            found[label].append(row)
+            by_label[label].append(row)
         elif len(meant := alike[label_key(label)]) == 1 and meant[0] not in with_own_rows:
-            found[meant[0]].append(row)
-    return found
+            by_label[meant[0]].append(row)
+    return by_label
 
 
 def _cell(rows: Sequence[Row], column: str, table: str) -> Cell:
-    known = {row.cells[column]: row.line for row in rows if not is_missing(row.cells[column])}
-    for spelling in number_spellings(known):
-        del known[spelling]
-    if len(known) > 1:
-        texts = listed([f"{text!r} (line {line})" for text, line in known.items()])
+    line_of_text = {
+        row.cells[column]: row.line for row in rows if not is_missing(row.cells[column])
+    }
+    for spelling in number_spellings(line_of_text):
+        del line_of_text[spelling]
+    if len(line_of_text) > 1:
+        texts = listed([f"{text!r} (line {line})" for text, line in line_of_text.items()])
         return Cell("", table, f"{table} gives it more than one {column}: {texts}")
-    text, line = next(iter(known.items()), (rows[0].cells[column], rows[0].line))
+    text, line = next(iter(line_of_text.items()), (rows[0].cells[column], rows[0].line))
     return Cell(text, f"{table}, line {line}")
 
 
@@ -104,8 +106,8 @@ def _matched(
     for file in files:
         every = rows = by_label.get(label := _label(file, key[1]), [])
         for entity, column in narrowing.items():
-            if own := _label(file, entity):
-                named = _rows_by_label(rows, column, entity, files_of[label]).get(own, [])
+            if file_label := _label(file, entity):
+                named = _rows_by_label(rows, column, entity, files_of[label]).get(file_label, [])
                 rows = named or [row for row in rows if is_missing(row.cells[column])]
         used.update(row.line for row in rows)
         if not rows:
@@ -124,11 +126,13 @@ def _tables(root: Path, files: Sequence[Path]) -> dict[Path, list[Path]]:
             below[root / folder].append(file)
     tables = {root / name: list(files) for name in ("participants.tsv", "sessions.tsv")}
     for ending in ("sessions.tsv", "scans.tsv"):
-        for folder, own in below.items():
+        for folder, folder_files in below.items():
             for table in sorted(folder.glob(f"sub-*_{ending}")):
                 subject = label_key(entities(table)["sub"])
-                tables[table] = [file for file in own if label_key(_label(file, "sub")) == subject]
-    return {table: own for table, own in tables.items() if table.is_file()}
+                tables[table] = [
+                    file for file in folder_files if label_key(_label(file, "sub")) == subject
+                ]
+    return {table: table_files for table, table_files in tables.items() if table.is_file()}
 
 
 def _read(path: Path) -> tuple[Table, tuple[str, str]]:
@@ -153,13 +157,13 @@ def described(
     """Each recording's cells by column, and the errors of the tables that cannot be read."""
     cells: dict[Path, dict[str, Cell]] = {file: {} for file in files}
     errors = []
-    for path, own in _tables(root, files).items():
+    for path, table_files in _tables(root, files).items():
         try:
             table, key = _read(path)
         except InputError as error:
             errors.append(error)
             continue
-        for file, new in _matched(table, path.name, key, own):
+        for file, new in _matched(table, path.name, key, table_files):
             for column, cell in new.items():
                 if column not in cells[file] or cell.doubt or not is_missing(cell.text):
                     cells[file][column] = cell

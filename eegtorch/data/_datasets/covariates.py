@@ -25,21 +25,28 @@ def as_number(cell: str) -> float | None:
 
 
 def _columns(name: str, cells: list[str]) -> np.ndarray:
-    known = {cell: as_number(cell) for cell in cells if not is_blank(cell)}
-    if not known:
+    number_of_cell = {cell: as_number(cell) for cell in cells if not is_blank(cell)}
+    if not number_of_cell:
         raise InputError(f"The covariate {name} is empty in every row; fill it in or leave it out.")
-    words = [cell for cell, value in known.items() if value is None]
-    if words and len(known) > 3 * len(words):
+    words = [cell for cell, value in number_of_cell.items() if value is None]
+    if words and len(number_of_cell) > 3 * len(words):
         raise InputError(
             f"The covariate {name} holds numbers, but also {words[0]!r}; make that a number or "
             "leave the cell empty."
         )
-    values = [known.get(cell) if known.get(cell) is not None else cell.casefold() for cell in cells]
-    levels = list(dict.fromkeys(v for v, cell in zip(values, cells, strict=True) if cell in known))
-    columns = [] if words else [[known.get(cell, np.nan) for cell in cells]]
+    values = [
+        number_of_cell.get(cell) if number_of_cell.get(cell) is not None else cell.casefold()
+        for cell in cells
+    ]
+    levels = list(
+        dict.fromkeys(v for v, cell in zip(values, cells, strict=True) if cell in number_of_cell)
+    )
+    columns = [] if words else [[number_of_cell.get(cell, np.nan) for cell in cells]]
     if words or (len(levels) <= _MOST_CODES and all(float(v or 0) % 1 == 0 for v in levels)):
         columns += [[float(value == level) for value in values] for level in levels]
-    return np.where([[cell in known] for cell in cells], np.array(columns, float).T, np.nan)
+    return np.where(
+        [[cell in number_of_cell] for cell in cells], np.array(columns, float).T, np.nan
+    )
 
 
 def text_of(cell: Any) -> str:

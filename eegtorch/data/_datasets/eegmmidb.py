@@ -106,11 +106,11 @@ def eegmmidb(
     if not root.is_dir() and not download:
         raise InputError(f"There is no folder {root}; correct data.root or add data.download=true.")
     wanted = [(subject, run) for subject in sorted(set(subjects or numbers)) for run in runs]
-    found = _find(root)
+    paths = _find(root)
     if download:
-        _download(root, [key for key in wanted if key not in found])
-        found = _find(root)
-    present = [key for key in wanted if key in found]
+        _download(root, [key for key in wanted if key not in paths])
+        paths = _find(root)
+    present = [key for key in wanted if key in paths]
     absent = sorted(set(subjects or ()) - {subject for subject, _ in present})
     if absent or not present:
         whose = f" of subject {', '.join(map(str, absent))}" if absent else ""
@@ -120,7 +120,7 @@ def eegmmidb(
         )
     cues = _CUES[classes]
     return Corpus(
-        tuple(Entry(found[key], f"S{key[0]:03}", cue_labels=cues) for key in present),
+        tuple(Entry(paths[key], f"S{key[0]:03}", cue_labels=cues) for key in present),
         f"eegmmidb, {task} movement",
         tuple(cues.values()),
         mirror_classes={name: MIRRORED_HANDS.get(name, name) for name in cues.values()},

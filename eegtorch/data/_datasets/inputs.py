@@ -89,8 +89,8 @@ def _under_label(
     label: str, members: Any, reading: Reading, paired: bool, metadata: bool
 ) -> Iterator[Entry]:
     named = isinstance(members, Mapping)
-    for key, own in members.items() if named else enumerate(as_list(members), 1):
-        for item in as_list(own):
+    for key, sources in members.items() if named else enumerate(as_list(members), 1):
+        for item in as_list(sources):
             name = f"{label} {key}"
             entries = _of_item(item, name, name, reading, False, metadata).entries
             keyed = named or (paired and len(entries) == 1)
@@ -190,7 +190,11 @@ def as_corpus(
         if labelled and source[1] is None and not is_mne_epochs(source[0]):
             raise InputError("y is None; give each trial's label.")
     elif isinstance(source, Mapping):
-        sizes = {key: len(own) for key, own in source.items() if isinstance(own, list | tuple)}
+        sizes = {
+            key: len(recordings)
+            for key, recordings in source.items()
+            if isinstance(recordings, list | tuple)
+        }
         if paired and len(set(sizes.values())) > 1:
             raise InputError(
                 f"Lists are paired in order, but their lengths differ: {sizes}; give each label "

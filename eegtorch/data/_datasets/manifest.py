@@ -46,9 +46,9 @@ def subject_of(path: Path) -> str | None:
 
 
 def manifest_in(folder: Path) -> Path | None:
-    found = {file.name.lower(): file for file in folder.glob("[Mm][Aa]*")}
+    files = {file.name.lower(): file for file in folder.glob("[Mm][Aa]*")}
     names = (f"manifest{suffix}" for suffix in (".csv", ".tsv", *WORKBOOKS))
-    return next((found[name] for name in names if name in found), None)
+    return next((files[name] for name in names if name in files), None)
 
 
 def _table(path: Path, labelled: bool | None, encoding: str | None) -> Table:

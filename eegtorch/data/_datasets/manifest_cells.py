@@ -49,8 +49,8 @@ def locate(cell: str, folder: Path) -> Path:
         if existing := next((p for p in (plain, folder / text) if p.exists()), None):
             return existing
         if re.match(r"/?[A-Za-z]:/|//", portable):
-            found = (_ignoring_case(folder, parts[k:]) for k in range(1, len(parts)))
-            return next(filter(None, found), plain)
+            candidates = (_ignoring_case(folder, parts[k:]) for k in range(1, len(parts)))
+            return next(filter(None, candidates), plain)
         root = Path("/") if portable.startswith("/") else folder
         return _ignoring_case(root, parts) or (Path(portable) if Path(portable).exists() else plain)
     except OSError as error:

@@ -144,10 +144,10 @@ def ds003490(
             LOG.warning("%s has no medication state in participants.tsv; left out.", entry.name)
             continue
         if label == "medication":
-            wanted, own = entry.label == "PD", state
+            wanted, entry_label = entry.label == "PD", state
         else:
-            wanted, own = entry.label != "PD" or medication in (state, "both"), entry.label
-        chosen = replace(entry, label=own, columns={**entry.columns, "medication": state})
+            wanted, entry_label = entry.label != "PD" or medication in (state, "both"), entry.label
+        chosen = replace(entry, label=entry_label, columns={**entry.columns, "medication": state})
         for kind in ("closed", "open"):
             entries += _resting(chosen, kind) if wanted and eyes in (kind, "both") else ()
     if not entries:

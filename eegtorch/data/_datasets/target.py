@@ -64,8 +64,8 @@ def with_target(corpus: Corpus, name: str) -> Corpus:
         if len(unknown) == len(entries):
             raise InputError(f"target={name} is empty in every row; fill it in.")
         LOG.warning("Left out, as they have no %s: %s.", name, listed(unknown, 5))
-    known = tuple(entry for entry in entries if entry._labels())
-    return replace(corpus, entries=known, target=name, mirror_classes=None)
+    with_a_number = tuple(entry for entry in entries if entry._labels())
+    return replace(corpus, entries=with_a_number, target=name, mirror_classes=None)
 
 
 def look_like_a_scale(classes: Sequence[str]) -> bool:

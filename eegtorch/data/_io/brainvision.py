@@ -46,12 +46,12 @@ def brainvision_parts(path: Path) -> list[Path]:
 
 
 def _markers(path: Path, sfreq: float, reading: Reading) -> list[Event]:
-    found = _MARKER.findall(path.read_bytes())
-    texts = [kind + b"/" + text for kind, text, *_ in found]
+    marker_fields = _MARKER.findall(path.read_bytes())
+    texts = [kind + b"/" + text for kind, text, *_ in marker_fields]
     events = [
         Event((int(sample) - 1) / sfreq, int(size or 0) / sfreq, name.replace(r"\1", ","))
         for name, (*_, sample, size) in zip(
-            decoded_labels(texts, reading.encoding, path), found, strict=True
+            decoded_labels(texts, reading.encoding, path), marker_fields, strict=True
         )
     ]
     return [event for event in events if event.onset > 0 or not event.name.startswith("New Seg")]
@@ -99,11 +99,13 @@ def open_brainvision(path: Path, reading: Reading) -> Signals:
     if f"ch{count}" not in settings:
         raise InputError(f"{path} describes fewer than its {count} channels; it is truncated.")
     channels = [[*settings.get(f"ch{k + 1}", "").split(","), "", "", ""] for k in range(count)]
-    names = distinct([own[0].replace(r"\1", ",") for own in channels])
-    units = [own[3].replace("\xc2", "").strip() or "µV" for own in channels]
+    names = distinct([channel[0].replace(r"\1", ",") for channel in channels])
+    units = [channel[3].replace("\xc2", "").strip() or "µV" for channel in channels]
     # A µ may have been through the wrong code page.
     volts = [1e-6 if re.fullmatch(r"(\?|[^ -~]{1,3})V", u) else volts_per(u) for u in units]
-    plain = [f"{own[2]},{UNITS.get(v or 1.0)}" for own, v in zip(channels, volts, strict=True)]
+    plain = [
+        f"{channel[2]},{UNITS.get(v or 1.0)}" for channel, v in zip(channels, volts, strict=True)
+    ]
     signals = _samples(path, data, plain)
     if not markers.is_file() and settings.get("markerfile"):
         LOG.warning("%s has no events, as its %s is missing.", path, settings["markerfile"])
@@ -116,9 +118,9 @@ def open_brainvision(path: Path, reading: Reading) -> Signals:
             if old in signals.locations
         },
         kinds=[
-            None if known or kind_by_name(name) not in (None, EEG) else f"in {unit}"
-            for name, unit, known in zip(names, units, volts, strict=True)
+            None if scale or kind_by_name(name) not in (None, EEG) else f"in {unit}"
+            for name, unit, scale in zip(names, units, volts, strict=True)
         ],
-        applied=[known or 1.0 for known in volts],
+        applied=[scale or 1.0 for scale in volts],
         events=_markers(markers, signals.sfreq, reading) if markers.is_file() else [],
     )

@@ -59,13 +59,13 @@ def kind_by_name(name: str) -> str | None:
 
 def _by_content(values: np.ndarray) -> str | None:
     values = values[:: max(len(values) // _GLANCE, 1)].astype(float)
-    known = values[np.isfinite(values)]
+    finite = values[np.isfinite(values)]
     if len(values) < _FEWEST_SAMPLES:
         return None
-    moves = np.count_nonzero(np.diff(known))
-    if counter_step(values) or (moves > max(len(known) / 50, _MOST_LEVELS) and is_clock(known)):
+    moves = np.count_nonzero(np.diff(finite))
+    if counter_step(values) or (moves > max(len(finite) / 50, _MOST_LEVELS) and is_clock(finite)):
         return CLOCK
-    is_stepped = moves <= len(values) / 10 and len(np.unique(known)) <= _MOST_LEVELS
+    is_stepped = moves <= len(values) / 10 and len(np.unique(finite)) <= _MOST_LEVELS
     return (FEW_VALUES if moves else CONSTANT) if is_stepped else None
 
 

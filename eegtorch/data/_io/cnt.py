@@ -62,8 +62,8 @@ def open_neuroscan(path: Path, width: str | None) -> Signals:
     try:
         raw = read(width or "auto")
     except RuntimeError:
-        tried = {own: read(own) for own in ([width] if width else ["int32", "int16"])}
-        width = min(tried, key=lambda own: _misfit(tried[own], stated))
+        tried = {dtype: read(dtype) for dtype in ([width] if width else ["int32", "int16"])}
+        width = min(tried, key=lambda dtype: _misfit(tried[dtype], stated))
         LOG.warning(
             "%s seems to hold %s samples; read.select can name the other kind.", path, width
         )

@@ -141,13 +141,13 @@ class _Records:
                     raise InputError(f"{self.path} was cut short while it was being read.")
                 yield block
 
-    def _own(self, block: np.ndarray, row: int) -> np.ndarray:
+    def _part_of(self, block: np.ndarray, row: int) -> np.ndarray:
         return block[:, self._edges[row] : self._edges[row + 1]]
 
     def bytes_of(self, row: int) -> np.ndarray:
         """(records, bytes)"""
         blocks = self._blocks(0, self.header.n_records)
-        return np.concatenate([self._own(block, row).copy() for block in blocks])
+        return np.concatenate([self._part_of(block, row).copy() for block in blocks])
 
     def _numbers(self, raw: np.ndarray) -> np.ndarray:
         """(records, bytes) as (records, samples)."""
@@ -174,13 +174,13 @@ class _Records:
         first, last, done = start // count, -(-stop // count), 0
         data = np.empty((len(rows), last - first, count))
         for block in self._blocks(first, last):
-            for own, row in zip(data[:, done : done + len(block)], rows, strict=True):
+            for channel_data, row in zip(data[:, done : done + len(block)], rows, strict=True):
                 if self.header.counts[row] == count:
-                    self.physical(row, self._numbers(self._own(block, row)), own)
+                    self.physical(row, self._numbers(self._part_of(block, row)), channel_data)
             done += len(block)
-        for own, row in zip(data, rows, strict=True):
+        for channel_data, row in zip(data, rows, strict=True):
             if self.header.counts[row] != count:
-                own[:] = self._resampled(row, count).reshape(-1, count)[first:last]
+                channel_data[:] = self._resampled(row, count).reshape(-1, count)[first:last]
         whole_records = data.reshape(len(rows), (last - first) * count)
         return whole_records[:, start - first * count : stop - first * count]
 
@@ -211,7 +211,12 @@ class _Records:
 def _record_starts(notes: list[list[tuple[bytes, ...]]], header: _Header, path: Path) -> np.ndarray:
     """By the records' own stamps, unless a continuous file's make no sense."""
     stamps = np.array(
-        [float(own[0][0]) if own and own[0][2][:1] == b"\x14" else np.nan for own in notes]
+        [
+            float(record_notes[0][0])
+            if record_notes and record_notes[0][2][:1] == b"\x14"
+            else np.nan
+            for record_notes in notes
+        ]
     )
     regular = np.nan_to_num(stamps[0]) + header.seconds * np.arange(len(stamps))
     late = np.diff(stamps - regular)
@@ -260,16 +265,16 @@ def _annotations(records: _Records, reading: Reading) -> list[Event]:
     records.pauses = resumed[1:].tolist()
     clock = _Clock((resumed * header.seconds).tolist(), starts[resumed].tolist())
     events = [Event(offset, 0.0, GAP) for offset in clock.offsets[1:]]
-    found = [
+    annotations = [
         (float(onset), float(duration or 0), name)
-        for own in notes
-        for onset, duration, names in own
+        for record_notes in notes
+        for onset, duration, names in record_notes
         for name in names.split(b"\x14")
         if name and not _STAMP_AS_TEXT.fullmatch(name)
     ]
-    names = decoded_labels([name for *_, name in found], reading.encoding, records.path)
+    names = decoded_labels([name for *_, name in annotations], reading.encoding, records.path)
     lost, moved, seen = [], [], set()
-    for (onset, duration, _), text in zip(found, names, strict=True):
+    for (onset, duration, _), text in zip(annotations, names, strict=True):
         # MNE writes an annotation once for each channel that it is about.
         name, _, channel = text.strip().partition("@@")
         name = name if channel in header.labels else text.strip()

@@ -103,19 +103,21 @@ def recordings_in(folder: Path, reading: Reading) -> list[Path]:
     later = {part for file in files if file.suffix == ".fif" for part in fif_parts(file)}
     files = [file for file in files if file not in later]
     loosely = reading.sfreq is not None or not any(map(_has_header, files))
-    found = [f for f in files if _has_header(f) or _holds_samples(f, loosely)]
-    if passed := sorted({file.name for file in set(files) - set(found)}):
+    recordings = [f for f in files if _has_header(f) or _holds_samples(f, loosely)]
+    if passed := sorted({file.name for file in set(files) - set(recordings)}):
         LOG.info("Not taken for recordings: %s. A manifest can list them.", listed(passed, 5))
-    return found
+    return recordings
 
 
 def _main_file(path: Path) -> Path:
     """The file to open when given its folder, or a data file that has a header beside it."""
     if is_folder(path):
-        found = recordings_in(path, Reading())
-        if len(found) != 1:
-            raise InputError(f"The folder {path} holds {len(found)} recordings; name one file.")
-        return found[0]
+        recordings = recordings_in(path, Reading())
+        if len(recordings) != 1:
+            raise InputError(
+                f"The folder {path} holds {len(recordings)} recordings; name one file."
+            )
+        return recordings[0]
     if other_format(path) or not path.is_file():
         return path
     endings = (
@@ -165,8 +167,8 @@ def parts_of(path: Path) -> list[Path]:
     if not path.exists():
         raise InputError(f"There is no file {path}; check the path.")
     parts_beside = other_parts if other_format(path) else _PARTS.get(_suffix(path))
-    own = parts_beside(path) if parts_beside else []
-    return [part for part in (path, *own, *sidecar_files(path)) if part.is_file()]
+    companions = parts_beside(path) if parts_beside else []
+    return [part for part in (path, *companions, *sidecar_files(path)) if part.is_file()]
 
 
 def stamp(path: Path) -> tuple[int, ...]:

@@ -48,29 +48,37 @@ def _timed(positions: Value, kinds: Value, starts: np.ndarray) -> list[tuple[flo
     """Samples and names. Lists hold those of each part."""
     if isinstance(positions, list) and isinstance(kinds, list) and len(positions) == len(starts):
         parts = zip(positions, kinds, starts, strict=False)
-        return [(k + start, name) for p, own, start in parts for k, name in _timed(p, own, starts)]
+        return [
+            (k + start, name)
+            for p, part_name, start in parts
+            for k, name in _timed(p, part_name, starts)
+        ]
     if isinstance(positions, list) or isinstance(kinds, list) or not is_numeric(positions):
         return []
     names = _labels(kinds, positions.size) if positions.ndim <= 1 and positions.size else None
     return list(zip(positions.ravel().tolist(), names, strict=True)) if names and any(names) else []
 
 
-def _events_in(found: Variables, key: str, signals: Signals, samples: str) -> list[Event]:
+def _events_in(variables: Variables, key: str, signals: Signals, samples: str) -> list[Event]:
     """If this variable names events, in any of the usual layouts."""
-    value, sfreq, origin = found.values[key], signals.sfreq, found.path.suffix.lower() == ".mat"
+    value, sfreq, origin = (
+        variables.values[key],
+        signals.sfreq,
+        variables.path.suffix.lower() == ".mat",
+    )
     starts = np.round([0, *(event.onset * sfreq for event in signals.events)])
     parent = key.rpartition(".")[0]
-    for other in found.named(_POSITIONS, key):
+    for other in variables.named(_POSITIONS, key):
         is_beside = other not in (key, samples) and other.rpartition(".")[0] == parent
-        if is_beside and (timed := _timed(found.values[other], value, starts)):
+        if is_beside and (timed := _timed(variables.values[other], value, starts)):
             return [Event((k - origin) / sfreq, 0.0, name) for k, name in timed if name]
     if isinstance(value, list):
         return []
     if len(starts) > 1 and (names := _labels(value, len(starts))):
-        onsets = starts / sfreq + _time_zero(found, samples, len(starts))
+        onsets = starts / sfreq + _time_zero(variables, samples, len(starts))
         return [Event(float(t), 0.0, name) for t, name in zip(onsets, names, strict=True) if name]
     if value.size == signals.n_times == max(value.shape, default=0):
-        return decode(Trigger(key, value.ravel(), sfreq), found.reading, str(found.path))
+        return decode(Trigger(key, value.ravel(), sfreq), variables.reading, str(variables.path))
     is_table = value.ndim == 2 and value.shape[1] in (2, 3) and is_numeric(value)
     if is_table and (np.diff(value[:, 0]) >= 0).all() and not (value[:, 0] % 1).any():
         return [
@@ -79,55 +87,67 @@ def _events_in(found: Variables, key: str, signals: Signals, samples: str) -> li
     return []
 
 
-def _time_zero(found: Variables, samples: str, count: int) -> np.ndarray:
+def _time_zero(variables: Variables, samples: str, count: int) -> np.ndarray:
     """Seconds from each trial's start to its time 0, which FieldTrip's ``time`` tells."""
-    times = found.values.get(samples.rpartition(".")[0] + ".time")
+    times = variables.values.get(samples.rpartition(".")[0] + ".time")
     if not isinstance(times, list) or len(times) != count:
         return np.zeros(count)
-    return np.array([-own.flat[0] if own.flat[0] < 0 <= own.flat[-1] else 0 for own in times])
+    return np.array(
+        [
+            -trial_times.flat[0] if trial_times.flat[0] < 0 <= trial_times.flat[-1] else 0
+            for trial_times in times
+        ]
+    )
 
 
-def _lists_channels(found: Variables, key: str) -> bool:
+def _lists_channels(variables: Variables, key: str) -> bool:
     """Labels that all differ name sensors, and not classes."""
-    value = found.values[key]
+    value = variables.values[key]
     if isinstance(value, list) or value.dtype.kind != "U" or not re.search("labels?$", key):
         return False
     return len(np.unique(value)) == value.size
 
 
-def _events(found: Variables, signals: Signals, samples: str) -> list[Event]:
-    wanted = found.reading.events
+def _events(variables: Variables, signals: Signals, samples: str) -> list[Event]:
+    wanted = variables.reading.events
     if wanted is False:
         return []
-    kinds = sorted(found.named(_KINDS, samples), key=lambda key: not key.endswith("value"))
-    keys = list(dict.fromkeys([*kinds, *found.named(_CODES, samples)]))
+    kinds = sorted(variables.named(_KINDS, samples), key=lambda key: not key.endswith("value"))
+    keys = list(dict.fromkeys([*kinds, *variables.named(_CODES, samples)]))
     # Neither y_train, nor another data set's trialinfo, labels x_test.
     part = re.findall(_PART, samples)
     keys = [key for key in keys if re.findall(_PART, key) in ([], part)]
     if wanted is not None:
-        keys = [key for key in found.values if wanted in (key, key.rpartition(".")[2])]
-    keys = [key for key in keys if key != samples and not _lists_channels(found, key)]
+        keys = [key for key in variables.values if wanted in (key, key.rpartition(".")[2])]
+    keys = [key for key in keys if key != samples and not _lists_channels(variables, key)]
     for key in keys:
-        if events := _events_in(found, key, signals, samples):
-            LOG.info("%s: the events are those of %s; read.events names another.", found.path, key)
+        if events := _events_in(variables, key, signals, samples):
+            LOG.info(
+                "%s: the events are those of %s; read.events names another.", variables.path, key
+            )
             return events
     if wanted is not None:
         raise InputError(
-            f"read.events={wanted} names no events in {found.path}. It must have a value for each "
-            f"epoch or sample, or lie beside their positions. It has: {listed([*found.values])}."
+            f"read.events={wanted} names no events in {variables.path}. It must have a value for "
+            "each epoch or sample, or lie beside their positions. It has: "
+            f"{listed([*variables.values])}."
         )
     if unread := [
-        key for key in keys if key in found.named(_CODES) and shape_of(found.values[key]) > (0,)
+        key
+        for key in keys
+        if key in variables.named(_CODES) and shape_of(variables.values[key]) > (0,)
     ]:
-        LOG.warning("%s: %s may hold events, but in no known layout.", found.path, listed(unread))
+        LOG.warning(
+            "%s: %s may hold events, but in no known layout.", variables.path, listed(unread)
+        )
     return []
 
 
 def _from_variables(path: Path, variables: Mapping[str, Any], reading: Reading) -> Signals:
-    found = Variables(path, variables, reading)
-    key = found.samples()
-    samples, names = found.values[key], found.names(key)
-    told = replace(reading, sfreq=found.rate(key), ch_names=names or reading.ch_names)
+    contents = Variables(path, variables, reading)
+    key = contents.samples()
+    samples, names = contents.values[key], contents.names(key)
+    told = replace(reading, sfreq=contents.rate(key), ch_names=names or reading.ch_names)
     if isinstance(samples, list) and samples[0].ndim == 2:
         count = len(told.ch_names or ()) or min(samples[0].shape)
         is_turned = (reading.axes or ("",))[-1] == "channels" or len(samples[0]) != count
@@ -143,7 +163,7 @@ def _from_variables(path: Path, variables: Mapping[str, Any], reading: Reading) 
         signals.kinds = [
             None if kind == EEG or kind_by_name(name) else kind for name, kind in stated
         ]
-    signals.events += _events(found, signals, key)
+    signals.events += _events(contents, signals, key)
     return signals
 
 

@@ -75,7 +75,7 @@ def open_other(path: Path, reading: Reading) -> Signals:
     return replace(
         signals,
         # Each event has a channel of ones too, and MNE leaves some files in microvolts.
-        kinds=["read as annotations" if own == TRIGGER else own for own in signals.kinds or ()],
+        kinds=["read as annotations" if kind == TRIGGER else kind for kind in signals.kinds or ()],
         events=_first_of_each_run(signals.events, signals.sfreq),
         scales=None,
         applied=1.0,

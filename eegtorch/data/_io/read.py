@@ -185,8 +185,8 @@ def files_of(path: Path) -> list[Path]:
 def read_shared(path: Path, reading: Reading) -> Recording:
     """Keeps the last file, so that a manifest with a row for each trial reads it only once."""
     key = (path, reading, [stamp(part) for part in files_of(path)])
-    for known, recording in _last_read:
-        if known == key:
+    for read_key, recording in _last_read:
+        if read_key == key:
             return recording
     _last_read.clear()
     recording = read(path, **vars(reading))

@@ -79,7 +79,7 @@ class Choice(NamedTuple):
     kinds: list[str]
 
     def rows(self, kind: str) -> list[int]:
-        return [k for k, own in enumerate(self.kinds) if own == kind]
+        return [k for k, row_kind in enumerate(self.kinds) if row_kind == kind]
 
     @property
     def eeg_names(self) -> list[str]:
@@ -103,10 +103,10 @@ def _given_names(
 
 def _renaming(names: list[str], reading: Reading, source: str) -> dict[int, str]:
     rename = reading.rename or {}
-    found = find_channels(list(rename), names)
-    if rename and all(k is None for k in found) and not any(map(is_electrode, names)):
+    indices = find_channels(list(rename), names)
+    if rename and all(k is None for k in indices) and not any(map(is_electrode, names)):
         LOG.warning("read.rename matches no channel of %s: %s.", source, listed(names))
-    return {k: name for k, name in zip(found, rename.values(), strict=True) if k is not None}
+    return {k: name for k, name in zip(indices, rename.values(), strict=True) if k is not None}
 
 
 def _overruled(choice: Choice, reading: Reading, source: str) -> Choice:
@@ -120,8 +120,10 @@ def _overruled(choice: Choice, reading: Reading, source: str) -> Choice:
                 f"read.{option} names {wanted[rows.index(None)]!r}, but {source} has "
                 f"{listed(choice.names)}."
             )
-        for k, own in enumerate(kinds):
-            kinds[k] = kind if k in rows else f"not in read.{option}" if own == kind else own
+        for k, row_kind in enumerate(kinds):
+            kinds[k] = (
+                kind if k in rows else f"not in read.{option}" if row_kind == kind else row_kind
+            )
     return Choice(choice.names, kinds)
 
 
@@ -255,7 +257,9 @@ def _say_guesses(signals: Signals, choice: Choice, reading: Reading, name: str) 
     if reading.eeg is not None:
         return
     if odd := [
-        f"{own} ({kind})" for own, kind in zip(*choice, strict=True) if kind.startswith(GUESSES)
+        f"{channel} ({kind})"
+        for channel, kind in zip(*choice, strict=True)
+        if kind.startswith(GUESSES)
     ]:
         LOG.info(
             "%s: not read as EEG: %s. read.eeg or read.rename can add them.", name, listed(odd)
@@ -268,7 +272,7 @@ def _say_guesses(signals: Signals, choice: Choice, reading: Reading, name: str) 
         and not is_electrode(spelled)
         and choice.names[k] not in (reading.ch_names or ())
     ]
-    if not all(series_of(own) is not None for own in unknown):
+    if not all(series_of(channel) is not None for channel in unknown):
         LOG.info("%s: taken for EEG on trust: %s. read.eeg chooses others.", name, listed(unknown))
 
 
@@ -282,7 +286,9 @@ def _events_of(signals: Signals, choice: Choice, reading: Reading, name: str) ->
 
     rows = {choice.names[k]: k for k in choice.rows(TRIGGER)}
     used = rows if reading.triggers else without_single_lines(list(rows))
-    coded = merged(((own, decode(trigger(rows[own]), reading, name)) for own in used), name)
+    coded = merged(
+        ((channel, decode(trigger(rows[channel]), reading, name)) for channel in used), name
+    )
     timed = [
         Event(onset, duration if 0 < duration <= MAX_SECONDS else 0.0, label)
         for onset, duration, label in signals.events
@@ -298,8 +304,8 @@ def _events_of(signals: Signals, choice: Choice, reading: Reading, name: str) ->
             *(name, seconds, counted(len(signals.events), "event"), outside),
         )
     # Some files hold each cue twice: as an annotation and in a channel.
-    known = {(round(event.onset * signals.sfreq), event.name) for event in timed}
-    fresh = [e for e in coded if (round(e.onset * signals.sfreq), e.name) not in known]
+    annotated = {(round(event.onset * signals.sfreq), event.name) for event in timed}
+    fresh = [e for e in coded if (round(e.onset * signals.sfreq), e.name) not in annotated]
     return tuple(sorted([*timed, *fresh], key=lambda event: event.onset))
 
 
@@ -308,7 +314,7 @@ class Source:
 
     def __init__(self, signals: Signals, reading: Reading, name: str) -> None:
         if reading.triggers:
-            channels = [own for own in reading.triggers if own not in signals.streams]
+            channels = [channel for channel in reading.triggers if channel not in signals.streams]
             reading = replace(reading, triggers=channels)
         self.signals, self.reading, self.name = signals, reading, name
         self.choice = choose_channels(signals.names, signals.kinds, reading, name)

@@ -71,10 +71,10 @@ def _timing(
 ) -> tuple[float, list[Event]]:
     """The rate, and the gaps and edges of epochs."""
     clocks = [k for k, kind in enumerate(kinds) if kind == CLOCK]
-    found = (
+    clock_times = (
         as_seconds(frame[k], names[k], reading.sfreq) for k in clocks if _TIME.search(names[k])
     )
-    times = next((times for times in found if times is not None), None)
+    times = next((times for times in clock_times if times is not None), None)
     edges, sfreq = _epoch_starts(frame, names, times), reading.sfreq
     if edges and times is not None:
         times = times[: edges[0]]

@@ -114,10 +114,10 @@ def as_seconds(column: pd.Series, name: str, sfreq: float | None) -> np.ndarray 
             if np.isfinite(times).all() and len(times) > 2 and rough_period(times) > 0
             else None
         )
-    known = np.flatnonzero(np.isfinite(times))
-    if len(known) < max(3, len(times) / 2):
+    timed_rows = np.flatnonzero(np.isfinite(times))
+    if len(timed_rows) < max(3, len(times) / 2):
         return None
-    times = within_packets(np.interp(np.arange(len(times)), known, times[known]))
+    times = within_packets(np.interp(np.arange(len(times)), timed_rows, times[timed_rows]))
     first_epoch = times[: min(restarts(times), default=len(times))]
     if (period := rough_period(first_epoch)) <= 0:
         return None

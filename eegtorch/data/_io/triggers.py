@@ -83,16 +83,16 @@ def _settled(runs: _Runs, idle: float, longest: int) -> _Runs:
 
 def _falls_back(runs: _Runs, idle: float) -> np.ndarray:
     """Where two codes have overlapped, as a button and a cue do, and one of them ends."""
-    codes, found = runs.codes, np.zeros(len(runs.codes), bool)
+    codes, is_fallback = runs.codes, np.zeros(len(runs.codes), bool)
     if codes.dtype.kind != "i" or len(codes) < 3:
-        return found
+        return is_fallback
     pulse = np.cumsum(codes == idle)
     is_pulse = (np.bincount(pulse)[pulse] <= _MOST_STEPS_IN_A_PULSE + 1) & (pulse[-1] > 1)
     first, both, rest = (part ^ int(idle) for part in (codes[:-2], codes[1:-1], codes[2:]))
     overlap = (first != 0) & (first & both == first)
     other_stays = (rest == both ^ first) & (both >= _HIGH_BIT)
-    found[2:] = overlap & ((rest == first) | other_stays) & is_pulse[2:]
-    return found
+    is_fallback[2:] = overlap & ((rest == first) | other_stays) & is_pulse[2:]
+    return is_fallback
 
 
 def _numeric_events(trigger: Trigger, reading: Reading, about: str) -> list[Event]:
@@ -179,15 +179,17 @@ def merged(channels: Iterable[tuple[str, list[Event]]], source: str) -> list[Eve
     A later channel whose codes would pass for an earlier one's gets its name before them.
     """
     events: list[Event] = []
-    for name, own in channels:
-        known, taken = set(events), {event.name for event in events} - {GAP}
-        own = [event for event in own if event not in known]
-        if shared := sorted(taken & {event.name for event in own}):
+    for name, channel_events in channels:
+        earlier, taken = set(events), {event.name for event in events} - {GAP}
+        channel_events = [event for event in channel_events if event not in earlier]
+        if shared := sorted(taken & {event.name for event in channel_events}):
             LOG.warning(
                 "%s: %s uses the codes %s too, so its events are called %r and so on; "
                 "read.triggers chooses the channels.",
                 *(source, name, listed(shared, 5), f"{name}:{shared[0]}"),
             )
-            own = [event._replace(name=f"{name}:{event.name}") for event in own]
-        events += own
+            channel_events = [
+                event._replace(name=f"{name}:{event.name}") for event in channel_events
+            ]
+        events += channel_events
     return events

@@ -65,9 +65,9 @@ def open_eeglab(path: Path, reading: Reading) -> Signals:
         # MNE's epochs merge the names of all their events into one.
         with mne.use_log_level("error"):
             notes = mne.read_annotations(path)
-        own = [Event(float(note["onset"]), 0.0, str(note["description"])) for note in notes]
+        annotated = [Event(float(note["onset"]), 0.0, str(note["description"])) for note in notes]
         edges = [event for event in signals.events if event.name == EPOCH_EDGE]
-        signals.events = [*edges, *own] if own else signals.events
+        signals.events = [*edges, *annotated] if annotated else signals.events
     events = [e._replace(name=eeglab_name(e.name)) for e in signals.events]
     return replace(signals, events=events)
 

@@ -105,25 +105,25 @@ def _eeg_stream(streams: list[Stream], select: str | None, path: Path) -> Stream
     filled = [
         s for s in streams if isinstance(s["time_series"], np.ndarray) and len(s["time_stamps"])
     ]
-    found = [s for s in filled if _field(s["info"], "type").strip().upper() in ("EEG", "EXG")] or [
-        s for s in filled if any(is_electrode(_field(c, "label")) for c in _channels(s))
-    ]
+    candidates = [
+        s for s in filled if _field(s["info"], "type").strip().upper() in ("EEG", "EXG")
+    ] or [s for s in filled if any(is_electrode(_field(c, "label")) for c in _channels(s))]
     if select is not None:
-        found = [
+        candidates = [
             s for s in filled if select in (_field(s["info"], "name"), str(s["info"]["stream_id"]))
         ]
-    if len(found) != 1:
+    if len(candidates) != 1:
         held = [
             f"{s['info']['stream_id']} {_field(s['info'], 'name')!r} ({_field(s['info'], 'type')}, "
             f"{len(s['time_stamps'])} samples)"
             for s in streams
         ]
         raise InputError(
-            f"{path} holds {len(found) or 'no'} EEG "
+            f"{path} holds {len(candidates) or 'no'} EEG "
             f"streams{f' called {select}' if select else ''}; choose one by name or number with "
             f"read.select. It has: {listed(held) or 'none'}."
         )
-    return found[0]
+    return candidates[0]
 
 
 def _holds_events(stream: Stream) -> bool:
@@ -180,7 +180,7 @@ def _marker_streams(others: list[Stream], wanted: Sequence[str] | None, path: Pa
         for s, n in zip(others, names, strict=True)
     ]
     if wanted is None and not all(used):
-        unused = listed([name for name, own in zip(names, used, strict=True) if not own])
+        unused = listed([name for name, is_used in zip(names, used, strict=True) if not is_used])
         LOG.info("%s: streams left out: %s. read.triggers takes events from them.", path, unused)
     return list(compress(others, used))
 

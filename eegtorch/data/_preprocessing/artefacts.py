@@ -67,7 +67,7 @@ def _thinned(data: np.ndarray) -> np.ndarray:
     return data[:, :: -(-data.shape[1] // _MAX_FIT_SAMPLES)]
 
 
-def find_bad_channels(data: np.ndarray, known: Sequence[int]) -> list[int]:
+def find_bad_channels(data: np.ndarray, marked: Sequence[int]) -> list[int]:
     """Channels that are flat, far louder than the rest, or unrelated to every other, ``in_band``.
 
     The criteria follow the PREP pipeline (Bigdely-Shamlo et al. 2015). Medians keep blinks from
@@ -75,12 +75,12 @@ def find_bad_channels(data: np.ndarray, known: Sequence[int]) -> list[int]:
     """
     data = _thinned(data)
     spread = np.median(np.abs(data), axis=1)
-    rest = np.setdiff1d(np.arange(len(data)), known)
+    rest = np.setdiff1d(np.arange(len(data)), marked)
     if not len(rest):
-        return list(known)
+        return list(marked)
     typical = np.median(spread[rest])
     bad = spread <= typical / 100
-    bad[list(known)] = True
+    bad[list(marked)] = True
     if len(rest) >= _MIN_CHANNELS:
         bad |= spread > _AMPLITUDE_RATIO * typical
     if (~bad).sum() >= _MIN_CHANNELS:
@@ -128,8 +128,10 @@ def _matrices(ica: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _frontal_rows(names: Sequence[str]) -> list[int]:
-    found = ([k for k in find_channels(sites, names) if k is not None] for sites in _FRONTAL)
-    return next(filter(None, found), [])
+    rows_by_choice = (
+        [k for k in find_channels(sites, names) if k is not None] for sites in _FRONTAL
+    )
+    return next(filter(None, rows_by_choice), [])
 
 
 def _share_below(hz: float, courses: np.ndarray, sfreq: float) -> np.ndarray:
@@ -151,11 +153,11 @@ def _blinks(
     is_frontal = weight >= _FRONTAL_SHARE * np.abs(mixing).max(0)
     is_large = weight * np.ptp(np.percentile(courses, [1, 99], axis=1), axis=0) > _BLINK_VOLTS
     is_spiky = stats.kurtosis(courses, axis=1) > _BLINK_KURTOSIS
-    found = is_frontal & (match >= _BLINK_CORRELATION) & (is_large | is_spiky)
-    if found.any():
+    is_blink = is_frontal & (match >= _BLINK_CORRELATION) & (is_large | is_spiky)
+    if is_blink.any():
         is_slow = _share_below(_SLOW_HZ, courses, sfreq) > _SLOW_SHARE
-        found |= is_frontal & is_slow & (match >= _SPILL_CORRELATION)
-    return set(np.flatnonzero(found).tolist())
+        is_blink |= is_frontal & is_slow & (match >= _SPILL_CORRELATION)
+    return set(np.flatnonzero(is_blink).tolist())
 
 
 def _near_the_eyes(points: np.ndarray) -> np.ndarray:
@@ -180,8 +182,8 @@ def _eye_movements(
     is_level = np.sqrt(np.square(maps[back]).mean(0)) < _MOST_RIPPLE * peak
     is_large = peak * np.quantile(np.abs(courses), _MOVEMENT_QUANTILE, axis=1) > _MOVEMENT_VOLTS
     is_slow = _share_below(_MOVEMENT_HZ, courses, sfreq) > _MOVEMENT_SHARE
-    found = np.flatnonzero(is_frontal & is_level & is_large & is_slow).tolist()
-    return {*found, *(k for k in by_eog if is_frontal[k])}
+    by_shape = np.flatnonzero(is_frontal & is_level & is_large & is_slow).tolist()
+    return {*by_shape, *(k for k in by_eog if is_frontal[k])}
 
 
 def eye_components(
@@ -217,12 +219,12 @@ def eye_components(
     with np.errstate(invalid="ignore", divide="ignore"):  # a flat guide matches nothing
         match = np.corrcoef(guides, courses)[: len(guides), len(guides) :]
     match = np.nan_to_num(np.abs(match))
-    found = {int(row.argmax()) for row in match[: len(eyes)] if row.max() >= _EOG_CORRELATION}
+    removed = {int(row.argmax()) for row in match[: len(eyes)] if row.max() >= _EOG_CORRELATION}
     if points is None:
-        found |= _blinks(courses, mixing, frontal, match.max(0), sfreq)
-        return _chosen(sorted(found), unmixing, mixing, source)
-    found = _eye_movements(unmixing @ fitted, mixing, points, sfreq, found)
-    return _chosen(sorted(found), unmixing, mixing, source)._replace(fmax=_EYES_END_HZ)
+        removed |= _blinks(courses, mixing, frontal, match.max(0), sfreq)
+        return _chosen(sorted(removed), unmixing, mixing, source)
+    removed = _eye_movements(unmixing @ fitted, mixing, points, sfreq, removed)
+    return _chosen(sorted(removed), unmixing, mixing, source)._replace(fmax=_EYES_END_HZ)
 
 
 def iclabel_components(
@@ -241,11 +243,13 @@ def iclabel_components(
         raw = mne.io.RawArray(data, info)
         chances = iclabel.iclabel_label_components(raw, ica, inplace=False)
     # The first class is brain and the last is "other".
-    found = np.flatnonzero(chances[:, 1:-1].max(1) >= _ICLABEL_CONFIDENCE).tolist()
-    return _chosen(found, *_matrices(ica), source)
+    removed = np.flatnonzero(chances[:, 1:-1].max(1) >= _ICLABEL_CONFIDENCE).tolist()
+    return _chosen(removed, *_matrices(ica), source)
 
 
-def _chosen(found: list[int], unmixing: np.ndarray, mixing: np.ndarray, name: str) -> Components:
-    LOG.info("%s: ICA removes %d of %d components.", name, len(found), len(unmixing))
+def _chosen(removed: list[int], unmixing: np.ndarray, mixing: np.ndarray, name: str) -> Components:
+    LOG.info("%s: ICA removes %d of %d components.", name, len(removed), len(unmixing))
     power = np.square(mixing).sum(0)  # Each component's course has a variance of 1.
-    return Components(mixing[:, found], unmixing[found], power[found] / power.sum(), len(unmixing))
+    return Components(
+        mixing[:, removed], unmixing[removed], power[removed] / power.sum(), len(unmixing)
+    )

@@ -97,10 +97,10 @@ def _run_sections(sections: np.ndarray, x: np.ndarray, state: np.ndarray) -> np.
     """Filter ``(rows, times)`` sample by sample. ``(rows, sections, 2)`` of state are updated."""
     y = np.empty_like(x)
     for time, value in enumerate(x.T):
-        for (b0, b1, b2, _, a1, a2), own in zip(sections, state.swapaxes(0, 1), strict=True):
-            output = b0 * value + own[:, 0]
-            own[:, 0] = b1 * value - a1 * output + own[:, 1]
-            own[:, 1] = b2 * value - a2 * output
+        for (b0, b1, b2, _, a1, a2), delay_line in zip(sections, state.swapaxes(0, 1), strict=True):
+            output = b0 * value + delay_line[:, 0]
+            delay_line[:, 0] = b1 * value - a1 * output + delay_line[:, 1]
+            delay_line[:, 1] = b2 * value - a2 * output
             value = output
         y[:, time] = value
     return y

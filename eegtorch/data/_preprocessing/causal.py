@@ -22,15 +22,15 @@ class _Aligner:
     def __init__(self, delays: np.ndarray | None, sfreq: float, held_back: bool, name: str) -> None:
         self.delays, self.sfreq, self.held_back, self.name = delays, sfreq, held_back, name
         self.reach = reach_of(np.ones(1) if delays is None else delays)
-        self.kept: np.ndarray | None = None
+        self.history: np.ndarray | None = None
         self.heard: list[np.ndarray] = []
         self.to_hear = round(_SKEW_LEARNING_SECONDS * sfreq)
 
     def _aligned(self, chunk: np.ndarray) -> np.ndarray:
-        if self.kept is None:
-            self.kept = np.repeat(chunk[:, :1], self.reach * (2 - self.held_back), axis=1)
-        joined = np.hstack([self.kept, chunk])
-        self.kept = joined[:, -2 * self.reach :].copy()
+        if self.history is None:
+            self.history = np.repeat(chunk[:, :1], self.reach * (2 - self.held_back), axis=1)
+        joined = np.hstack([self.history, chunk])
+        self.history = joined[:, -2 * self.reach :].copy()
         if joined.shape[1] <= 2 * self.reach:
             return joined[:, :0]
         if self.delays is None:
@@ -57,17 +57,17 @@ class _Resampler:
     def __init__(self, up: int, down: int) -> None:
         self.up, self.down, self.taps = up, down, resampling_taps(up, down)
         self.memory = -(-len(self.taps) // (up * down)) * down
-        self.kept: np.ndarray | None = None
+        self.history: np.ndarray | None = None
 
     def __call__(self, chunk: np.ndarray) -> np.ndarray:
         from scipy import signal
 
-        if self.kept is None:
-            self.kept = np.repeat(chunk[:, :1], self.memory, axis=1)
-        joined = np.hstack([self.kept, chunk])
-        done, due = (-(-part.shape[1] * self.up // self.down) for part in (self.kept, joined))
+        if self.history is None:
+            self.history = np.repeat(chunk[:, :1], self.memory, axis=1)
+        joined = np.hstack([self.history, chunk])
+        done, due = (-(-part.shape[1] * self.up // self.down) for part in (self.history, joined))
         spare = (joined.shape[1] - self.memory) // self.down * self.down
-        self.kept = joined[:, spare:].copy()
+        self.history = joined[:, spare:].copy()
         return signal.upfirdn(self.taps, joined, self.up, self.down)[:, done:due]
 
 
@@ -188,7 +188,7 @@ class CausalPreprocessor:
         """Forget the past, as after a gap."""
         self._stages: list[_Aligner | _Resampler | _Filter] = []
         if self._aligner:
-            self._aligner.kept = None
+            self._aligner.history = None
             self._stages.append(self._aligner)
         if self._ratio != (1, 1):
             self._stages.append(_Resampler(*self._ratio))
@@ -229,9 +229,9 @@ class CausalPreprocessor:
             ``(channels, times)``; empty unless skew is removed under settings that are not causal.
         """
         aligner = self._aligner
-        if aligner is None or aligner.kept is None or not aligner.held_back:
+        if aligner is None or aligner.history is None or not aligner.held_back:
             return np.empty((len(self.ch_names), 0))
-        return self._through(np.repeat(aligner.kept[:, -1:], aligner.reach, axis=1))
+        return self._through(np.repeat(aligner.history[:, -1:], aligner.reach, axis=1))
 
     def _through(self, data: np.ndarray) -> np.ndarray:
         for stage in self._stages:

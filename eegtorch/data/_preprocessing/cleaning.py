@@ -155,19 +155,19 @@ def _bad_segments(
     data: np.ndarray, sfreq: float, edges: Sequence[Sequence[int]], how: Cleaning
 ) -> tuple[list[Event], float | None, float]:
     """Their annotations, the threshold and the median amplitude. ``edges`` are by stretch."""
-    spans = [span for own in edges for span in pairwise(own)]
+    spans = [span for part_edges in edges for span in pairwise(part_edges)]
     segments = [data[:, a:b] for a, b in spans]
     amplitudes, reject = amplitudes_of(segments), how.steps.reject
     threshold = automatic_threshold(segments) if isinstance(reject, str) else reject
-    found = {BAD_AMPLITUDE: amplitudes > (threshold or np.inf)}
+    bad_by_reason = {BAD_AMPLITUDE: amplitudes > (threshold or np.inf)}
     if how.muscle and sfreq >= LOWEST_RATE_FOR_MUSCLE:
-        parts = [data[:, own[0] : own[-1]] for own in edges]
-        found[BAD_MUSCLE] = muscle_bursts(
-            parts, [[k - own[0] for k in own] for own in edges], sfreq
+        parts = [data[:, part_edges[0] : part_edges[-1]] for part_edges in edges]
+        bad_by_reason[BAD_MUSCLE] = muscle_bursts(
+            parts, [[k - part_edges[0] for k in part_edges] for part_edges in edges], sfreq
         )
-        found[BAD_AMPLITUDE] &= ~found[BAD_MUSCLE]
+        bad_by_reason[BAD_AMPLITUDE] &= ~bad_by_reason[BAD_MUSCLE]
     events = []
-    for name, chosen in found.items():
+    for name, chosen in bad_by_reason.items():
         is_bad = np.zeros(data.shape[1], bool)
         for k in np.flatnonzero(chosen):
             is_bad[slice(*spans[k])] = True

@@ -38,8 +38,8 @@ def _flat_runs(rows: Sequence[np.ndarray], shortest: int) -> np.ndarray:
         still &= row[1:] == row[:-1]
         if np.count_nonzero(still) < shortest - 1:
             return np.empty((0, 2), int)
-    found = runs(still) + np.array([0, 1])
-    return found[found[:, 1] - found[:, 0] >= shortest]
+    spans = runs(still) + np.array([0, 1])
+    return spans[spans[:, 1] - spans[:, 0] >= shortest]
 
 
 def dead_channels(parts: Sequence[np.ndarray]) -> list[int]:

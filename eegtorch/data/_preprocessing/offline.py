@@ -125,10 +125,13 @@ class Preprocessor:
         regions = self._all_settings._output_names if self._all_settings.source else ()
         self.widest = max(len(self.ch_names), len(regions))
         check_size(name, self.widest, max(n_times, 1), self.sfreq)
-        known = self._known_bads()
+        known_bads = self._known_bads()
         # Channels that nothing will use are zeroed, so that they cost no signal and no window.
         is_unused = settings.interpolate or (self._all_settings.source and not settings.causal)
-        self._bads, self._marked = known if is_unused else [], [] if settings.interpolate else known
+        self._bads, self._marked = (
+            known_bads if is_unused else [],
+            [] if settings.interpolate else known_bads,
+        )
         rows = self.rows = self._map.rows
         self.needed = [row for k, row in enumerate(rows) if k not in self._bads] or rows
         self.interpolated, self.decomposed = list[str](), list[str]()
@@ -283,8 +286,8 @@ class Preprocessor:
 
     def _left_out(self) -> list[str]:
         """After a run, the channels that hold no signal of their own."""
-        found = find_channels([*self._unsound, *self.interpolated], self.ch_names)
-        return [self.ch_names[k] for k in found if k is not None]
+        indices = find_channels([*self._unsound, *self.interpolated], self.ch_names)
+        return [self.ch_names[k] for k in indices if k is not None]
 
     def scatter(self, parts: Sequence[np.ndarray]) -> Scatter:
         """Of what ``run`` gave."""
@@ -305,8 +308,8 @@ class Preprocessor:
         left_out = self._left_out()
         sound = [name for name in self.ch_names if name not in left_out]
         if scatter is not None:
-            found = zip(sound, find_channels(sound, scatter.electrodes), strict=True)
-            sound = [name for name, k in found if k is not None]
+            matches = zip(sound, find_channels(sound, scatter.electrodes), strict=True)
+            sound = [name for name, k in matches if k is not None]
         locations, subject = self.recording.locations, entry and entry.subject
         try:
             return projection(settings, self.ch_names, locations, sound, scatter, subject)
@@ -316,11 +319,11 @@ class Preprocessor:
     def result(self, data: np.ndarray, regions: Projection | None = None) -> Recording:
         """The recording with these preprocessed samples, or with their ``regions``."""
         if regions is not None:
-            own = self.result(regions.apply(data))
-            return replace(own, ch_names=regions.names, bads=(), locations={})
+            processed = self.result(regions.apply(data))
+            return replace(processed, ch_names=regions.names, bads=(), locations={})
         bads = () if self.settings.interpolate else self.recording.bads
-        own = replace(self.recording, data=data, sfreq=self.sfreq, ch_names=self.ch_names)
-        return replace(own, eog=None, bads=bads, peripheral={})
+        processed = replace(self.recording, data=data, sfreq=self.sfreq, ch_names=self.ch_names)
+        return replace(processed, eog=None, bads=bads, peripheral={})
 
 
 def preprocess(recording: Recording, settings: Preprocessing) -> Recording:

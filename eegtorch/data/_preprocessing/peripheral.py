@@ -50,9 +50,9 @@ def peripheral_signals(
     for name, samples in zip(names, data, strict=True):
         if (lost := ~np.isfinite(samples)).any():
             LOG.warning("%s lacks %.2g%% of %s.", recording.name, 100 * lost.mean(), name)
-            known = np.flatnonzero(~lost)
+            intact = np.flatnonzero(~lost)
             samples[lost] = (
-                np.interp(np.flatnonzero(lost), known, samples[known]) if len(known) else 0
+                np.interp(np.flatnonzero(lost), intact, samples[intact]) if len(intact) else 0
             )
     data = zero_phase(data - data[:, :1], sfreq, Preprocessing(notch=settings.notch))
     if rows:

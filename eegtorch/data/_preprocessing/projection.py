@@ -61,8 +61,8 @@ def pooled(parts: Sequence[Scatter]) -> Scatter:
     """Of the electrodes that are sound in all."""
     names = parts[0].electrodes
     for part in parts[1:]:
-        found = find_channels(names, part.electrodes)
-        names = [name for name, k in zip(names, found, strict=True) if k is not None]
+        indices = find_channels(names, part.electrodes)
+        names = [name for name, k in zip(names, indices, strict=True) if k is not None]
     _, products, drifts, seconds = zip(*(part.of(names) for part in parts), strict=True)
     return Scatter(names, np.sum(products, 0), np.sum(drifts, 0), sum(seconds))
 
@@ -87,14 +87,14 @@ def scatter_of(
     rows, second = [k for k, name in enumerate(ch_names) if name not in unsound], math.ceil(sfreq)
     pieces, means = [], []
     for part in parts:
-        own = [part[:, k : k + second] for k in range(0, part.shape[1], second)]
-        pieces += own
-        means += [part.mean(1, dtype=float)[rows, None]] * len(own)
-    kept = np.ones(len(pieces), bool)
+        part_pieces = [part[:, k : k + second] for k in range(0, part.shape[1], second)]
+        pieces += part_pieces
+        means += [part.mean(1, dtype=float)[rows, None]] * len(part_pieces)
+    is_used = np.ones(len(pieces), bool)
     if reject and (within := _within_threshold(pieces, reject)).any():
-        kept = within
+        is_used = within
     products, drift, samples = np.zeros((len(rows), len(rows))), np.zeros(len(rows)), 0
-    for piece, mean in compress(zip(pieces, means, strict=True), kept):
+    for piece, mean in compress(zip(pieces, means, strict=True), is_used):
         x = piece[rows] - mean
         products += x @ x.T
         drift += x.sum(1) ** 2 / x.shape[1]
@@ -169,12 +169,12 @@ def projection(
     if names != list(settings._output_names):
         raise InputError(f"The regions of {subject} are not those of the other subjects.")
     if settings.source == "eloreta":
-        own = _eloreta(field, count, settings.source_reg)
+        filters = _eloreta(field, count, settings.source_reg)
     else:
         assert scatter is not None
-        own = _lcmv(field, scatter.of(field.electrodes), count, settings.source_reg)
+        filters = _lcmv(field, scatter.of(field.electrodes), count, settings.source_reg)
     weights = np.zeros((len(names), len(ch_names)))
-    weights[:, [ch_names.index(name) for name in field.electrodes]] = own
+    weights[:, [ch_names.index(name) for name in field.electrodes]] = filters
     return Projection(names, weights)
 
 

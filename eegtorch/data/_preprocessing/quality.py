@@ -77,22 +77,22 @@ def _bridged(data: np.ndarray) -> np.ndarray:
 def _mains(parts: Sequence[np.ndarray], sfreq: float) -> tuple[float, float] | None:
     length = max(round(_SHORTEST_SECONDS * sfreq), 16)
     power = (abs(segment_spectra(parts, length, _MOST_SEGMENTS)) ** 2).mean(-1)
-    hz, found = np.fft.rfftfreq(length, 1 / sfreq), []
+    hz, peaks = np.fft.rfftfreq(length, 1 / sfreq), []
     for line in (line for line in _MAINS_HZ if line + 3 < sfreq / 2):
         apart = abs(hz - line)
         beside = power[(apart > 2.5) & (apart < 6)].mean(0) + 1e-12 * power.max()
         ratio = np.median(power[apart.argmin()] / beside)
         if ratio >= 10 ** (_MAINS_DB / 10):
-            found.append((line, float(10 * np.log10(ratio))))
-    return max(found, key=lambda peak: peak[1], default=None)
+            peaks.append((line, float(10 * np.log10(ratio))))
+    return max(peaks, key=lambda peak: peak[1], default=None)
 
 
 def signal_quality(
     recording: Recording, channels: Sequence[str], stretches: Sequence[tuple[int, int]]
 ) -> Quality:
     """Of those of the ``channels`` that the recording has, within its good ``stretches``."""
-    found = zip(channels, find_channels(channels, recording.ch_names), strict=True)
-    rows, sfreq = {name: k for name, k in found if k is not None}, recording.sfreq
+    matches = zip(channels, find_channels(channels, recording.ch_names), strict=True)
+    rows, sfreq = {name: k for name, k in matches if k is not None}, recording.sfreq
     marked = [name for name, k in rows.items() if recording.ch_names[k] in recording.bads]
     names = [name for name in rows if name not in marked]
     if not names or not stretches:

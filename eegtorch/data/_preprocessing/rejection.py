@@ -38,12 +38,12 @@ def automatic_threshold(windows: Sequence[np.ndarray]) -> float:
 
 def within_own_threshold(windows: np.ndarray, usable: np.ndarray, name: str) -> np.ndarray:
     """``reject="auto"``: which of a recording's windows are kept, among the ``usable`` ones."""
-    kept, candidates = usable.copy(), [windows[k] for k in np.flatnonzero(usable)]
+    is_within, candidates = usable.copy(), [windows[k] for k in np.flatnonzero(usable)]
     if candidates:
         threshold = automatic_threshold(candidates)
-        kept[usable] = amplitudes_of(candidates) <= threshold
+        is_within[usable] = amplitudes_of(candidates) <= threshold
         LOG.debug("%s: preprocess.reject=auto finds %.3g V.", name, threshold)
-    return kept
+    return is_within
 
 
 def threshold_advice(dropped: Mapping[str, int], settings: Preprocessing) -> str:

@@ -37,10 +37,10 @@ def muscle_bursts(
     low, high = MUSCLE_HZ
     band = Preprocessing(fmin=low, fmax=high if high < sfreq / 2 else None)
     fast, whole = [], []
-    for part, own in zip(parts, edges, strict=True):
+    for part, part_edges in zip(parts, edges, strict=True):
         passed = zero_phase(part, sfreq, band)
-        fast += [passed[:, a:b].var(1) for a, b in pairwise(own)]
-        whole += [part[:, a:b].var(1) for a, b in pairwise(own)]
+        fast += [passed[:, a:b].var(1) for a, b in pairwise(part_edges)]
+        whole += [part[:, a:b].var(1) for a, b in pairwise(part_edges)]
     # After a low-pass, ten times next to nothing is still nothing.
     limit = np.maximum(_BURST_RATIO * np.median(fast, 0), _BURST_FRACTION * np.median(whole, 0))
     return (np.array(fast) > limit)[:, limit > 0].any(1)

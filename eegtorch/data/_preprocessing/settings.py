@@ -308,8 +308,8 @@ class Preprocessing:
     def _with_reference(self, channels: Sequence[str]) -> list[str]:
         """What a raw signal must hold to give these: they, and then any reference electrodes."""
         named = self._reference_electrodes
-        found = zip(named, find_channels(named, channels), strict=True)
-        return [*channels, *(name for name, k in found if k is None)]
+        matches = zip(named, find_channels(named, channels), strict=True)
+        return [*channels, *(name for name, k in matches if k is None)]
 
     @property
     def _place_names(self) -> tuple[str, ...]:

@@ -32,10 +32,10 @@ def stated_delays(
                 "channels; give one for each, or name them as in {C3:0.001,C4:0.002}."
             )
         return np.array(skew, float)
-    delays, found = list(skew.values()), find_channels(present, list(skew))
-    if all(k is None for k in found):
+    delays, indices = list(skew.values()), find_channels(present, list(skew))
+    if all(k is None for k in indices):
         raise InputError(f"preprocess.skew names none of the channels of {source}.")
-    return np.array([0.0 if k is None else delays[k] for k in found])
+    return np.array([0.0 if k is None else delays[k] for k in indices])
 
 
 def reach_of(delays: np.ndarray) -> int:
@@ -54,7 +54,9 @@ def delay_taps(delays: np.ndarray, reach: int) -> np.ndarray:
 def delayed(padded: np.ndarray, delays: np.ndarray, reach: int) -> np.ndarray:
     """Each channel later by its delay in samples. ``reach`` samples at each end are used up."""
     taps = delay_taps(delays, reach)
-    return np.stack([np.convolve(x, own, "valid") for x, own in zip(padded, taps, strict=True)])
+    return np.stack(
+        [np.convolve(x, kernel, "valid") for x, kernel in zip(padded, taps, strict=True)]
+    )
 
 
 def without_skew(data: np.ndarray, delays: np.ndarray) -> np.ndarray:

@@ -97,13 +97,13 @@ class ChannelMap:
         self._wanted = settings._with_reference(self.names)
         if not settings.fill_missing:
             self._check_reference(present)
-        found = find_channels(self._wanted, present)
+        indices = find_channels(self._wanted, present)
         if self._is_lettered and all(map(is_electrode, self._wanted)):
-            self._check_sites([k for k in found if k is not None], present)
-        self._missing = [name for name, k in zip(self._wanted, found, strict=True) if k is None]
+            self._check_sites([k for k in indices if k is not None], present)
+        self._missing = [name for name, k in zip(self._wanted, indices, strict=True) if k is None]
         if self._missing and settings.fill_missing:
             placed = np.flatnonzero(np.isfinite(positions(present)[:, 0])).tolist()
-            self.rows = sorted({*placed, *(k for k in found if k is not None)})
+            self.rows = sorted({*placed, *(k for k in indices if k is not None)})
         else:
             self.rows = channel_indices(self._wanted, present, source)
         self.sources = [present[k] for k in self.rows]
@@ -122,8 +122,8 @@ class ChannelMap:
             )
 
     def _check_reference(self, present: Sequence[str]) -> None:
-        found = zip(self._electrodes, find_channels(self._electrodes, present), strict=True)
-        if absent := [name for name, k in found if k is None]:
+        matches = zip(self._electrodes, find_channels(self._electrodes, present), strict=True)
+        if absent := [name for name, k in matches if k is None]:
             raise InputError(
                 f"preprocess.reference names {listed(absent)}, but the EEG channels of "
                 f"{self._source} are {listed(present)}. Choose among those, or give the electrode "
@@ -150,10 +150,12 @@ class ChannelMap:
     def points(self, names: Sequence[str]) -> np.ndarray:
         """Standard positions, or the file's own if they cover channels that have none."""
         standard = positions(names) * (np.nan if self._is_lettered else 1)
-        own = self._locations
-        if np.isfinite(standard).all() or len(own) < 4 or not set(names) <= set(own):
+        digitised = self._locations
+        if np.isfinite(standard).all() or len(digitised) < 4 or not set(names) <= set(digitised):
             return standard
-        directions = dict(zip(own, _on_sphere(np.array(list(own.values()))), strict=True))
+        directions = dict(
+            zip(digitised, _on_sphere(np.array(list(digitised.values()))), strict=True)
+        )
         return np.array([directions[name] for name in names])
 
     def placed(self, names: Sequence[str], purpose: str) -> np.ndarray:
@@ -200,9 +202,9 @@ class ChannelMap:
                 f"{self._source}; choose another preprocess.reference, or replace it with "
                 "preprocess.interpolate=true."
             )
-        unused, found = [*marked, *dead], find_channels(self._wanted, self.sources)
-        self._targets = [j for j, k in enumerate(found) if k is None or k in bads]
-        self._order = [k or 0 for k in found]
+        unused, indices = [*marked, *dead], find_channels(self._wanted, self.sources)
+        self._targets = [j for j, k in enumerate(indices) if k is None or k in bads]
+        self._order = [k or 0 for k in indices]
         self._set_reference(unused)
         if not self._targets:
             return

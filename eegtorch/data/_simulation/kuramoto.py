@@ -29,8 +29,8 @@ def _natural_speeds(
     full, and uncoupled oscillators with nearly the same frequency look locked.
     """
     hold = round(_REDRAW_SECONDS * sfreq)
-    own, common = rng.uniform(-_DETUNING, _DETUNING, (2, times // hold + 1, len(group)))
-    detuning = (1 - _COMMON_DETUNING) * own + _COMMON_DETUNING * common[:, group]
+    individual, common = rng.uniform(-_DETUNING, _DETUNING, (2, times // hold + 1, len(group)))
+    detuning = (1 - _COMMON_DETUNING) * individual + _COMMON_DETUNING * common[:, group]
     return 2 * np.pi * frequency * (1 + detuning.repeat(hold, 0)[:times])
 
 

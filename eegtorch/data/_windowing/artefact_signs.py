@@ -84,17 +84,17 @@ def _signs(
 def artefact_signs(recording: Recording, onsets: Sequence[float], pipeline: Pipeline) -> Signs:
     """``(windows, values)`` for each sign that the recording has. A channel it lacks gives NaN."""
     names, sfreq = pipeline.preprocessing.channels or recording.ch_names, recording.sfreq
-    data, eog, found = recording.data, recording.eog, find_channels(names, recording.ch_names)
+    data, eog, indices = recording.data, recording.eog, find_channels(names, recording.ch_names)
     length = int(np.clip(round(pipeline.windowing.duration * sfreq), 1, data.shape[1]))
     starts = np.round(np.multiply(onsets, sfreq)).astype(int).clip(0, data.shape[1] - length)
     if eog is not None and (not len(eog) or eog.shape[1] != data.shape[1]):
         eog = None
-    rows, frontal, parts = [k or 0 for k in found], frontal_channels(names), []
+    rows, frontal, parts = [k or 0 for k in indices], frontal_channels(names), []
     size = max(1, _VALUES_AT_A_TIME // (len(rows) * length))
     for first in range(0, len(starts), size):
         spans = [slice(start, start + length) for start in starts[first : first + size]]
         x = np.stack([data[rows, span] for span in spans], dtype=float)
-        x[:, [k is None for k in found]] = np.nan
+        x[:, [k is None for k in indices]] = np.nan
         eyes = None if eog is None else np.stack([eog[:, span] for span in spans], dtype=float)
         with np.errstate(invalid="ignore", over="ignore"):
             parts.append(_signs(x, eyes, frontal, sfreq, pipeline))

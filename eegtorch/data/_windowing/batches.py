@@ -54,9 +54,16 @@ class ExactBatches(Batches):
     """All but the last have the size asked for. Training leaves out a last one of a single row."""
 
     def _batches(self, rows: np.ndarray) -> list[np.ndarray]:
-        own = rows[self._share(len(rows))]
-        lone = self.shuffle and self.size > 1 and len(own) > 1 and len(own) % self.size == 1
-        return [own[k : k + self.size] for k in range(0, len(own) - lone, self.size)]
+        process_rows = rows[self._share(len(rows))]
+        lone = (
+            self.shuffle
+            and self.size > 1
+            and len(process_rows) > 1
+            and len(process_rows) % self.size == 1
+        )
+        return [
+            process_rows[k : k + self.size] for k in range(0, len(process_rows) - lone, self.size)
+        ]
 
 
 class SubjectBatches(Batches):
@@ -72,10 +79,10 @@ class SubjectBatches(Batches):
     def _batches(self, rows: np.ndarray) -> list[np.ndarray]:
         groups, batches = self.groups[rows], []
         for group in dict.fromkeys(groups.tolist()):
-            own = rows[groups == group]
+            group_rows = rows[groups == group]
             # Every nth row, so that a batch spans all the subject's recordings.
-            number = max(1, len(own) // self.size)
-            batches += [own[k::number] for k in range(number)]
+            number = max(1, len(group_rows) // self.size)
+            batches += [group_rows[k::number] for k in range(number)]
         if self.shuffle:
             order = np.random.default_rng([self.seed, self.epoch, 1]).permutation(len(batches))
             batches = [batches[k] for k in order]

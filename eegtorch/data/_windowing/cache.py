@@ -82,8 +82,8 @@ class WindowCache:
         """The content's digest, which is remembered for as long as the file stays untouched."""
         state = stamp(path)
         memo = self.folder / f"{digest_of([path.resolve(), state])}.sha256"
-        if memo.is_file() and len(known := memo.read_text("latin-1")) == 64:
-            return known
+        if memo.is_file() and len(remembered := memo.read_text("latin-1")) == 64:
+            return remembered
         digest = file_digest(path)
         if time.time_ns() - state[-1] > _SETTLED_NS:
             with self._writing(), whole(memo) as part:
@@ -93,13 +93,13 @@ class WindowCache:
     def _key(self, entry: Entry, pipeline: Pipeline) -> str:
         if self.is_temporary:
             return uuid.uuid4().hex
-        steps, own = pipeline.preprocessing, self._entry_key(entry, pipeline)
+        steps, entry_key = pipeline.preprocessing, self._entry_key(entry, pipeline)
         if not steps.source:
-            return own
+            return entry_key
         head = map(self._file_digest, files_of_head(steps.forward, steps.regions, entry.subject))
         if (peers := entry._peers) and not peers.digest:
             peers.digest = digest_of([self._entry_key(other, pipeline) for other in peers.entries])
-        return digest_of([own, list(head), peers and peers.digest])
+        return digest_of([entry_key, list(head), peers and peers.digest])
 
     def _entry_key(self, entry: Entry, pipeline: Pipeline) -> str:
         source = entry.source

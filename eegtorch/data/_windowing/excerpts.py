@@ -119,7 +119,11 @@ def read_in_parts(entry: Entry, pipeline: Pipeline) -> Iterator[Uncut]:
             part = Preprocessor(source.read(begin + periods * down, stop), steps)
             size = part.recording.data.shape[1]
             flaws = find_flaws(part.recording, part.needed, 0, size)
-            own = Plan(starts - periods * up, plan.cues[rows], plan.length, ratio, 0, size, flaws)
-            yield replace(uncut(entry, own, part, for_module=True), shift=origin + periods * up)
+            part_plan = Plan(
+                starts - periods * up, plan.cues[rows], plan.length, ratio, 0, size, flaws
+            )
+            yield replace(
+                uncut(entry, part_plan, part, for_module=True), shift=origin + periods * up
+            )
     lost = plan._replace(starts=plan.starts[~fits], cues=plan.cues[~fits])
     yield Uncut(header.name, lost, steps, sfreq, names, Stretches([]), [], {})

@@ -35,11 +35,11 @@ def _channels(layouts: list[Layout], preferred: tuple[str, ...], fill: bool) -> 
             "list those as preprocess.channels."
         )
     keys = [{name_key(name) for name in layout.ch_names} for layout in layouts]
-    counts = Counter(key for own in keys for key in own)
+    counts = Counter(key for layout_keys in keys for key in layout_keys)
     names = list(preferred or layouts[0].ch_names)
     for layout in () if preferred else layouts:
-        found = find_channels(layout.ch_names, names)
-        names += [name for name, k in zip(layout.ch_names, found, strict=True) if k is None]
+        indices = find_channels(layout.ch_names, names)
+        names += [name for name, k in zip(layout.ch_names, indices, strict=True) if k is None]
     needed = len(layouts) / 2 if fill else len(layouts)
     shared = [name for name in names if counts[name_key(name)] >= needed]
     if len(shared) == len(names):

@@ -33,7 +33,7 @@ class Peers:
         self._scatters: dict[str, list[tuple[frozenset[str], Scatter]]] = {}
 
     def _read(self, settings: Preprocessing) -> list[tuple[frozenset[str], Scatter]]:
-        found = []
+        scatters = []
         for entry in self.entries:
             # What is wrong with an entry is said when its own turn comes.
             with collected(), running({}, quiet=True), suppress(InputError):
@@ -45,10 +45,10 @@ class Peers:
                     (a, b) for a, b in good_stretches(flaws, first, last) if b - a >= shortest
                 ]
                 if stretches:
-                    found.append((_cap(steps), steps.scatter(steps.run(stretches))))
-        return found
+                    scatters.append((_cap(steps), steps.scatter(steps.run(stretches))))
+        return scatters
 
-    def scatter(self, settings: Preprocessing, own: Preprocessor) -> Scatter | None:
+    def scatter(self, settings: Preprocessing, steps: Preprocessor) -> Scatter | None:
         """Of all their good signal, whatever its label. None if the entry has to go alone."""
         if (key := repr(settings)) not in self._scatters:
             self._scatters[key] = self._read(settings)
@@ -57,7 +57,7 @@ class Peers:
             warn_once(
                 "A subject's recordings are from unlike caps, so each cap has its own filter."
             )
-            parts = [part for cap, part in zip(caps, parts, strict=True) if cap == _cap(own)]
+            parts = [part for cap, part in zip(caps, parts, strict=True) if cap == _cap(steps)]
         return pooled(parts) if parts else None
 
 
@@ -69,7 +69,9 @@ def sharing_filters(
     groups = defaultdict(list)
     for owner, entry in zip(owners, entries, strict=True):
         groups[owner].append(replace(entry, _peers=None))
-    peers = {owner: Peers(own) if len(own) > 1 else None for owner, own in groups.items()}
+    peers = {
+        owner: Peers(entries) if len(entries) > 1 else None for owner, entries in groups.items()
+    }
     return tuple(replace(e, _peers=peers[owner]) for owner, e in zip(owners, entries, strict=True))
 
 

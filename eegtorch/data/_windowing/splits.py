@@ -73,11 +73,11 @@ def _subject_folds(
 def _run_folds(table: pd.DataFrame) -> list[Fold]:
     folds = []
     for subject in sorted(table["subject"].unique(), key=natural_key):
-        own = table["subject"] == subject
-        runs = table.loc[own, "file"].unique()
+        is_subject = table["subject"] == subject
+        runs = table.loc[is_subject, "file"].unique()
         if len(runs) < 2:
             raise InputError(f"{subject} has one run, but within_subject needs two or more.")
-        folds += [_fold(own & (table["file"] == run), own) for run in runs]
+        folds += [_fold(is_subject & (table["file"] == run), is_subject) for run in runs]
     return folds
 
 

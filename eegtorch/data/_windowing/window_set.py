@@ -126,14 +126,14 @@ def _labelled_once(
     for k, label in enumerate(labels):
         if label is not None:
             alike.setdefault(onsets[k], []).append(k)
-    kept, lost = [], Counter({_UNLABELLED: labels.count(None)})
+    labelled, lost = [], Counter({_UNLABELLED: labels.count(None)})
     for rows in alike.values():
         if len({labels[k] for k in rows}) > 1:
             lost[_TWO_CLASSES] += len(rows)
         else:
-            kept.append(rows[0])
+            labelled.append(rows[0])
             lost[_REPEATED] += len(rows) - 1
-    return kept, lost
+    return labelled, lost
 
 
 def _cue_events(files: Sequence[WindowFile]) -> dict[str, list[str]]:
@@ -220,17 +220,17 @@ def load_with_signs(
     files, rows, places, signs, first = [], [], [], [], 0
     dropped: Counter[str] = Counter()
     for index, entry in enumerate(sharing_beamformers(corpus.entries, pipeline.preprocessing)):
-        file, own = store.windows(entry, pipeline, with_signs)
+        file, file_signs = store.windows(entry, pipeline, with_signs)
         files.append(file)
         middles = np.add(file.onsets, pipeline.windowing.duration / 2)
         labels = list(map(entry._label_at, middles, file.cues))
-        kept, lost = _labelled_once(file.onsets, labels)
+        labelled, lost = _labelled_once(file.onsets, labels)
         dropped += Counter(file.dropped) + lost
-        places += [first + k for k in kept]
-        if kept:
-            signs.append({key: values[kept] for key, values in own.items()})
+        places += [first + k for k in labelled]
+        if labelled:
+            signs.append({key: values[labelled] for key, values in file_signs.items()})
         first += len(labels)
-        rows += [(index, entry.name, entry.subject, file.onsets[k], labels[k]) for k in kept]
+        rows += [(index, entry.name, entry.subject, file.onsets[k], labels[k]) for k in labelled]
         if on_entry:
             on_entry()
     if not store.trim():
@@ -250,7 +250,7 @@ def load_with_signs(
         table["label"] = table["label"].astype(float)
     stored = StoredWindows(files, places)
     shared = sorted(set(signs[0]).intersection(*signs))
-    joined = {key: np.concatenate([own[key] for own in signs]) for key in shared}
+    joined = {key: np.concatenate([file_signs[key] for file_signs in signs]) for key in shared}
     windows = WindowSet(
         table, pipeline, dict(dropped), stored, store, corpus.classes, copies, _cue_events(files)
     )

@@ -144,11 +144,11 @@ class Pipeline:
             With the default of each other setting that is absent.
         """
         for part, kind in (("preprocessing", Preprocessing), ("windowing", Windowing)):
-            known = [option.name for option in fields(kind)]
-            if unknown := sorted(set(settings[part]) - set(known)):
+            valid_keys = [option.name for option in fields(kind)]
+            if unknown := sorted(set(settings[part]) - set(valid_keys)):
                 raise InputError(
                     f"Unknown {part} setting {unknown[0]!r}; this version of eegtorch has "
-                    f"{', '.join(known)}."
+                    f"{', '.join(valid_keys)}."
                 )
         steps = migrated("preprocessing", settings["preprocessing"])
         return cls(Preprocessing(**steps), Windowing(**settings["windowing"]))
@@ -441,22 +441,25 @@ class Uncut:
         plan, starts, length = self.plan, self.plan.starts, self.plan.length
         room = len(starts) if self.origins else 0
         data = np.empty((room, len(self.ch_names), length), np.float32)
-        fits, kept = np.zeros((2, len(starts)), bool)
+        fits, is_kept = np.zeros((2, len(starts)), bool)
         for origin, part in zip(self.origins, self._preprocessed(device, dtype), strict=True):
             for k in np.flatnonzero(plan.within(origin, part.shape[1])).tolist():
                 window = keep_flat(part[:, starts[k] - origin :][:, :length], self.flat.get(k, ()))
-                data[k], kept[k] = finish_windows(window, self.settings, self.sfreq)
+                data[k], is_kept[k] = finish_windows(window, self.settings, self.sfreq)
                 fits[k] = True
         if self.settings.reject == "auto":
-            kept = within_own_threshold(data, fits, self.name)
-        dropped = plan.why_lost(~fits) + Counter({TOO_LARGE: int((fits & ~kept).sum())})
+            is_kept = within_own_threshold(data, fits, self.name)
+        dropped = plan.why_lost(~fits) + Counter({TOO_LARGE: int((fits & ~is_kept).sum())})
         if dropped:
             # A last cue too near the end is ordinary, and the totals mention it.
             level = logging.DEBUG if set(dropped) == {PAST_THE_END} else logging.INFO
             reasons = by_reason(dropped)
             LOG.log(level, "%s: of %d windows, dropped %s.", self.name, len(starts), reasons)
-        data, cues = data if kept[:room].all() else data[kept], tuple(plan.cues[kept].tolist())
-        onsets = (starts[kept] + self.shift) / self.sfreq
+        data, cues = (
+            data if is_kept[:room].all() else data[is_kept],
+            tuple(plan.cues[is_kept].tolist()),
+        )
+        onsets = (starts[is_kept] + self.shift) / self.sfreq
         if self.regions is None:
             return Windows(data, onsets, cues, self.sfreq, self.ch_names, {**dropped})
         return Windows(

@@ -131,8 +131,8 @@ def over_windows(z: Tensor, measure: str, pairs: Pairs, bounds: Bounds) -> tuple
         planes = part.movedim(-1, 0).contiguous()
         powers, pieces = prefix_sums(planes.square().sum(0)), []
         for some in index.split(at_once):
-            found = bounds(part.detach(), some, slice(k * items, (k + 1) * items))
-            ends = [end.expand(part.shape[0], len(some), -1) for end in found]
+            window_ends = bounds(part.detach(), some, slice(k * items, (k + 1) * items))
+            ends = [end.expand(part.shape[0], len(some), -1) for end in window_ends]
             value = _values(planes, powers, some, ends, measure, level)
             pieces.append((value.to(rows.dtype), (ends[1] - ends[0]).int()))
         values.append(torch.cat([value for value, _ in pieces], 1))

@@ -50,10 +50,10 @@ def _periods(x: np.ndarray) -> np.ndarray:
     modes, _ = emd.get_imfs_and_residue()
     if not len(modes):
         return np.full(times, times)
-    z, kept = hilbert(modes), slice(len(before), len(before) + times)
-    speed = abs(np.gradient(np.unwrap(np.angle(z)), axis=-1))[:, kept]
+    z, unpadded = hilbert(modes), slice(len(before), len(before) + times)
+    speed = abs(np.gradient(np.unwrap(np.angle(z)), axis=-1))[:, unpadded]
     periods = 2 * np.pi / speed.clip(2 * np.pi / times, 2 * np.pi / _SHORTEST)
-    energy = abs(z[:, kept]) ** 2 + np.finfo(float).tiny
+    energy = abs(z[:, unpadded]) ** 2 + np.finfo(float).tiny
     return np.average(periods, axis=0, weights=energy)
 
 
@@ -149,9 +149,11 @@ def sstd(
     if max_window is not None:
         check_samples("max_window", max_window, _SHORTEST)
     used = pair_indices(pairs, channels, real.device).unique()
-    own = torch.zeros_like(real[..., ::hop])
-    own[:, used] = sstd_widths(real[:, used])[..., ::hop]
-    widths = own.nan_to_num(0).round().long().clamp(_SHORTEST, min(max_window or times, times))
+    estimates = torch.zeros_like(real[..., ::hop])
+    estimates[:, used] = sstd_widths(real[:, used])[..., ::hop]
+    widths = (
+        estimates.nan_to_num(0).round().long().clamp(_SHORTEST, min(max_window or times, times))
+    )
 
     def bounds(_: Tensor, some: Tensor, items: slice) -> tuple[Tensor, Tensor]:
         width = widths[items][:, some].amax(2)

@@ -40,10 +40,10 @@ def as_edges(weights: Tensor) -> Tensor:
 def each_graph(function: Callable[[Tensor], Tensor], edges: Tensor, shape: Sequence[int]) -> Tensor:
     """``function`` gives ``shape`` for one matrix."""
     graphs = edges.reshape(-1, *edges.shape[-2:])
-    found = edges.new_empty(len(graphs), *shape)
+    results = edges.new_empty(len(graphs), *shape)
     for k, graph in enumerate(graphs):
-        found[k] = function(graph)
-    return found.reshape((*edges.shape[:-2], *shape))
+        results[k] = function(graph)
+    return results.reshape((*edges.shape[:-2], *shape))
 
 
 def is_undirected(edges: Tensor) -> Tensor:
@@ -278,8 +278,8 @@ def path_length(weights: Tensor) -> Tensor:
 
 def _betweenness(edges: Tensor) -> Tensor:
     """Of one graph. A node lies on the shortest paths to it times those from it."""
-    own = identity(edges, torch.bool)
-    distance = _distances(edges).masked_fill(own, 0)
+    is_diagonal = identity(edges, torch.bool)
+    distance = _distances(edges).masked_fill(is_diagonal, 0)
 
     def on_the_way(further: Tensor) -> Tensor:
         """(source, via, target)."""
@@ -292,7 +292,7 @@ def _betweenness(edges: Tensor) -> Tensor:
         if not (paths := (paths[:, None] @ last_steps)[:, 0]).any():
             break
         counts = counts + paths
-    counts = counts.masked_fill(own, 0)
+    counts = counts.masked_fill(is_diagonal, 0)
     shares = counts[:, :, None] * counts * ratio(torch.ones_like(counts), counts)[:, None]
     return (shares * on_the_way(distance)).sum((0, 2))
 
@@ -326,6 +326,6 @@ def betweenness(weights: Tensor) -> Tensor:
     tensor([0., 2., 0.])
     """
     edges = to_wide_device(as_edges(weights).detach())
-    found = each_graph(lambda one: _betweenness(one.double()), edges, edges.shape[-1:])
+    centrality = each_graph(lambda one: _betweenness(one.double()), edges, edges.shape[-1:])
     broken = edges.isnan().any((-2, -1))[..., None]
-    return back_on(weights.device, found.masked_fill(broken, torch.nan))
+    return back_on(weights.device, centrality.masked_fill(broken, torch.nan))

@@ -53,9 +53,9 @@ def _nulls(edges: Tensor, count: int, seed: int) -> Tensor:
         links = _rewired(linked, undirected, count, rng)
     if undirected:
         links, linked = np.triu(links), np.triu(linked)
-    found = np.zeros(links.shape, weights.dtype)
-    found[links] = rng.permuted(np.tile(weights[linked], (count, 1)), axis=1).ravel()
-    return torch.from_numpy(found + found.mT if undirected else found)
+    shuffled = np.zeros(links.shape, weights.dtype)
+    shuffled[links] = rng.permuted(np.tile(weights[linked], (count, 1)), axis=1).ravel()
+    return torch.from_numpy(shuffled + shuffled.mT if undirected else shuffled)
 
 
 def null_graphs(weights: Tensor, count: int = 20, *, seed: int = 0) -> Tensor:

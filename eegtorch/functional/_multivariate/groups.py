@@ -25,20 +25,20 @@ _NEWTON_STEPS, _NUDGE = 10, 1e-4
 
 def checked_groups(groups: Groups | None, channels: int | None = None) -> list[tuple[int, ...]]:
     given = list(groups.values() if isinstance(groups, Mapping) else groups or ())
-    found = [tuple(group) if hasattr(group, "__len__") else () for group in given]
+    members = [tuple(group) if hasattr(group, "__len__") else () for group in given]
     limit = math.inf if channels is None else channels
 
     def is_valid(group: tuple[int, ...]) -> bool:
         inside = all(isinstance(k, (int, Integral)) and 0 <= k < limit for k in group)
         return inside and 0 < len(group) == len(set(group))
 
-    if len(found) < 2 or not all(is_valid(group) for group in found):
+    if len(members) < 2 or not all(is_valid(group) for group in members):
         below = "" if channels is None else f" below {channels}"
         raise InputError(
             f"groups must be two or more lists of different channel indices{below}, such as "
             f"[[0, 1], [2, 3]], not {groups!r}."
         )
-    return [tuple([int(k) for k in group]) for group in found]
+    return [tuple([int(k) for k in group]) for group in members]
 
 
 def _leading(matrices: Tensor, count: int) -> Tensor:
@@ -59,15 +59,15 @@ def _leading(matrices: Tensor, count: int) -> Tensor:
     return vectors[..., top] + vectors[..., rest] @ tilt
 
 
-def _whitener(own: Tensor, rank: int | None, floor: float) -> Tensor:
+def _whitener(covariance: Tensor, rank: int | None, floor: float) -> Tensor:
     """Weights that mix a group into uncorrelated signals of unit power, as columns."""
-    scale = mean_eigenvalue(own)
+    scale = mean_eigenvalue(covariance)
     scale = scale.masked_fill(scale == 0, 1)
-    own = own / scale + floor * identity(own)
-    if rank is None or rank >= own.shape[-1]:
-        return matrix_power(own, -0.5) * scale.rsqrt()
-    basis = _leading(own, rank)
-    return basis @ matrix_power(basis.mT @ own @ basis, -0.5) * scale.rsqrt()
+    covariance = covariance / scale + floor * identity(covariance)
+    if rank is None or rank >= covariance.shape[-1]:
+        return matrix_power(covariance, -0.5) * scale.rsqrt()
+    basis = _leading(covariance, rank)
+    return basis @ matrix_power(basis.mT @ covariance @ basis, -0.5) * scale.rsqrt()
 
 
 def _pairs_by_size(
@@ -77,7 +77,7 @@ def _pairs_by_size(
 
     The diagonal's cells come first.
     """
-    groups = [k for own in alike for k in own]
+    groups = [k for of_one_size in alike for k in of_one_size]
     count = number = len(groups)
     parts, order = [], [0] * count**2
     for place, k in enumerate(groups):
@@ -110,10 +110,13 @@ def _between(
     count, device = len(indices), products.device
     # Groups of one size are taken together, since 68 regions make 2,278 pairs.
     alike = [
-        [k for k, own in enumerate(indices) if len(own) == size]
-        for size in sorted({len(own) for own in indices})
+        [k for k, group in enumerate(indices) if len(group) == size]
+        for size in sorted({len(group) for group in indices})
     ]
-    members = [constant(tuple([indices[k] for k in own]), torch.int64, device) for own in alike]
+    members = [
+        constant(tuple([indices[k] for k in of_one_size]), torch.int64, device)
+        for of_one_size in alike
+    ]
 
     def blocks(a: int, b: int, places: Tensor) -> Tensor:
         """(..., places, rows, columns), where a place counts through the groups of a and of b."""
@@ -125,10 +128,10 @@ def _between(
     parts, order = _pairs_by_size(alike)
     with full_precision(products):
         weights = []
-        for a, own in enumerate(alike):
-            places = torch.arange(len(own), device=device) * (len(own) + 1)
+        for a, of_one_size in enumerate(alike):
+            places = torch.arange(len(of_one_size), device=device) * (len(of_one_size) + 1)
             weights.append(_whitener(blocks(a, a, places).real, rank, max(level**2, 1e-12)))
-        values = [0 * own.detach()[..., 0, 0] + diagonal for own in weights]
+        values = [0 * whitener.detach()[..., 0, 0] + diagonal for whitener in weights]
         for a, b, chosen in parts:
             places = constant(chosen, torch.int64, device)
             left = weights[a].index_select(-3, places // len(alike[b]))

@@ -73,8 +73,11 @@ def _band_weights(bands: Sequence[Band], hz: Sequence[float], slopes: bool) -> l
                 f"A phase slope needs two frequencies between the edges of {band.fmin:g}-"
                 f"{band.fmax:g} Hz, but there are {sum(inside)}; widen the band."
             )
-        steps = [float(own and below) for own, below in zip(inside, [False, *inside], strict=False)]
-        columns.append(steps if slopes else [own / sum(inside) for own in inside])
+        steps = [
+            float(is_inside and below)
+            for is_inside, below in zip(inside, [False, *inside], strict=False)
+        ]
+        columns.append(steps if slopes else [is_inside / sum(inside) for is_inside in inside])
     return [list(row) for row in zip(*columns, strict=True)]
 
 
@@ -83,11 +86,11 @@ def _in_bands(blocks: Iterator[Tensor], weights: list[list[float]], slopes: bool
     totals: list[Any] = [0] * len(weights[0])
     rows, below = iter(weights), None
     for block in blocks:
-        for own in block.unbind(1):
-            value = (own * below.conj()).imag if slopes and below is not None else own
+        for of_bin in block.unbind(1):
+            value = (of_bin * below.conj()).imag if slopes and below is not None else of_bin
             for k, weight in enumerate(next(rows)):
                 totals[k] = totals[k] + weight * value if weight else totals[k]
-            below = own
+            below = of_bin
     return torch.stack(totals, 1)
 
 

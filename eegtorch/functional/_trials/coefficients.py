@@ -24,8 +24,10 @@ def _kept_slepians(n: int, half_bandwidth: float, count: int, low_bias: bool) ->
     from scipy.signal.windows import dpss
 
     tapers, inside = dpss(n, half_bandwidth, count, sym=False, return_ratios=True)
-    kept = (inside > _CONCENTRATED) | (inside == inside.max()) | (not low_bias)
-    return tuple(map(tuple, tapers[kept].tolist())), tuple(inside[kept].tolist())
+    is_concentrated = (inside > _CONCENTRATED) | (inside == inside.max()) | (not low_bias)
+    return tuple(map(tuple, tapers[is_concentrated].tolist())), tuple(
+        inside[is_concentrated].tolist()
+    )
 
 
 def _traceable_slepians(n: int, half_bandwidth: float, count: int, low_bias: bool) -> Slepians:

@@ -18,10 +18,10 @@ Numbers = float | Sequence[float] | Tensor
 
 def _numbers(name: str, values: Any) -> list[float]:
     values = values.tolist() if hasattr(values, "tolist") else values
-    found = list(values) if isinstance(values, Sequence) else [values]
-    if not found or not all(is_number(value) and value > 0 for value in found):
+    numbers = list(values) if isinstance(values, Sequence) else [values]
+    if not numbers or not all(is_number(value) and value > 0 for value in numbers):
         raise InputError(f"{name} must be one or more numbers above 0, not {values!r}.")
-    return [float(value) for value in found]
+    return [float(value) for value in numbers]
 
 
 def _usual_wavelets(band: Band, seconds: float) -> list[float]:

@@ -128,8 +128,8 @@ class RunningSums:
             planes = dict(zip(self._terms, means, strict=True))
             return function(_OfPairs(planes, live, self._samples))[:, 0, 1]
 
-        found = (
+        by_function = (
             in_chunks(functools.partial(of_pairs, function), live, *means, item_elements=8)
             for function in self._functions
         )
-        return [values.reshape(-1, *self._batch).movedim(0, -1) for values in found]
+        return [values.reshape(-1, *self._batch).movedim(0, -1) for values in by_function]

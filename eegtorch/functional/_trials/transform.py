@@ -69,9 +69,13 @@ class TrialTransform:
         n, sfreq = self.n_times, self.sfreq
         if self.mode == "morlet":
             cycles = wavelet_cycles(self.hz, n / sfreq, self._n_cycles, self._freqs)
-            samples = sum([2 * own / f * sfreq for f, own in zip(self.hz, cycles, strict=True)])
+            samples = sum(
+                [2 * n_cycles / f * sfreq for f, n_cycles in zip(self.hz, cycles, strict=True)]
+            )
             check_memory(_BYTES_OF_WAVELETS * samples, "Wavelets of so many n_cycles", "use fewer")
-            wavelets = [morlet(f, own, sfreq, x) for f, own in zip(self.hz, cycles, strict=True)]
+            wavelets = [
+                morlet(f, n_cycles, sfreq, x) for f, n_cycles in zip(self.hz, cycles, strict=True)
+            ]
             for z in convolved(without_mean(x), wavelets, self.hop):
                 yield z.permute(0, 4, 2, 1, 3)
             return
@@ -92,7 +96,7 @@ class SharedTransform(TrialTransform):
     def __init__(self, x: Tensor, sfreq: float, bands: Bands, most_bytes: int, **how: Any) -> None:
         super().__init__(x, sfreq, bands, **how)
         self._most_bytes = most_bytes
-        self._kept: dict[bool, list[Tensor]] = {}  # by ``every_bin``; copies share it
+        self._cached: dict[bool, list[Tensor]] = {}  # by ``every_bin``; copies share it
         self._trials: Tensor | None = None
 
     def chosen(self, trials: Tensor) -> "SharedTransform":
@@ -112,12 +116,12 @@ class SharedTransform(TrialTransform):
         return 2 * self.x.element_size() * self.x[..., 0].numel() * each
 
     def blocks(self, channels: Tensor | None, every_bin: bool) -> Iterator[Tensor]:
-        if every_bin not in self._kept and self._bytes(every_bin) > self._most_bytes:
+        if every_bin not in self._cached and self._bytes(every_bin) > self._most_bytes:
             x = _selected(self.x.transpose(1, 2)[:, None], self._trials, channels)
             return self._of(x[:, 0].transpose(1, 2), every_bin)
-        if every_bin not in self._kept:
-            self._kept[every_bin] = list(self._of(self.x, every_bin))
-        return (_selected(z, self._trials, channels) for z in self._kept[every_bin])
+        if every_bin not in self._cached:
+            self._cached[every_bin] = list(self._of(self.x, every_bin))
+        return (_selected(z, self._trials, channels) for z in self._cached[every_bin])
 
 
 def _selected(z: Tensor, trials: Tensor | None, channels: Tensor | None) -> Tensor:

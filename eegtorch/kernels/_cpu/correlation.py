@@ -16,9 +16,9 @@ def _inverse_roots(real: Array, inverse: Array) -> None:
 @compiled
 def _row_of_scales(inverse: Array, i: int, scales: Array) -> None:
     """Apart from their use, where the compiler would regroup them and so break the symmetry."""
-    own = inverse[i]
+    row_inverse = inverse[i]
     for j in range(len(scales)):
-        scales[j] = own * inverse[j]
+        scales[j] = row_inverse * inverse[j]
 
 
 @compiled
@@ -66,9 +66,9 @@ def _backward(
         for i in range(channels):
             imags, reals, given = means[window, 0, i], means[window, 1, i], grad[window, i]
             to_imag, to_real = out[window, 0, i], out[window, 1, i]
-            own, own_floor, of_row = inverse[i], floors[i], zero
+            row_inverse, own_floor, of_row = inverse[i], floors[i], zero
             for j in range(channels):
-                scale = own * inverse[j]
+                scale = row_inverse * inverse[j]
                 real, imag = reals[j] * scale, imags[j] * scale
                 of_real, of_imag = given[2 * j], given[2 * j + 1]
                 of_real = zero if i == j else of_real

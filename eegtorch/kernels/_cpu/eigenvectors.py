@@ -83,12 +83,12 @@ def _reflect(a: Array, n: int, k: int, zero: Any, w: Array) -> None:
     for i in range(k + 1, n):
         half = half + _plus_conjugate((zero, zero), get(a, k * n + i), get(w, i))[0] * 0.5
     for i in range(k + 1, n):
-        u, own = get(a, k * n + i), get(w, i)
-        own = u[0] * half - own[0], u[1] * half - own[1]
-        put(w, i, own)
+        u, w_i = get(a, k * n + i), get(w, i)
+        w_i = u[0] * half - w_i[0], u[1] * half - w_i[1]
+        put(w, i, w_i)
         for j in range(k + 1, i + 1):
             entry = _plus_conjugate(get(a, i * n + j), get(w, j), u)
-            put(a, i * n + j, _plus_conjugate(entry, get(a, k * n + j), own))
+            put(a, i * n + j, _plus_conjugate(entry, get(a, k * n + j), w_i))
 
 
 @compiled
@@ -106,15 +106,15 @@ def _ql_step(band: Array, n: int, top: int, moves: Any, z: Array) -> None:
     p, s = old[0] - shift, shift * 0
     c = s + 1
     for i in range(n - 2, top - 1, -1):
-        own = get(band, i)
-        d, e = own[0] - shift, if_above(abs(own[1]), _NEGLIGIBLE, own[1], 0)
+        band_i = get(band, i)
+        d, e = band_i[0] - shift, if_above(abs(band_i[1]), _NEGLIGIBLE, band_i[1], 0)
         g, h, square = c * e, c * p, p * p + e * e
         turns = if_above(moves, 0, square, 0)
         r = if_above(turns, _LEAST_SQUARE, root(square), p)
         after = if_above(moves, 0, s * r, old[1])
         s, c = if_above(turns, _LEAST_SQUARE, e / r, 0), if_above(turns, _LEAST_SQUARE, p / r, 1)
         put(band, i + 1, (if_above(moves, 0, h + s * (c * g + s * d) + shift, old[0]), after))
-        p, old = c * d - s * g, own
+        p, old = c * d - s * g, band_i
         for k in range(i * n * LANES, (i + 1) * n * LANES, LANES):
             upper, lower = load(z, k), load(z, k + n * LANES)
             store(z, k, c * upper - s * lower)
@@ -157,9 +157,9 @@ def _reflect_back(a: Array, n: int, zero: Any, y: Array) -> None:
     for k in range(n - 2, -1, -1):
         rr = ii = ri = ir = zero  # four sums, which do not wait for each other
         for i in range(k + 1, n):
-            u, own = get(a, k * n + i), get(y, i)
-            rr, ii = rr + u[0] * own[0], ii + u[1] * own[1]
-            ri, ir = ri + u[0] * own[1], ir + u[1] * own[0]
+            u, y_i = get(a, k * n + i), get(y, i)
+            rr, ii = rr + u[0] * y_i[0], ii + u[1] * y_i[1]
+            ri, ir = ri + u[0] * y_i[1], ir + u[1] * y_i[0]
         for i in range(k + 1, n):
             put(y, i, _plus(get(y, i), get(a, k * n + i), (zero - rr - ii, ir - ri)))
 

@@ -132,14 +132,14 @@ def padded(
     out: Array,
 ) -> None:
     """Transform complex rows that are padded with zeros, and keep as much as ``out`` holds."""
-    (count, given), kept, x = rows.shape, out.shape[1], blocks[worker, 0]
+    (count, given), n_out, x = rows.shape, out.shape[1], blocks[worker, 0]
     for group in groups_of(worker, workers, count):
         first = first_row(group, count)
         gather(rows, first * given, given, given, x)
         for k in range(0, given * LANES, LANES):
             store(x, k, load(x, k) * scale)
-        result = _planned(x, blocks[worker, 1], given // 2, roots, sign, chirps, kept // 2)[0]
-        scatter(result, kept, out, first * kept, kept)
+        result = _planned(x, blocks[worker, 1], given // 2, roots, sign, chirps, n_out // 2)[0]
+        scatter(result, n_out, out, first * n_out, n_out)
 
 
 @compiled
@@ -193,15 +193,15 @@ def segments(
     out: Array,
 ) -> None:
     """The first bins of half-overlapping real segments; ``out`` is (rows, segments * 2 * bins)."""
-    (count, times), n, kept, width = rows.shape, len(weights), 2 * len(turns), out.shape[1]
+    (count, times), n, n_out, width = rows.shape, len(weights), 2 * len(turns), out.shape[1]
     x, y, half = blocks[worker, 0], blocks[worker, 1], (n + 1) // 2
     centre = len(turns) - 1 if len(chirps) else 0
     for group in groups_of(worker, workers, count):
         first = first_row(group, count)
-        for segment in range(width // kept):
+        for segment in range(width // n_out):
             gather(rows, first * times + segment * half, times, n, x)
             _detrend_and_taper(x, weights, trend)
             store(x, n * LANES, 0)  # the partner of an odd length's last sample
-            packed, spectrum = _planned(x, y, half, roots, sign, chirps, kept - 1)
+            packed, spectrum = _planned(x, y, half, roots, sign, chirps, n_out - 1)
             _untangle(packed, turns, centre, len(roots), spectrum)
-            scatter(spectrum, kept, out, first * width + segment * kept, width)
+            scatter(spectrum, n_out, out, first * width + segment * n_out, width)

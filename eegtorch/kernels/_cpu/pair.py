@@ -122,11 +122,14 @@ def gradient(term: int) -> Any:
         tasks = windows * blocks
         for task in range(tasks * worker // workers, tasks * (worker + 1) // workers):
             window, start = task // blocks, task % blocks * block
-            count, own = block if start + block < length else length - start, weights[window]
+            count, window_weights = (
+                block if start + block < length else length - start,
+                weights[window],
+            )
             _pack(z[window], gain[window], start, count, lanes, planes)
             for t in range((count + 2 * lanes - 1) // (2 * lanes)):
                 for i in range(0, channels, STRIPE):
-                    pull_stripe(term, planes, grad, own, i, channels, t, soft)
+                    pull_stripe(term, planes, grad, window_weights, i, channels, t, soft)
             _unpack(grad, gain[window], start, count, lanes, out[window])
 
     return compiled(kernel, term)

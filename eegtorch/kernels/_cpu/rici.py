@@ -20,9 +20,9 @@ def _fill_sums(first: Array, second: Array, sums: Array) -> None:
     real = imag = power_i = power_j = cosine = sine = 0.0
     for t in range(len(first)):
         a, b, c, d = first[t, 0], first[t, 1], second[t, 0], second[t, 1]
-        re, im, own, other = a * c + b * d, b * c - a * d, a * a + b * b, c * c + d * d
-        inverse = 0.0 if own * other == 0 else 1 / np.sqrt(own * other)
-        real, imag, power_i, power_j = real + re, imag + im, power_i + own, power_j + other
+        re, im, power, other = a * c + b * d, b * c - a * d, a * a + b * b, c * c + d * d
+        inverse = 0.0 if power * other == 0 else 1 / np.sqrt(power * other)
+        real, imag, power_i, power_j = real + re, imag + im, power_i + power, power_j + other
         cosine, sine = cosine + re * inverse, sine + im * inverse
         sums[0, t + 1], sums[1, t + 1], sums[2, t + 1] = real, imag, power_i
         sums[3, t + 1], sums[4, t + 1], sums[5, t + 1] = power_j, cosine, sine

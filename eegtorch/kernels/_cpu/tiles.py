@@ -64,13 +64,13 @@ def add_tile(
         def step(t: Any, state: list[Vector]) -> list[Vector]:
             a, b = ([_point(p.moved(t, 2 * p.lanes)) for p in side] for side in (rows, columns))
             for column, row in product(range(COLUMNS), range(ROWS)):
-                own = slice(row * COLUMNS + column, None, ROWS * COLUMNS)
-                state[own] = _added(term.literal_value, state[own], a[row], b[column], softness)
+                slots = slice(row * COLUMNS + column, None, ROWS * COLUMNS)
+                state[slots] = _added(term.literal_value, state[slots], a[row], b[column], softness)
             return state
 
-        found = carried(None, args[4], [softness.filled(0)] * (2 * ROWS * COLUMNS), step)
+        final_state = carried(None, args[4], [softness.filled(0)] * (2 * ROWS * COLUMNS), step)
         target = Pointer.to(context, builder, sums, args[6]).moved(args[7])
-        for k, part in enumerate(totals(found)):
+        for k, part in enumerate(totals(final_state)):
             target.moved(k * len(part)).add(part)
 
     index = types.intp
@@ -130,23 +130,23 @@ def pull_stripe(
         for k in range(STRIPE) if kind == PRODUCT else ():
             of_a[k] = [of_a[k][part] + weights_of(k, rows[k])[1] * a[k][part] for part in range(2)]
         for k, m in combinations(range(STRIPE), 2):
-            own = weights_of(k, rows[m])
-            of_a[k], of_a[m] = _pulled(kind, (of_a[k], of_a[m]), a[k], a[m], own, softness)
+            pair_weights = weights_of(k, rows[m])
+            of_a[k], of_a[m] = _pulled(kind, (of_a[k], of_a[m]), a[k], a[m], pair_weights, softness)
 
         def step(j: Any, state: list[Vector]) -> list[Vector]:
             b, place = _point(points.moved(width, j)), grads.moved(width, j)
             of_b: Point = _point(place)
             for k in range(STRIPE):
-                own = slice(2 * k, 2 * k + 2)
-                state[own], of_b = _pulled(
-                    kind, (state[own], of_b), a[k], b, weights_of(k, j), softness
+                slots = slice(2 * k, 2 * k + 2)
+                state[slots], of_b = _pulled(
+                    kind, (state[slots], of_b), a[k], b, weights_of(k, j), softness
                 )
             _put(place, of_b)
             return state
 
-        found = carried(rows[-1], args[5], [part for point in of_a for part in point], step)
+        final_state = carried(rows[-1], args[5], [part for point in of_a for part in point], step)
         for k in range(STRIPE):
-            _put(grads.moved(width, rows[k]), found[2 * k : 2 * k + 2])
+            _put(grads.moved(width, rows[k]), final_state[2 * k : 2 * k + 2])
 
     index = types.intp
     return types.void(term, planes, grad, weights, index, index, index, planes.dtype), emit

@@ -77,9 +77,9 @@ class Vector:
         """Negated where the sign bit of ``other`` is set."""
         builder, kind, bits = self.builder, self.value.type, _bits(self.value.type.element)
         whole = ir.VectorType(ir.IntType(bits), len(self))
-        own, theirs = (builder.bitcast(part.value, whole) for part in (self, other))
+        as_integers, theirs = (builder.bitcast(part.value, whole) for part in (self, other))
         sign = builder.and_(theirs, whole([1 << bits - 1] * len(self)))
-        return self._new(builder.bitcast(builder.xor(own, sign), kind))
+        return self._new(builder.bitcast(builder.xor(as_integers, sign), kind))
 
     def picked(self, other: "Vector", places: Iterable[int]) -> "Vector":
         """The lanes at these places in this vector followed by ``other``."""

@@ -103,5 +103,5 @@ def eigen(matrices: Tensor) -> tuple[Tensor, Tensor]:
     values, vectors = points.new_empty(count, size), points.new_empty(points.shape)
     launch(jacobi, (count,), points, values, vectors, size, **constants(size, points.dtype))
     values, order = values.sort(-1)
-    found = torch.view_as_complex(vectors) if matrices.is_complex() else vectors[..., 0]
-    return values, found.gather(-1, order[:, None].expand(-1, size, -1))
+    unsorted = torch.view_as_complex(vectors) if matrices.is_complex() else vectors[..., 0]
+    return values, unsorted.gather(-1, order[:, None].expand(-1, size, -1))

@@ -55,11 +55,13 @@ def depends_on(output: Tensor, source: Tensor) -> Tensor:
     return torch.zeros(source.shape, dtype=torch.bool)
 
 
-def channels_of(signal: Tensor, windows: Tensor, known: Channels) -> Channels:
+def channels_of(signal: Tensor, windows: Tensor, window_channels: Channels) -> Channels:
     """A row keeps a channel's name only if nothing but that channel of the windows reaches it."""
     sources = [depends_on(row, windows).any(2).any(0).nonzero() for row in signal.unbind(-2)]
     if all(len(channels) == 1 for channels in sources):
-        return Channels([known.names[int(channel)] for channel in sources], known.space)
+        return Channels(
+            [window_channels.names[int(channel)] for channel in sources], window_channels.space
+        )
     return Channels.of_filters(len(sources))
 
 

@@ -109,8 +109,8 @@ class NamedFeatures:
                 branch = self._users[call.layer]
                 front = fronts[branch]
                 assert isinstance(front, WindowFront)
-                known = channels_after(front, spec)
-                channels = layers.channels_of(call.signal, features[branch], known)
+                front_channels = channels_after(front, spec)
+                channels = layers.channels_of(call.signal, features[branch], front_channels)
                 names = layers.layer_names(call, channels, banks, spec.n_times / spec.sfreq)
             self.names.append(names.assign(branch=self._branch_of[call.layer]))
             self._places.append(place)

@@ -51,7 +51,9 @@ class _Problem:
 
     def at(self, point: Tensor) -> tuple[float, Tensor, Tensor]:
         """The loss, its gradient and the probabilities."""
-        logits, gradient = self.sweep(point, lambda own, rows: own.softmax(-1) - self.targets[rows])
+        logits, gradient = self.sweep(
+            point, lambda block_logits, rows: block_logits.softmax(-1) - self.targets[rows]
+        )
         return self._loss(point, logits), gradient, logits.softmax(-1)
 
     def _loss(self, point: Tensor, logits: Tensor) -> float:
@@ -95,10 +97,10 @@ def newton_steps(
             step = problem.step(gradient, probabilities)
             promised = -float((gradient * step).sum()) / 2
             for _ in range(_MOST_HALVINGS):
-                if (found := problem.at(point + step))[0] <= loss + _ROUNDING:
+                if (at_step := problem.at(point + step))[0] <= loss + _ROUNDING:
                     break
                 step /= 2
-            point, (loss, gradient, probabilities) = point + step, found
+            point, (loss, gradient, probabilities) = point + step, at_step
             head.weight.copy_(point[:, :-1] / head.gain)
             head.bias.copy_(point[:, -1])
         yield

@@ -58,7 +58,9 @@ def _palette(groups: Sequence[str], colours: Colours) -> dict[str, Any]:
     if not set(named) <= set(LOBES):
         return palette(named, colours)
     if isinstance(colours, Mapping):  # The same colours serve a figure with fewer lobes.
-        colours = {name: own for name, own in colours.items() if name in named or name not in LOBES}
+        colours = {
+            name: colour for name, colour in colours.items() if name in named or name not in LOBES
+        }
     lobes = [name for name in LOBES if name in named]
     return palette(lobes, colours, [LOBE_COLOURS[name] for name in lobes])
 

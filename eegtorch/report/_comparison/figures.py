@@ -67,7 +67,9 @@ def plot_subjects(
         ax.scatter(table["score"], table["value"], 9, color=colour, linewidths=0)
         ax.set_xlabel(row["score"], parse_math=False)
     else:
-        groups = {str(name): own if paired else own.dropna() for name, own in table.items()}
+        groups = {
+            str(name): column if paired else column.dropna() for name, column in table.items()
+        }
         plot_boxes(groups, paired=paired, ax=ax, colours=colours)
         if sum(map(len, groups)) > _MOST_LETTERS_ABREAST:
             for label in ax.get_xticklabels():

@@ -43,9 +43,9 @@ def _architecture(name: str, options: Mapping[str, Any]) -> str:
     if name not in _MODELS:
         return f"a network of our own ({plain(name)})"
     parts = [
-        _architecture(part, own)
-        for part, own in (options.get("parts") or {}).items()
-        if own.get("weight", 1)
+        _architecture(part, part_options)
+        for part, part_options in (options.get("parts") or {}).items()
+        if part_options.get("weight", 1)
     ]
     measures = as_list(options.get("measures") or options.get("measure") or [])
     numbered = "; ".join(f"({number}) {part}" for number, part in enumerate(parts, 1))

@@ -169,7 +169,7 @@ class ConnectivityResult:
                     columns["imag"] = values.imag if is_complex else values * np.nan
                 columns |= {key: p[cells] for key, p in self.significance.get(name, {}).items()}
                 if self.cautions:
-                    texts = [self.cautions.get((name, own), "") for own in bands]
+                    texts = [self.cautions.get((name, band), "") for band in bands]
                     columns["caution"] = pd.Categorical(texts)[band]
                 yield about.iloc[cells[0]].reset_index(drop=True).assign(**columns)
 
@@ -209,7 +209,7 @@ class ConnectivityResult:
         for column in where or ():
             check_choice("column of segments", column, self.segments.columns)
         rows = rows_with(self.segments, **where or {}).index
-        names = [own.name for own in self.bands]
+        names = [band.name for band in self.bands]
         number = names.index(band := choice("band", band, names))
         if kind == "power":
             refuse(kind, measure=measure)

@@ -104,7 +104,9 @@ class Metrics(dict[str, Any]):
             counts = next(iter(variants.values()))[f"by_{self['unit']}"]["confusion"]
             return _scores.plot_confusion(counts, self["classes"], ax=ax, **style)
         if kind == "subjects":
-            scores = {_scores.VARIANTS[name]: own["subjects"] for name, own in variants.items()}
+            scores = {
+                _scores.VARIANTS[name]: variant["subjects"] for name, variant in variants.items()
+            }
             return _scores.plot_subject_scores(scores, self["chance"], ax=ax, **style)
         if kind == "probabilities":
             bins = self["probabilities"]["reliability"]

@@ -84,11 +84,11 @@ def two_names(contrast: Any) -> tuple[str, str]:
 
 def named_bands(bands: Bands) -> tuple[Band, ...]:
     """Each band once, and under a name of its own."""
-    found: dict[str, Band] = {}
+    by_name: dict[str, Band] = {}
     for band in dict.fromkeys(resolve_bands(bands, ANY_RATE)):
-        name = f"{band.fmin:g}-{band.fmax:g} Hz" if band.name in found else band.name
-        found[name] = band._replace(name=name)
-    return tuple(found.values())
+        name = f"{band.fmin:g}-{band.fmax:g} Hz" if band.name in by_name else band.name
+        by_name[name] = band._replace(name=name)
+    return tuple(by_name.values())
 
 
 @contextmanager
@@ -199,11 +199,11 @@ def between_groups(names: Iterable[str]) -> list[str]:
 
 
 def _compute(name: str, signals: BandSignals, options: Mapping[str, Any]) -> Tensor:
-    own, times = MEASURES[name].taken(options), signals.x.shape[-1]
-    if n := _shorter_segment(name, times, signals.sfreq, signals.bands, own):
-        own["n_per_seg"] = n
+    taken, times = MEASURES[name].taken(options), signals.x.shape[-1]
+    if n := _shorter_segment(name, times, signals.sfreq, signals.bands, taken):
+        taken["n_per_seg"] = n
     if _is_decimated(name, signals.x.shape, signals.sfreq, options):
-        own["decimate"] = True
+        taken["decimate"] = True
     if "order" in MEASURES[name].options:
         directions = 2 if name in _OF_DIRECTION else 1
         check_memory(
@@ -211,7 +211,7 @@ def _compute(name: str, signals: BandSignals, options: Mapping[str, Any]) -> Ten
             f"{name} of {times / signals.sfreq / 60:,.0f} minutes at once",
             "measure it in windows, with windows.duration=",
         )
-    return MEASURES[name].compute(signals, **own)
+    return MEASURES[name].compute(signals, **taken)
 
 
 def _of_pairs(
@@ -222,7 +222,7 @@ def _of_pairs(
     options: Mapping[str, Any],
     compute: Callable[[str, BandSignals, Mapping[str, Any]], Tensor] = _compute,
 ) -> dict[str, np.ndarray]:
-    found: dict[str, list[Tensor]] = {name: [] for name in names}
+    by_measure: dict[str, list[Tensor]] = {name: [] for name in names}
     for x in batches if names else ():
         parts, fits = defaultdict(list), x[0].numel() <= _samples_at_once(x.device)
         for group in [bands] if fits else [[band] for band in bands]:
@@ -230,8 +230,8 @@ def _of_pairs(
             for name in names:
                 parts[name].append(compute(name, signals, options))
         for name in names:
-            found[name].append(torch.cat(parts[name], 1).cpu())
-    return {name: torch.cat(blocks).numpy() for name, blocks in found.items()}
+            by_measure[name].append(torch.cat(parts[name], 1).cpu())
+    return {name: torch.cat(blocks).numpy() for name, blocks in by_measure.items()}
 
 
 def of_surrogates(
@@ -257,10 +257,12 @@ def of_surrogates(
     else:
         drawn = (rotated_together(some, units, rng) for some in copies)
     independent = [name for name in names if name not in _OF_DIRECTION]
-    found = _of_pairs((y - y[..., :1] for y in drawn), sfreq, bands, independent, options)
+    of_independent = _of_pairs((y - y[..., :1] for y in drawn), sfreq, bands, independent, options)
     mixed = (without_direction(faded(x).expand_as(some), sfreq, rng) for some in copies)
     of_direction = [name for name in names if name in _OF_DIRECTION]
-    return found | _of_pairs((y - y[..., :1] for y in mixed), sfreq, bands, of_direction, options)
+    return of_independent | _of_pairs(
+        (y - y[..., :1] for y in mixed), sfreq, bands, of_direction, options
+    )
 
 
 def beside_surrogates(
@@ -282,18 +284,18 @@ def of_shuffled_trials(
     units: np.ndarray | None = None,
 ) -> dict[str, np.ndarray]:
     """As ``of_surrogates``, for all the trials ``x``."""
-    found = defaultdict(list)
+    by_measure = defaultdict(list)
     count, _, rng = draw
     for _ in range(count):
         unrelated = sets.reordered(shuffled_orders(x.shape, rng, sets.overlap > 1, units))
         for name in names:
-            own = unrelated
+            shuffled = unrelated
             if name in _OF_DIRECTION:  # Neighbours that overlap run the same way.
                 flips = torch.rand(len(x), generator=rng).lt(0.5).to(x.device)
                 stretch = torch.arange(len(x), device=x.device) // (4 * sets.overlap - 3)
-                own = sets.of_signal(torch.where(flips[stretch, None, None], x.flip(-1), x))
-            found[name].append(own.matrices(name, options))
-    return {name: np.stack(drawn) for name, drawn in found.items()}
+                shuffled = sets.of_signal(torch.where(flips[stretch, None, None], x.flip(-1), x))
+            by_measure[name].append(shuffled.matrices(name, options))
+    return {name: np.stack(drawn) for name, drawn in by_measure.items()}
 
 
 def measured(
@@ -335,27 +337,31 @@ def measured(
     def of_channels(name: str, rows: slice) -> Tensor:
         """A large segment goes channel by channel."""
         step = eeg if x[0].numel() <= _samples_at_once(device) else 1
-        found = []
+        by_block = []
         for first in range(0, eeg, step):
             signals = BandSignals(signal_of(name, rows, slice(first, first + step)), sfreq, bands)
-            found.append(_compute(name, signals, options).cpu())
-        return torch.cat(found, -1)
+            by_block.append(_compute(name, signals, options).cpu())
+        return torch.cat(by_block, -1)
 
     def other(name: str, rows: slice) -> Tensor:
         if MEASURES[name].is_power or name in COUPLING_METHODS:
             return of_channels(name, rows)
-        own = x[rows] if MEASURES[name].is_matrix else x[rows, :eeg]
+        batch = x[rows] if MEASURES[name].is_matrix else x[rows, :eeg]
         if MEASURES[name].kind == "head" and _FEWEST_FOR_A_HEAD <= live.sum() < len(live):
-            own = own[:, live]
-        return _compute(name, BandSignals(own.to(device), sfreq, bands), options).cpu()
+            batch = batch[:, live]
+        return _compute(name, BandSignals(batch.to(device), sfreq, bands), options).cpu()
 
     if sets is None:
-        found = _of_pairs((x[rows].to(device) for rows in batches), sfreq, bands, pairwise, options)
+        by_measure = _of_pairs(
+            (x[rows].to(device) for rows in batches), sfreq, bands, pairwise, options
+        )
     else:
         across = [name for name in names if MEASURES[name].is_matrix]
-        found = {name: sets.matrices(name, options)[None] for name in across}
+        by_measure = {name: sets.matrices(name, options)[None] for name in across}
     return {
-        name: found[name] if name in found else torch.cat([other(name, r) for r in batches]).numpy()
+        name: by_measure[name]
+        if name in by_measure
+        else torch.cat([other(name, r) for r in batches]).numpy()
         for name in names
     }
 
@@ -370,7 +376,7 @@ def by_chance(
     sets: TrialSets | None = None,
 ) -> dict[str, np.ndarray]:
     """As ``measured``, for the measures of coupling among the ``names``, with no coupling left."""
-    found: dict[str, np.ndarray] = {}
+    floors: dict[str, np.ndarray] = {}
     names = [name for name in names if MEASURES[name].is_coupling]
     of_groups = between_groups(names)
     of_channels = [name for name in names if name not in (*of_groups, *COUPLING_METHODS)]
@@ -383,11 +389,11 @@ def by_chance(
         return measured(moved, bands, names, options, device, reordered)
 
     if of_channels:
-        found |= unrelated(segments, sets, of_channels, None)
+        floors |= unrelated(segments, sets, of_channels, None)
     if of_groups:
         wide = segments.wide
         units = units_of(options["groups"], len(wide.ch_names))
-        found |= unrelated(wide, sets and sets.wide, of_groups, units)
+        floors |= unrelated(wide, sets and sets.wide, of_groups, units)
     for name in COUPLING_METHODS.keys() & names:
         x = as_signal(segments.eeg.data)
         rng = torch.Generator().manual_seed(int(np.random.default_rng(seed).integers(2**62)))
@@ -398,8 +404,8 @@ def by_chance(
             )[0].flatten(1, 2)
             for part in x.split(batch_size(x, device))
         )
-        found[name] = torch.cat([part.cpu() for part in drawn]).numpy()
-    return found
+        floors[name] = torch.cat([part.cpu() for part in drawn]).numpy()
+    return floors
 
 
 def without_steady_lag(
@@ -418,12 +424,12 @@ def without_steady_lag(
         drawn = [_compute(name, SwingingLags(signals, draw), options) for draw in range(draws)]
         return SWUNG_SCALES[name] * torch.stack(drawn, -1)
 
-    found, of_groups = dict[str, np.ndarray](), between_groups(names)
-    for own in filter(None, [of_groups, [name for name in names if name not in of_groups]]):
-        x = as_signal((segments.wide if own is of_groups else segments).data)
+    by_measure, of_groups = dict[str, np.ndarray](), between_groups(names)
+    for of_one_kind in filter(None, [of_groups, [name for name in names if name not in of_groups]]):
+        x = as_signal((segments.wide if of_one_kind is of_groups else segments).data)
         batches = (part.to(device) for part in x.split(batch_size(x, device)))
-        found |= _of_pairs(batches, segments.sfreq, bands, own, options, compute)
-    return [{name: found[name][..., draw] for name in names} for draw in range(draws)]
+        by_measure |= _of_pairs(batches, segments.sfreq, bands, of_one_kind, options, compute)
+    return [{name: by_measure[name][..., draw] for name in names} for draw in range(draws)]
 
 
 def places_of(

@@ -55,7 +55,7 @@ class QualityAccount:
 
     def __init__(self, steps: Preprocessing, bands: Sequence[Band], flat: str) -> None:
         self._steps, self._bands, self._flat = steps, bands, flat
-        self._found: dict[_Key, tuple[Quality, float]] = {}
+        self._by_entry: dict[_Key, tuple[Quality, float]] = {}
         self._excluded: dict[_Key, str] = {}
         self._measured_references: list[str] = []
         self.rates: set[float] = set()
@@ -72,12 +72,12 @@ class QualityAccount:
             quality = replace(quality, flat=list(dict.fromkeys([*quality.flat, *flat])))
             named = self._steps._reference_electrodes
             self._measured_references = [name for name in named if name in segments.ch_names]
-        self._found[_key(entry)] = quality, lost
+        self._by_entry[_key(entry)] = quality, lost
         return [] if self._steps.interpolate else quality.marked
 
     def add_unusable(self, entry: Entry, reason: str) -> None:
         """One of whose signal nothing is left. Its flaws may tell why."""
-        self._found[_key(entry)] = quality_of(entry, self._steps)[0], 1.0
+        self._by_entry[_key(entry)] = quality_of(entry, self._steps)[0], 1.0
         self.exclude(entry, reason)
 
     def exclude(self, entry: Entry, reason: str) -> None:
@@ -93,7 +93,7 @@ class QualityAccount:
         return f"{counted(len(self._excluded), 'recording')} are left out, first {name}: {reason}."
 
     def extend(self, other: "QualityAccount") -> None:
-        self._found |= other._found
+        self._by_entry |= other._by_entry
         self._excluded |= other._excluded
         self._measured_references = self._measured_references or other._measured_references
         self.rates |= other.rates
@@ -103,15 +103,19 @@ class QualityAccount:
         """``unreadable`` has the error for each file that could not be looked at."""
         rows = []
         for entry in entries:
-            found, lost = self._found.get(key := _key(entry), (Quality(), np.nan))
+            quality, lost = self._by_entry.get(key := _key(entry), (Quality(), np.nan))
             excluded = unreadable.get(entry.name) or self._excluded.get(key, "")
-            if not excluded and key not in self._found:
+            if not excluded and key not in self._by_entry:
                 excluded = NOT_COMPARED
-            rows.append(quality_row(entry, lost, excluded) | flaw_cells(found))
+            rows.append(quality_row(entry, lost, excluded) | flaw_cells(quality))
         return quality_table(entries, rows).assign(skew_removed=bool(self._steps.skew))
 
     def warn(self, notes: Notes) -> None:
-        used = {key: found for key, (found, _) in self._found.items() if key not in self._excluded}
+        used = {
+            key: quality
+            for key, (quality, _) in self._by_entry.items()
+            if key not in self._excluded
+        }
         if not used:
             return
         table, steps = pd.DataFrame(map(flaw_cells, used.values())), self._steps
@@ -125,7 +129,10 @@ class QualityAccount:
             if steps.interpolate and column in ("flat", "marked_bad", "noisy"):
                 text = "Bad channels are interpolated, so their coupling is their neighbours'"
             cells = zip(table[column], files, strict=True)
-            name(text, [f"{c} in {file}" for own, file in cells for c in own.split("; ") if c])
+            name(
+                text,
+                [f"{c} in {file}" for channels, file in cells for c in channels.split("; ") if c],
+            )
         name(
             "These reference electrodes are measured too, though they hold no signal of their own; "
             "preprocess.channels can leave them out",
@@ -166,7 +173,7 @@ class NoiseFloors:
     def __init__(self, measures: Sequence[str], bands: Sequence[Band]) -> None:
         self.measures = list(measures)
         self._bands = bands
-        self._found = defaultdict[tuple[int, str, str], list[_Floor]](list)
+        self._floors = defaultdict[tuple[int, str, str], list[_Floor]](list)
 
     def add(
         self,
@@ -184,13 +191,15 @@ class NoiseFloors:
             a, b = (live[ends] for ends in measure.places(len(live)))
             sizes = measure.coupling(np.concatenate([draw[name][..., a, b] for draw in draws]))
             for k, band in enumerate(measure.band_names(self._bands)):
-                if len(known := sizes[:, k][~np.isnan(sizes[:, k])]):
-                    floor = _Floor(side, seconds, known.mean(), np.quantile(known, FLOOR_QUANTILES))
-                    self._found[length, name, band].append(floor)
+                if len(finite := sizes[:, k][~np.isnan(sizes[:, k])]):
+                    floor = _Floor(
+                        side, seconds, finite.mean(), np.quantile(finite, FLOOR_QUANTILES)
+                    )
+                    self._floors[length, name, band].append(floor)
 
     def extend(self, other: "NoiseFloors") -> None:
-        for key, floors in other._found.items():
-            self._found[key] += floors
+        for key, floors in other._floors.items():
+            self._floors[key] += floors
 
     def table(self, sides: Sequence[str] = ()) -> pd.DataFrame:
         """The columns that end in a, b and so on are those of the ``sides``."""
@@ -198,7 +207,7 @@ class NoiseFloors:
             [],
             {"": None} | {f"_{c}": s for c, s in zip(ascii_lowercase, sides, strict=False)},
         )
-        for (_, name, band), floors in sorted(self._found.items(), key=lambda item: item[0][0]):
+        for (_, name, band), floors in sorted(self._floors.items(), key=lambda item: item[0][0]):
             row = {"measure": name, "band": band, "seconds": np.mean([f.seconds for f in floors])}
             for end, side in ends.items():
                 if chosen := [floor for floor in floors if side in (None, floor.side)]:

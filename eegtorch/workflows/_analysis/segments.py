@@ -99,9 +99,11 @@ class Segments(Windows):
         )
 
     def without(self, names: Iterable[str]) -> "Segments":
-        kept = ~np.isin(self.ch_names, list(names))
-        ch_names = np.array(self.ch_names)[kept].tolist()
-        return self if kept.all() else replace(self, data=self.data[:, kept], ch_names=ch_names)
+        is_kept = ~np.isin(self.ch_names, list(names))
+        ch_names = np.array(self.ch_names)[is_kept].tolist()
+        return (
+            self if is_kept.all() else replace(self, data=self.data[:, is_kept], ch_names=ch_names)
+        )
 
     def in_pieces(self, length: int) -> "Segments":
         """Each cut into as many pieces of ``length`` samples as it holds."""
@@ -201,9 +203,13 @@ def _placed(cut: Windows, recording: Recording) -> Segments:
         overlaps = [_overlap(*pair) for pair in pairwise(np.split(recording.data, edges, 1))]
         earlier = np.cumsum([0, *overlaps]) * cut.sfreq / recording.sfreq
         starts -= np.round(earlier[epoch]).astype(int)
-    known = recording.epoch_events
-    if known is not None and len(known) == len(edges) + 1 and len(set(epoch)) == len(epoch):
-        events = known[epoch]
+    epoch_events = recording.epoch_events
+    if (
+        epoch_events is not None
+        and len(epoch_events) == len(edges) + 1
+        and len(set(epoch)) == len(epoch)
+    ):
+        events = epoch_events[epoch]
     return Segments(**vars(cut), starts=starts, events=events)
 
 

@@ -44,7 +44,7 @@ def _evoked(segments: Segments, bands: Sequence[Band]) -> list[Band]:
     """The bands in which the mean trial of two channels is stronger than chance makes it."""
     x = segments.eeg.data - segments.eeg.data.mean(-1, keepdims=True)
     spectra = scipy.fft.rfft(1e6 * x * np.hanning(x.shape[-1]))
-    hz, found = scipy.fft.rfftfreq(x.shape[-1], 1 / segments.sfreq), []
+    hz, evoked_bands = scipy.fft.rfftfreq(x.shape[-1], 1 / segments.sfreq), []
     ratios = len(x) * abs(spectra.mean(0)) ** 2 / np.square(abs(spectra)).mean(0).clip(1e-30)
     for band in bands:
         inside = (band.fmin <= hz) & (hz <= band.fmax)
@@ -53,13 +53,13 @@ def _evoked(segments: Segments, bands: Sequence[Band]) -> list[Band]:
             freedom
             and (scipy.special.chdtrc(freedom, ratios[:, inside].sum(1)) < _EVOKED_P).sum() > 1
         ):
-            found.append(band)
-    return found
+            evoked_bands.append(band)
+    return evoked_bands
 
 
 def _with_harmonic(segments: Segments, bands: Sequence[Band]) -> list[Band]:
     """The bands whose phase, doubled, is that of twice their frequency in some channel."""
-    x, found = as_signal(_some(segments.eeg)), []
+    x, affected_bands = as_signal(_some(segments.eeg)), []
     x = x / x.std(-1, keepdim=True).clamp(min=1e-30)
     for band in bands:
         if 2 * band.fmax >= segments.sfreq / 2:
@@ -70,8 +70,8 @@ def _with_harmonic(segments: Segments, bands: Sequence[Band]) -> list[Band]:
         locking = products.sum((0, 2)).abs() / products.abs().sum((0, 2)).clamp(min=1e-30)
         independent = len(x) * x.shape[-1] / segments.sfreq * (band.fmax - band.fmin)
         if locking.max() > max(_LEAST_LOCKING, _ERRORS / independent**0.5):
-            found.append(band)
-    return found
+            affected_bands.append(band)
+    return affected_bands
 
 
 def _some(segments: Segments) -> np.ndarray:
@@ -97,12 +97,12 @@ class Traps:
         self, measures: Sequence[str], bands: Sequence[Band], low_pass: float | None
     ) -> None:
         self._measures, self._bands, self._low_pass = measures, bands, low_pass
-        self._found = defaultdict[str, dict[tuple[str, str], None]](dict)
+        self._places = defaultdict[str, dict[tuple[str, str], None]](dict)
 
     def _add(self, trap: str, measures: Iterable[str], bands: Sequence[Band]) -> None:
         for name in measures:
             names = MEASURES[name].band_names(bands) if bands else []
-            self._found[trap] |= dict.fromkeys((name, band) for band in names)
+            self._places[trap] |= dict.fromkeys((name, band) for band in names)
 
     def look(self, segments: Segments, options: Mapping[str, Any], across_trials: bool) -> None:
         names, bands = self._measures, self._bands
@@ -128,12 +128,12 @@ class Traps:
             self._add("dependent groups", ["cacoh"], bands)
 
     def extend(self, other: "Traps") -> None:
-        for trap, places in other._found.items():
-            self._found[trap] |= places
+        for trap, places in other._places.items():
+            self._places[trap] |= places
 
     def warn(self, notes: Notes) -> Cautions:
         cautions: Cautions = {}
-        for trap, places in self._found.items():
+        for trap, places in self._places.items():
             notes.name(f"{_NOTES[trap]}. This concerns", (" ".join(place) for place in places))
             for place in places:
                 cautions[place] = f"{cautions[place]}; {trap}" if place in cautions else trap

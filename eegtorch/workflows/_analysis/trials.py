@@ -117,9 +117,9 @@ class Trials:
         least = {"all": 0, "equal": _FAR_FEWER * np.median(counts)}.get(str(self.count), self.count)
         return [count >= max(float(least), FEWEST_TRIALS) for count in counts]
 
-    def _size(self, own: int, counts: Sequence[int]) -> int:
-        """Of the sets in which ``own`` trials are measured, beside others of these ``counts``."""
-        return int({"all": own, "equal": min(counts)}.get(str(self.count), self.count))
+    def _size(self, available: int, counts: Sequence[int]) -> int:
+        """Of the sets for the ``available`` trials, beside others of these ``counts``."""
+        return int({"all": available, "equal": min(counts)}.get(str(self.count), self.count))
 
 
 def as_trials(
@@ -248,11 +248,13 @@ class TrialSets:
     def by_time(self, name: str, options: Mapping[str, Any], **how: Any) -> Tensor:
         """What ``across_trials`` gives for these sets, with an axis of the ``times``."""
         is_morlet = self.trials.mode == "morlet"
-        own = {k: v for k, v in options.items() if k in find_across(name, self.trials.mode).options}
+        taken = {
+            k: v for k, v in options.items() if k in find_across(name, self.trials.mode).options
+        }
 
         def mean(parts: Sequence[SharedTransform]) -> Tensor:
             sets = (part.chosen(rows) for part in parts for rows in self._sets)
-            each = (across_transform(one, name, own, by_time=is_morlet, **how) for one in sets)
+            each = (across_transform(one, name, taken, by_time=is_morlet, **how) for one in sets)
             values = reduce(torch.add, each) / (len(parts) * len(self._sets))
             return values if is_morlet else values[:, None]
 

@@ -47,16 +47,16 @@ def _grouping(by: str, members: list[str | None], quality: pd.DataFrame) -> Grou
     # A subject counts once in a group, however many recordings they have.
     means = table.groupby(["subject", "group"])[list(REMOVED)].mean()
     values = {key: means[key].unstack()[names] for key in REMOVED}
-    return Grouping(by, members, values, {key: _p(own) for key, own in values.items()})
+    return Grouping(by, members, values, {key: _p(by_group) for key, by_group in values.items()})
 
 
 def groupings_of(entries: Sequence[Entry], quality: pd.DataFrame) -> list[Grouping]:
     """By label, and by condition if that divides the recordings otherwise."""
     labels, conditions = [e.label for e in entries], [e.condition for e in entries]
-    found = [_grouping("label", labels, quality)]
+    groupings = [_grouping("label", labels, quality)]
     if not len(set(labels)) == len(set(conditions)) == len({*zip(labels, conditions, strict=True)}):
-        found.append(_grouping("condition", conditions, quality))
-    return [grouping for grouping in found if grouping]
+        groupings.append(_grouping("condition", conditions, quality))
+    return [grouping for grouping in groupings if grouping]
 
 
 def warn_of_differences(grouping: Grouping, notes: Notes) -> None:

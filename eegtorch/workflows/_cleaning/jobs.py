@@ -72,7 +72,7 @@ def plan_jobs(entries: Sequence[Entry], settings: Mapping[str, Any]) -> list[Job
     files: dict[object, dict[int, Entry]] = {}
     for place, entry in enumerate(entries):
         files.setdefault((entry.source, repr(entry.reading)), {})[place] = entry
-    jobs = [Job(own, "", "", 0) for own in files.values()]
+    jobs = [Job(file_entries, "", "", 0) for file_entries in files.values()]
     for k, (job, name) in enumerate(zip(jobs, _names([job.first for job in jobs]), strict=True)):
         source = job.first.source
         if isinstance(source, Recording):
@@ -142,8 +142,8 @@ class Store:
 
     def audit(self, job: Job) -> Audit | None:
         """None unless the job is done."""
-        found = self._find(job)
-        return found[0] if found else None
+        stored = self._find(job)
+        return stored[0] if stored else None
 
     def gather(self, jobs: Sequence[Job], staging: Path) -> None:
         (folder := staging / CLEANED).mkdir()

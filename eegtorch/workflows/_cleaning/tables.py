@@ -104,11 +104,11 @@ def column_titles(tables: Sequence[Path], encoding: str | None) -> dict[str, str
 def manifest_of(corpus: Corpus, quality: pd.DataFrame, titles: Mapping[str, str]) -> pd.DataFrame:
     """A row for each entry that is not excluded. The files now state all that was read from it."""
     rows, reserved = [], {column_key(name) for name in COLUMNS}
-    for entry, found in zip(corpus.entries, quality.to_dict("records"), strict=True):
-        if found["excluded"]:
+    for entry, facts in zip(corpus.entries, quality.to_dict("records"), strict=True):
+        if facts["excluded"]:
             continue
         row = {
-            "path": found["cleaned_file"],
+            "path": facts["cleaned_file"],
             "subject": entry.subject,
             "label": entry.label,
             "condition": entry.condition,
@@ -120,9 +120,11 @@ def manifest_of(corpus: Corpus, quality: pd.DataFrame, titles: Mapping[str, str]
         for name, cell in entry.columns.items():
             if column_key(name) not in reserved:
                 row[titles.get(column_key(name), name)] = text_of(cell)
-        own = {column_key(name) for name in entry.columns}
+        existing_keys = {column_key(name) for name in entry.columns}
         row |= {
-            new: found[old] for new, old in _AS_COVARIATES.items() if column_key(new) not in own
+            new: facts[old]
+            for new, old in _AS_COVARIATES.items()
+            if column_key(new) not in existing_keys
         }
         rows.append(row)
     table = pd.DataFrame(rows)

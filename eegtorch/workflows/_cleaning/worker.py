@@ -84,9 +84,9 @@ def _points(recording: Recording, names: Sequence[str]) -> np.ndarray:
 def _audit(original: Recording, done: Cleaned, cues: Sequence[str]) -> Audit:
     cleaned, components = done.recording, done.components
     losses, left = _losses(cleaned, cues)
-    found = find_channels(cleaned.ch_names, original.ch_names)
-    rows = [k for k in found if k is not None]
-    filled = [name for name, k in zip(cleaned.ch_names, found, strict=True) if k is None]
+    indices = find_channels(cleaned.ch_names, original.ch_names)
+    rows = [k for k in indices if k is not None]
+    filled = [name for name, k in zip(cleaned.ch_names, indices, strict=True) if k is None]
     cells = flaw_cells(done.quality)
     return Audit(
         source=original.name,

@@ -142,24 +142,24 @@ def _warn(quality: pd.DataFrame, audits: Sequence[Audit], notes: Notes) -> None:
 
     emptied = quality[(quality["excluded"] != "") & quality["lost"].notna()]
     name("Excluded, as none of their signal is left", emptied["file"])
-    kept = quality[quality["excluded"] == ""]
-    name("These lost over half of their signal", kept["file"][kept["lost"] > _MUCH_SIGNAL])
+    cleaned = quality[quality["excluded"] == ""]
+    name("These lost over half of their signal", cleaned["file"][cleaned["lost"] > _MUCH_SIGNAL])
     name(
         "Interpolated channels only repeat their neighbours, and they are over a fifth in",
-        kept["file"][kept["channels_interpolated"] > _MANY_CHANNELS * kept["channels"]],
+        cleaned["file"][cleaned["channels_interpolated"] > _MANY_CHANNELS * cleaned["channels"]],
     )
     name(
         "Electrodes seem bridged, which no step mends. quality.csv names those of",
-        kept["file"][kept["bridged"] != ""],
+        cleaned["file"][cleaned["bridged"] != ""],
     )
     name(
         "The mains shows but is not removed, which preprocess.notch=auto would do, in",
-        kept["file"][kept["mains_hz"].notna() & (kept["mains_hz"] != kept["notch_hz"])],
+        cleaned["file"][cleaned["mains_hz"].notna() & (cleaned["mains_hz"] != cleaned["notch_hz"])],
     )
     name(
         "The channels seem sampled at different times, which lagged measures take for coupling. "
         "Only preprocess.skew=auto here, before any step mixes them, removes that. It shows in",
-        kept["file"][kept["skew_ms"].notna() & ~kept["skew_removed"]],
+        cleaned["file"][cleaned["skew_ms"].notna() & ~cleaned["skew_removed"]],
     )
     for step, title in _STEP_NAMES.items():
         if reasons := [audit.skipped[step] for audit in audits if step in audit.skipped]:

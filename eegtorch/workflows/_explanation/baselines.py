@@ -51,9 +51,9 @@ def choose_baseline(
     table = unit.recordings.table
     if len(table) >= MIN_CALIBRATION_WINDOWS:
         owner = "the subject" if table["subject"].nunique() == 1 else f"the {model.aligned_by}"
-        own = _sample_of(unit.recordings, owner)
-        if unit.calibration is not None or _holds_several_classes(model, own.windows):
-            return own
+        of_recordings = _sample_of(unit.recordings, owner)
+        if unit.calibration is not None or _holds_several_classes(model, of_recordings.windows):
+            return of_recordings
     if features.users_scale is None:
         return Baseline(TRAINING_MEAN)
     return _white_noise(model.spec, features.users_scale)

@@ -95,8 +95,8 @@ def feature_view(
 ) -> View:
     """``contrast`` weighs the outputs. Without ``baseline`` windows, the features start at 0."""
 
-    def parts_of(own: np.ndarray, others: np.ndarray) -> Parts:
-        ends = features.of(take(own))
+    def parts_of(rows: np.ndarray, others: np.ndarray) -> Parts:
+        ends = features.of(take(rows))
         if baseline is None:
             starts = [torch.zeros_like(values) for values in ends]
         else:
@@ -127,8 +127,8 @@ def signal_view(
     def score(values: Sequence[Tensor]) -> Tensor:
         return network(values[0].sum(1), features.calibration) @ contrast
 
-    def parts_of(own: np.ndarray, others: np.ndarray) -> Parts:
-        return integrated_gradients(score, [split(baseline[others])], [split(take(own))], ARC)
+    def parts_of(rows: np.ndarray, others: np.ndarray) -> Parts:
+        return integrated_gradients(score, [split(baseline[others])], [split(take(rows))], ARC)
 
     return _averaged(parts_of, [signal_names(spec)], pair_up(rows, len(baseline)), spec)
 

@@ -119,8 +119,8 @@ class Onnx(Pt2):
 
         def run(*inputs: Any) -> Any:
             arrays = [x.numpy() for x in tree_leaves(inputs)]
-            found = session.run(None, dict(zip(names.inputs, arrays, strict=True)))
-            outputs = dict(zip(names.outputs, map(torch.from_numpy, found), strict=True))
+            results = session.run(None, dict(zip(names.inputs, arrays, strict=True)))
+            outputs = dict(zip(names.outputs, map(torch.from_numpy, results), strict=True))
             return outputs if len(outputs) > 1 else outputs[names.outputs[0]]
 
         return run
@@ -156,12 +156,12 @@ class Aoti(Pt2):
 
         def run(*inputs: Any) -> Any:
             try:
-                found = compiled(*tree_map_only(Tensor, lambda x: x.to(self.device), inputs))
+                outputs = compiled(*tree_map_only(Tensor, lambda x: x.to(self.device), inputs))
             except RuntimeError as error:
                 raise InputError(
                     f"AOTInductor cannot run {path.name} ({_cause(error)}); export as pt2 instead."
                 ) from error
-            return tree_map_only(Tensor, Tensor.cpu, found)
+            return tree_map_only(Tensor, Tensor.cpu, outputs)
 
         return run
 

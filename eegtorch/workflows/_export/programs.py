@@ -78,20 +78,20 @@ class Programs:
         program = traced(module, on_any_layout, inputs, shapes, self.writer.for_onnx)
         return self.writer.write(program, self.folder / f"{name}.{self.ending}", names)
 
-    def _check(self, name: str, found: Tensor, expected: Tensor) -> None:
+    def _check(self, name: str, actual: Tensor, expected: Tensor) -> None:
         """Of probabilities, or of numbers."""
-        network, error, unit = self.model.uncalibrated, (found - expected).abs().max(), ""
+        network, error, unit = self.model.uncalibrated, (actual - expected).abs().max(), ""
         if network.spec.continuous:
             error, unit = error / network.target_scale, " standard deviations"
         if not error <= _TOLERANCE:
             raise RuntimeError(f"{name}.{self.ending} differs from the model by {error:.2g}{unit}.")
 
-    def _check_logits(self, name: str, found: Tensor, expected: Tensor) -> None:
+    def _check_logits(self, name: str, actual: Tensor, expected: Tensor) -> None:
         network = self.model.uncalibrated
-        self._check(name, network.predicted(found), network.predicted(expected))
+        self._check(name, network.predicted(actual), network.predicted(expected))
         if not network.spec.continuous:  # Noise can give probabilities of 0 and 1, which hide all.
             size = expected.abs().max().clamp(min=1)
-            self._check(name, network.predicted(found / size), network.predicted(expected / size))
+            self._check(name, network.predicted(actual / size), network.predicted(expected / size))
 
     def _classify(self, network: Network, x: Tensor, calibration: Tensors | None = None) -> Tensor:
         return network(self.without_baseline(x), calibration)
@@ -107,7 +107,9 @@ class Programs:
 
     def _judge(self, network: CohortNetwork, x: Tensor | Mapping[str, Tensor]) -> Tensor:
         given: Mapping[Any, Tensor] = x if isinstance(x, Mapping) else {None: x}
-        pooled = {key: network.pool(self._summaries(network, own)) for key, own in given.items()}
+        pooled = {
+            key: network.pool(self._summaries(network, windows)) for key, windows in given.items()
+        }
         return network.subject_logits(pooled)
 
     def preprocessing(self, module: PreprocessingModule, names: list[str], sfreq: float) -> None:

@@ -107,8 +107,8 @@ class _Lopsided:
         """Warns, and gives the subjects and the notes."""
         leans = self._leaning.warning() if self._leaning else ""
         by_sign: dict[str, list[str]] = {}
-        for subject, own in self._signs.items():
-            if sign := leans or self._of_fixed or own:
+        for subject, subject_sign in self._signs.items():
+            if sign := leans or self._of_fixed or subject_sign:
                 by_sign.setdefault(sign, []).append(subject)
         notes = []
         for sign, subjects in by_sign.items():

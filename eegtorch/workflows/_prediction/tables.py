@@ -25,8 +25,8 @@ def _predicted(table: pd.DataFrame, spec: NetworkSpec) -> pd.DataFrame:
     if spec.continuous:
         return table
     table = with_likeliest(table, spec.classes)
-    known = table[output_columns(spec)].notna().all(axis=1)
-    return table.assign(prediction=table["prediction"].where(known, ""))
+    is_predicted = table[output_columns(spec)].notna().all(axis=1)
+    return table.assign(prediction=table["prediction"].where(is_predicted, ""))
 
 
 def _window_rows(results: Results, spec: NetworkSpec) -> pd.DataFrame:

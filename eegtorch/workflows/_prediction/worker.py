@@ -183,13 +183,15 @@ class Predictor:
             conditions = [task.entry.condition for task, file in members for _ in file.onsets]
             judged = self.model.subject_probabilities(windows, conditions, calibration)
             for task, file in members:
-                own = StoredWindows([file])
+                stored = StoredWindows([file])
                 if self._journal.n_features:
-                    rows = batches(np.arange(len(own)), self._size)
-                    summaries = (self._summaries(network, own, part) for part in rows)
+                    rows = batches(np.arange(len(stored)), self._size)
+                    summaries = (self._summaries(network, stored, part) for part in rows)
                     parts = (network.features(part, calibration) for part in summaries)
                     self._classify(network.classify, task, parts)
-                self._finish(task, file, np.tile(judged.float().cpu().numpy(), (len(own), 1)), note)
+                self._finish(
+                    task, file, np.tile(judged.float().cpu().numpy(), (len(stored), 1)), note
+                )
 
     def _placed(self, calibration: Tensors) -> Tensors:
         return {k: v.to(self._place.device, self._place.dtype) for k, v in calibration.items()}

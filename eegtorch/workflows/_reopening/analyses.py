@@ -118,7 +118,7 @@ def connectivity(folder: Folder) -> ConnectivityResult:
     edges = zip(arrays["bands"].tolist(), arrays["band_edges"].tolist(), strict=True)
     return ConnectivityResult(
         ch_names=arrays["ch_names"].tolist(),
-        bands=tuple(Band(name, *own) for name, own in edges),
+        bands=tuple(Band(name, *band_edges) for name, band_edges in edges),
         segments=pd.DataFrame(segments),
         matrices=matrices,
         power=arrays["power"],

@@ -26,10 +26,10 @@ def cue_classes(corpus: Corpus) -> dict[str, str]:
 
 
 def classes_of_cues(model: TrainedModel, cues: Iterable[str]) -> list[str | None]:
-    known = (model.training_data or {}).get("cue_classes")
-    if not isinstance(known, Mapping):
+    class_of_cue = (model.training_data or {}).get("cue_classes")
+    if not isinstance(class_of_cue, Mapping):
         return [None for _ in cues]
-    return [known[cue] if known.get(cue) in model.classes else None for cue in cues]
+    return [class_of_cue[cue] if class_of_cue.get(cue) in model.classes else None for cue in cues]
 
 
 def classes_of_epochs(
@@ -74,8 +74,8 @@ def uneven_cues(model: TrainedModel, cues: Iterable[str]) -> str:
     shares = np.array([counts[name] for name in model.classes]) / counts.total()
     if (shares - population.class_shares.cpu().numpy()).clip(0).sum() < _MOST_IN_EXCESS:
         return ""
-    found = ", ".join(f"{counts[name]} {name}" for name in model.classes)
-    return f"its cues are {found}, unlike those in training. {_ADVICE}"
+    counted_cues = ", ".join(f"{counts[name]} {name}" for name in model.classes)
+    return f"its cues are {counted_cues}, unlike those in training. {_ADVICE}"
 
 
 def narrow_spread(model: TrainedModel, calibration: Tensors) -> str:

@@ -173,7 +173,7 @@ class ModelInput:
                 listed(unknown, 5),
             )
             return labels
-        return [own or by_cue for own, by_cue in zip(given, labels, strict=True)]
+        return [stated or by_cue for stated, by_cue in zip(given, labels, strict=True)]
 
     def fixed_calibration(
         self,

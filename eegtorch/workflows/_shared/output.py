@@ -52,12 +52,13 @@ class Output:
         self._claim()
         self._undo_publishing()
         self._share_quality()
-        found = ", ".join(name for name in self.products if (self.folder / name).exists())
-        if (found or resumable) and not (self.overwrite or (self.resume and resumable)):
+        existing = ", ".join(name for name in self.products if (self.folder / name).exists())
+        if (existing or resumable) and not (self.overwrite or (self.resume and resumable)):
             raise InputError(
-                f"{self.folder} already holds {f'a result ({found})' if found else 'a stopped run'}"
-                "; choose another out=, or add overwrite=true to replace it"
-                f"{', or resume=true to go on with it' if resumable else ''}."
+                f"{self.folder} already holds "
+                f"{f'a result ({existing})' if existing else 'a stopped run'}; choose another "
+                "out=, or add overwrite=true to replace "
+                f"it{', or resume=true to go on with it' if resumable else ''}."
             )
         return self
 
@@ -67,10 +68,14 @@ class Output:
             return
         others = [name for name in self.products if name != QUALITY]
         has_result = any((self.folder / name).exists() for name in others)
-        own = f"quality.{run.workflow}.csv"
-        if (self.folder / own).exists() or ((self.folder / QUALITY).exists() and not has_result):
-            LOG.warning("%s holds another %s, so this run's is %s.", self.folder, QUALITY, own)
-            self._quality, self.products = own, [*others, own]
+        file_name = f"quality.{run.workflow}.csv"
+        if (self.folder / file_name).exists() or (
+            (self.folder / QUALITY).exists() and not has_result
+        ):
+            LOG.warning(
+                "%s holds another %s, so this run's is %s.", self.folder, QUALITY, file_name
+            )
+            self._quality, self.products = file_name, [*others, file_name]
 
     def _claim(self) -> None:
         """Keep other runs out of the folder until this one ends."""

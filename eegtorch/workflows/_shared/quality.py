@@ -41,17 +41,17 @@ def what_was_analysed(
     }
 
 
-def flaw_cells(found: Quality) -> dict[str, Any]:
+def flaw_cells(quality: Quality) -> dict[str, Any]:
     """The columns for what was wrong before preprocessing."""
     return {
-        "flat": "; ".join(found.flat),
-        "marked_bad": "; ".join(found.marked),
-        "dropouts": "; ".join(f"{name} {part:.0%}" for name, part in found.dropouts.items()),
-        "noisy": "; ".join(found.noisy),
-        "bridged": "; ".join(map("-".join, found.bridged)),
-        "mains_hz": found.mains[0] if found.mains else np.nan,
-        "mains_db": found.mains[1] if found.mains else np.nan,
-        "skew_ms": 1e3 * max(found.skew.values(), default=np.nan),
+        "flat": "; ".join(quality.flat),
+        "marked_bad": "; ".join(quality.marked),
+        "dropouts": "; ".join(f"{name} {part:.0%}" for name, part in quality.dropouts.items()),
+        "noisy": "; ".join(quality.noisy),
+        "bridged": "; ".join(map("-".join, quality.bridged)),
+        "mains_hz": quality.mains[0] if quality.mains else np.nan,
+        "mains_db": quality.mains[1] if quality.mains else np.nan,
+        "skew_ms": 1e3 * max(quality.skew.values(), default=np.nan),
     }
 
 
@@ -85,5 +85,7 @@ def quality_of_windows(entries: Sequence[Entry], windows: WindowSet) -> pd.DataF
 def quality_of_predictions(entries: Sequence[Entry], recordings: pd.DataFrame) -> pd.DataFrame:
     """From the rows of recordings.csv."""
     facts = recordings[["windows", "dropped", "error"]].itertuples(index=False)
-    rows = [_window_row(entry, *own) for entry, own in zip(entries, facts, strict=True)]
+    rows = [
+        _window_row(entry, *entry_facts) for entry, entry_facts in zip(entries, facts, strict=True)
+    ]
     return quality_table(entries, rows)

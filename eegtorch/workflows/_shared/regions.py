@@ -23,14 +23,14 @@ OF_FLOW = ("spectral_granger", "broadband_granger", "pdc", "dtf")
 
 def misled_by_leakage(measures: Iterable[str], options: Mapping[str, Any]) -> list[str]:
     """Those that count coupling without lag, and those that take a mixture for a flow."""
-    found = []
+    misled = []
     for name in measures:
         measure = MEASURES[name]
         counts_it = measure.is_coupling and measure.kind != "channel" and not measure.lagged_only
         is_corrected = measure.taken(options).get("orthogonalize")
         if (counts_it and not is_corrected) or name in (*OF_FLOW, "granger"):
-            found.append(name)
-    return found
+            misled.append(name)
+    return misled
 
 
 def are_independent(windows: np.ndarray) -> bool:

@@ -70,13 +70,13 @@ def size_and_time_of_files(entry: Entry) -> tuple[int, int]:
 
 def share_of(sizes: Sequence[int], place: Place) -> list[int]:
     """The numbers of one process's jobs. Each goes to the process that has least so far."""
-    loads, own = [0] * place.processes, []
+    loads, assigned = [0] * place.processes, []
     for number, size in enumerate(sizes):
         taker = loads.index(min(loads))
         loads[taker] += size + 1
         if taker == place.rank:
-            own.append(number)
-    return own
+            assigned.append(number)
+    return assigned
 
 
 def check_shared(scratch: Path, out: Path) -> None:

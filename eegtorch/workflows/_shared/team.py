@@ -40,24 +40,24 @@ class Team:
 
         Tensors in them must be on the CPU. ``report`` hears of each as soon as it is known here.
         """
-        own: dict[int, Result] = {}
+        done_here: dict[int, Result] = {}
         failure = None
         try:
             for k in range(self.rank, len(items), self.size):
-                own[k] = work(items[k])
-                report(items[k], own[k])
+                done_here[k] = work(items[k])
+                report(items[k], done_here[k])
         except (InputError, OSError) as error:
             if self.size == 1:
                 raise
             failure = str(error)
         if self.size == 1:
-            return list(own.values())
+            return list(done_here.values())
         shares: list[Any] = [None] * self.size
-        distributed.all_gather_object(shares, (own, failure), self.group)
+        distributed.all_gather_object(shares, (done_here, failure), self.group)
         if failure := next(filter(None, (failure for _, failure in shares)), None):
             raise InputError(failure)
         results = [shares[k % self.size][0][k] for k in range(len(items))]
-        for k in sorted(set(range(len(items))) - set(own)):
+        for k in sorted(set(range(len(items))) - set(done_here)):
             report(items[k], results[k])
         return results
 

@@ -38,7 +38,10 @@ def _name_mark(subject: str) -> str:
 def _window_marks(windows: np.ndarray) -> list[str | None]:
     """From the ups and downs of the first samples, which no unit or rounding changes."""
     steps = np.sign(np.diff(windows[:, :2, :_MARK_SAMPLES])).astype(np.int8)
-    return [_digest(own.tobytes()) if np.count_nonzero(own) >= 48 else None for own in steps]
+    return [
+        _digest(window_steps.tobytes()) if np.count_nonzero(window_steps) >= 48 else None
+        for window_steps in steps
+    ]
 
 
 def _window_profiles(windows: np.ndarray, steps: Preprocessing) -> np.ndarray:
@@ -104,7 +107,7 @@ def _usual_eeg(windows: WindowSet) -> dict[str, Any] | None:
     names, owners = np.unique(subjects, return_inverse=True)
     if len(names) < _FEWEST_SUBJECTS:
         return None
-    profiles = np.array([_profiles(windows, own) for own in rows])
+    profiles = np.array([_profiles(windows, subject_rows) for subject_rows in rows])
     if not profiles.size:
         return None
     whole, distances = profiles[:, -1], np.empty(profiles.shape[:2])
@@ -141,18 +144,22 @@ def _cue_events(windows: WindowSet, earlier: TrainedModel | None) -> dict[str, l
 def describe_training(windows: WindowSet, earlier: TrainedModel | None = None) -> dict[str, Any]:
     """A model's ``training_data``. That of an ``earlier`` one, which was tuned, is added to."""
     subjects, rows = zip(*_recordings(windows), strict=True)
-    firsts = batches(np.array([own[0] for own in rows]))
+    firsts = batches(np.array([subject_rows[0] for subject_rows in rows]))
     marks = {mark for batch in firsts for mark in _window_marks(windows.take(batch)) if mark}
-    known = dict((earlier and earlier.training_data) or {})
+    description = dict((earlier and earlier.training_data) or {})
     if earlier is None:
-        known["usual"] = _usual_eeg(windows)
-    elif usual := known.get("usual"):
-        centre = np.mean([_profiles(windows, own)[-1] for own in rows], 0).round(4).tolist()
-        known["usual"] = usual | {"centres": [*usual["centres"], centre]}
-    return known | {
-        "is_complete": earlier is None or bool(known.get("is_complete")),
-        "subjects": sorted({*known.get("subjects", ()), *map(_name_mark, subjects)}),
-        "recordings": sorted({*known.get("recordings", ()), *marks}),
+        description["usual"] = _usual_eeg(windows)
+    elif usual := description.get("usual"):
+        centre = (
+            np.mean([_profiles(windows, subject_rows)[-1] for subject_rows in rows], 0)
+            .round(4)
+            .tolist()
+        )
+        description["usual"] = usual | {"centres": [*usual["centres"], centre]}
+    return description | {
+        "is_complete": earlier is None or bool(description.get("is_complete")),
+        "subjects": sorted({*description.get("subjects", ()), *map(_name_mark, subjects)}),
+        "recordings": sorted({*description.get("recordings", ()), *marks}),
         "cue_events": _cue_events(windows, earlier),
     }
 
@@ -162,14 +169,16 @@ class Familiarity:
 
     def __init__(self, model: TrainedModel, steps: Preprocessing) -> None:
         self._steps, self.obstacle = steps, ""
-        known: Mapping[str, Any] = model.training_data or {}
-        if "usual" not in known:
+        description: Mapping[str, Any] = model.training_data or {}
+        if "usual" not in description:
             self.obstacle = "it holds no description of its training data; train it again"
-        elif known["usual"] is None:
+        elif description["usual"] is None:
             self.obstacle = f"that takes {_FEWEST_SUBJECTS} training subjects or more"
         else:
             try:
-                arrays = {key: np.array(values, float) for key, values in known["usual"].items()}
+                arrays = {
+                    key: np.array(values, float) for key, values in description["usual"].items()
+                }
                 self._spread = _Spread(arrays["whitener"], arrays["scales"])
                 self._centres, self._limits = arrays["centres"], arrays["limits"]
                 silence = np.zeros((1, model.spec.n_channels, model.spec.n_times), np.float32)
@@ -206,8 +215,8 @@ class Familiarity:
 
 def seen_in_training(model: TrainedModel, windows: WindowSet) -> tuple[list[str], list[str]]:
     """The subjects with a recording that it was trained on, and the others with a known name."""
-    known, subjects = model.training_data or {}, windows.table["subject"]
-    marks, names = set(known.get("recordings", ())), set(known.get("subjects", ()))
+    description, subjects = model.training_data or {}, windows.table["subject"]
+    marks, names = set(description.get("recordings", ())), set(description.get("subjects", ()))
     is_known = [
         mark in marks
         for rows in batches(np.arange(len(windows)))

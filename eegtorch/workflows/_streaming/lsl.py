@@ -109,15 +109,15 @@ class LslSource:
     def _search(self, name: str | None) -> Any:
         streams = self._lsl.resolve_streams(_SEARCH)
         self._seen = sorted(f"{info.name} ({info.stype})" for info in streams)
-        found = [
+        matching = [
             info
             for info in streams
             if (name in (info.name, info.source_id) if name else info.stype.upper() == "EEG")
         ]
-        if len({(info.name, info.source_id) for info in found}) > 1:
-            listed = ", ".join(sorted(f"{info.name} (ID {info.source_id})" for info in found))
+        if len({(info.name, info.source_id) for info in matching}) > 1:
+            listed = ", ".join(sorted(f"{info.name} (ID {info.source_id})" for info in matching))
             raise InputError(f"Several streams match: {listed}; choose with source=lsl:NAME_OR_ID.")
-        return max(found, key=lambda info: info.created_at, default=None)
+        return max(matching, key=lambda info: info.created_at, default=None)
 
     def _wait_for(self, name: str | None, seconds: float | None) -> Any:
         deadline = time.monotonic() + (math.inf if seconds is None else seconds)

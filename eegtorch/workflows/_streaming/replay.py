@@ -27,8 +27,8 @@ _CHUNK_SECONDS = 0.05
 def _blanked(source: Excerpts, first: int, last: int, marked: Sequence[Flaw]) -> np.ndarray:
     """These samples, with NaN for the padding and BAD spans that ``predict`` leaves out."""
     part = source.read(first, last)
-    found = find_flaws(part, range(len(part.data)), 0, last - first)
-    spans = [(start, stop) for start, stop, reason in found if reason == FLAT]
+    flaws = find_flaws(part, range(len(part.data)), 0, last - first)
+    spans = [(start, stop) for start, stop, reason in flaws if reason == FLAT]
     data = part.data.copy()
     for start, stop in [*spans, *((flaw.start - first, flaw.stop - first) for flaw in marked)]:
         data[:, max(start, 0) : max(stop, 0)] = np.nan
@@ -82,6 +82,6 @@ def replay(
                 arrived = began + ends_at / speed if speed else time.perf_counter()
                 if (wait := arrived - time.perf_counter()) > 0:
                     time.sleep(wait)
-                known = bisect_left(onsets, ends_at)
-                yield Chunk(samples, start / sfreq, start != begin, arrived, onsets[told:known])
-                told = known
+                n_arrived = bisect_left(onsets, ends_at)
+                yield Chunk(samples, start / sfreq, start != begin, arrived, onsets[told:n_arrived])
+                told = n_arrived

@@ -170,8 +170,8 @@ class ConnectivityScorer(Scorer):
     def score(self, onset: float, window: Tensor) -> Record:
         x = 1e6 * window if self._measure.is_power else window
         signals = BandSignals(x, self._sfreq, self._bands)
-        found = self._measure.compute(signals, **self._options).cpu().numpy()
-        each = found[:, *self._places].reshape(len(found), -1)
+        measured = self._measure.compute(signals, **self._options).cpu().numpy()
+        each = measured[:, *self._places].reshape(len(measured), -1)
         values = np.hstack([each.mean(1, keepdims=True), *([each] if self._named else [])])
         numbers = dict(zip(self.columns, values.ravel().tolist(), strict=True))
         return {"measure": self._name, **numbers}

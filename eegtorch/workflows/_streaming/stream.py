@@ -114,10 +114,10 @@ def _model_scoring(
 
 
 def _connectivity_scoring(measure: str, bands: Bands, pairs: Any) -> MakeScorer:
-    if (found := find_measure(measure, kinds=KINDS)).is_complex:
+    if (definition := find_measure(measure, kinds=KINDS)).is_complex:
         raise InputError(f"{measure} is complex; stream abs_cpcc or im_cpcc instead.")
-    if found.caution:
-        LOG.warning("%s", found.caution)
+    if definition.caution:
+        LOG.warning("%s", definition.caution)
 
     def make(windows: LiveWindows) -> Scorer:
         return ConnectivityScorer(measure, bands, pairs, windows.ch_names, windows.sfreq)
@@ -299,8 +299,8 @@ def stream(
         every = positive("step", _FEEDBACK_STEP if step is None else step, "seconds", MAX_SECONDS)
         pipeline = Pipeline(steps, Windowing(duration=duration or _FEEDBACK_WINDOW, step=every))
     else:
-        own = {"measure": measure, "bands": bands, "pairs": pairs, "duration": duration}
-        _refuse(own | {"preprocess": preprocessing}, "with model=, which has its own")
+        of_measure = {"measure": measure, "bands": bands, "pairs": pairs, "duration": duration}
+        _refuse(of_measure | {"preprocess": preprocessing}, "with model=, which has its own")
         trained = _on(device, model if isinstance(model, TrainedModel) else load(model)).eval()
         model_input = ModelInput(
             trained, reading=reading, step=step, fill_missing=fill_missing, skew=skew

@@ -120,10 +120,10 @@ class LiveWindows:
     def _flat_in(self, onset: float) -> Iterator[Notice]:
         """Find the channels that have stood still since a window began, and name new ones."""
         still = np.flatnonzero(self._still_since <= round(onset * self._layout.sfreq))
-        known, self._flat_rows = self._flat_rows, self._steps.channels.outputs(still.tolist())
-        if new := [self._electrodes[k] for k in self._flat_rows if k not in known]:
+        flat_before, self._flat_rows = self._flat_rows, self._steps.channels.outputs(still.tolist())
+        if new := [self._electrodes[k] for k in self._flat_rows if k not in flat_before]:
             yield Notice("flat", f"There is no signal in {listed(new)} from {onset:.2f} s.")
-        if self._regions and known != self._flat_rows:
+        if self._regions and flat_before != self._flat_rows:
             with suppress(InputError):  # With too few left, the notices have to do.
                 self._regions = self._projection([self._electrodes[k] for k in self._flat_rows])
 

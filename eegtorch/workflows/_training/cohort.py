@@ -46,7 +46,7 @@ _FEWEST_FOR_A_NUMBER = 5
 
 
 def _on(device: str | torch.device, subject: ByCondition) -> ByCondition:
-    return {name: moved_to(device, own) for name, own in subject.items()}
+    return {name: moved_to(device, summary) for name, summary in subject.items()}
 
 
 class SubjectStore(FeatureStore):
@@ -76,8 +76,10 @@ class SubjectStore(FeatureStore):
             self.summaries.device,
         )
         subjects = self.summaries.by_subject(np.arange(len(self.summaries.windows)))
-        for own, found in team.each(lambda own: _on("cpu", self.pooled(cohort, own)), subjects):
-            self._pooled[own.tobytes()] = _on(device, found)
+        for subject_rows, pooled in team.each(
+            lambda subject_rows: _on("cpu", self.pooled(cohort, subject_rows)), subjects
+        ):
+            self._pooled[subject_rows.tobytes()] = _on(device, pooled)
 
     def example(self, network: Network, rows: np.ndarray) -> Tensors:
         cohort = cast(CohortNetwork, network)
@@ -90,12 +92,14 @@ class SubjectStore(FeatureStore):
         pass
 
     @torch.no_grad()
-    def _calibration(self, network: Network, own: np.ndarray) -> Tensors | None:
+    def _calibration(self, network: Network, unit_rows: np.ndarray) -> Tensors | None:
         if not self.calibrated:
             return None
-        if (key := own.tobytes()) not in self._calibrations:
-            summaries_of = partial(summarize_rows, network, self.summaries.windows_at(own))
-            self._calibrations[key] = network.calibrate_on(np.arange(len(own)), summaries_of)[1]
+        if (key := unit_rows.tobytes()) not in self._calibrations:
+            summaries_of = partial(summarize_rows, network, self.summaries.windows_at(unit_rows))
+            self._calibrations[key] = network.calibrate_on(np.arange(len(unit_rows)), summaries_of)[
+                1
+            ]
         return self._calibrations[key]
 
     def subjects(
@@ -103,25 +107,25 @@ class SubjectStore(FeatureStore):
     ) -> list[tuple[np.ndarray, Tensors | None]]:
         """Each one's rows and calibration."""
         return [
-            (own, self._calibration(network, unit))
+            (subject_rows, self._calibration(network, unit))
             for unit in self.units(rows)
-            for own in self.summaries.by_subject(unit)
+            for subject_rows in self.summaries.by_subject(unit)
         ]
 
     @torch.no_grad()
     def logits(self, network: Network, rows: np.ndarray) -> Tensor:
         cohort = cast(CohortNetwork, network.to(self.summaries.device))
         result = cohort.bias.new_empty(len(rows), network.spec.n_classes)
-        for own, calibration in self.subjects(cohort, rows):
-            places = torch.tensor(np.searchsorted(rows, own), device=result.device)
-            result[places] = cohort.subject_logits(self.pooled(cohort, own), calibration)
+        for subject_rows, calibration in self.subjects(cohort, rows):
+            places = torch.tensor(np.searchsorted(rows, subject_rows), device=result.device)
+            result[places] = cohort.subject_logits(self.pooled(cohort, subject_rows), calibration)
         return result
 
     def outputs(self, network: Network, rows: np.ndarray) -> np.ndarray:
         return target_of(network.spec).outputs(network, self.logits(network, rows))
 
-    def judge(self, network: Network, own: np.ndarray) -> Judge:
-        calibration = self._calibration(network.to(self.summaries.device), own)
+    def judge(self, network: Network, unit_rows: np.ndarray) -> Judge:
+        calibration = self._calibration(network.to(self.summaries.device), unit_rows)
 
         def judged(rows: np.ndarray, summaries: Tensors) -> np.ndarray:
             def taken(places: np.ndarray) -> Tensors:
@@ -159,13 +163,13 @@ def fit_subjects(
 ) -> dict[str, Any]:
     """Fit in place, and say what was chosen. An earlier fit counts by its number of subjects."""
     groups, calibrations = zip(*store.subjects(network, rows), strict=True)
-    subjects = [store.pooled(network, own) for own in groups]
-    first_rows = [own[0] for own in groups]
+    subjects = [store.pooled(network, subject_rows) for subject_rows in groups]
+    first_rows = [subject_rows[0] for subject_rows in groups]
     labels = target_of(network.spec).coded(table["label"].iloc[first_rows], network)
     if not network.n_subjects:
         network.keep_calibration(network.calibrate(stacked([*map(network.overall, subjects)]))[0])
-    found = zip(*map(network.vector, subjects, calibrations), strict=True)
-    x, present = (torch.stack(part).cpu().double().numpy() for part in found)
+    vectors = zip(*map(network.vector, subjects, calibrations), strict=True)
+    x, present = (torch.stack(part).cpu().double().numpy() for part in vectors)
     weights = subject_weights(labels)[:, None, None] * present
     centre = (weights * x).sum(0) / weights.sum(0).clip(1e-12)
     parts = np.split((x - centre) * present, np.cumsum(network.sizes)[:-1], -1)

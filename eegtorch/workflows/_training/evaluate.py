@@ -177,11 +177,11 @@ def evaluate(
     check_switch("calibrate", calibrate)
     check_switch("fill_missing", fill_missing)
     trained = copy.deepcopy(model).eval() if isinstance(model, TrainedModel) else load(model)
-    goal, known = target_of(trained.spec), trained.training_data or {}
+    goal, training_data = target_of(trained.spec), trained.training_data or {}
     if len(trained.classes) != 2:
         unused("it takes two classes", "positive")
     positive = positive_class(
-        trained.classes, known.get("positive") if positive is None else positive
+        trained.classes, training_data.get("positive") if positive is None else positive
     )
     corpus = corpus_for(trained, source, reading, target, labels or {})
     pipeline, level = pipeline_for(trained, corpus, fill_missing, skew), corpus.label_level

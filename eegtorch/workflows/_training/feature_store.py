@@ -59,7 +59,7 @@ class Summaries:
         self._order = mirror_order(names) if mirror and corpus.mirror_classes is not None else None
         self.mirrored = self._order is not None
         self.table = FeatureTable(len(windows) * (1 + self.mirrored), device, scratch)
-        self._known = np.zeros(self.table.size, bool)
+        self._is_summarised = np.zeros(self.table.size, bool)
 
     def with_mirrors(self, rows: np.ndarray) -> np.ndarray:
         return np.concatenate([rows, rows + len(self.windows)]) if self.mirrored else rows
@@ -107,8 +107,10 @@ class Summaries:
             return network.summarize(torch.tensor(x, device=self.device))
 
         network.to(self.device)
-        self.table.compute(summarized, self.batches(network, rows[~self._known[rows]]), team)
-        self._known[rows] = True
+        self.table.compute(
+            summarized, self.batches(network, rows[~self._is_summarised[rows]]), team
+        )
+        self._is_summarised[rows] = True
 
     def of(self, network: Network, rows: np.ndarray) -> Tensors:
         self.compute(network, rows)
@@ -192,12 +194,12 @@ class FeatureStore:
         logits = [network.classify(features, calibration) for features in parts]
         return target_of(network.spec).outputs(network, torch.cat(logits))
 
-    def _calibration(self, network: Network, own: np.ndarray) -> Tensors | None:
+    def _calibration(self, network: Network, unit_rows: np.ndarray) -> Tensors | None:
         return None
 
-    def judge(self, network: Network, own: np.ndarray) -> Judge:
-        """For the unit with the rows ``own``, whose true windows give any calibration."""
-        calibration = self._calibration(network.to(self.summaries.device).eval(), own)
+    def judge(self, network: Network, unit_rows: np.ndarray) -> Judge:
+        """For the unit with these rows, whose true windows give any calibration."""
+        calibration = self._calibration(network.to(self.summaries.device).eval(), unit_rows)
 
         def judged(rows: np.ndarray, summaries: Tensors) -> np.ndarray:
             features = network.features(summaries, calibration)
@@ -217,10 +219,10 @@ class CalibratedStore(FeatureStore):
         self._origins = np.zeros(self.table.size, np.int64)
         self._calibrations: dict[int, Tensors] = {}  # under each subject's first row
 
-    def _calibration(self, network: Network, own: np.ndarray) -> Tensors | None:
-        if not network.subject_layers and (self._origins[own] == _origin(own)).all():
-            return moved_to(self.summaries.device, self._calibrations[own[0]])
-        return network.calibrate_on(own, partial(self.summaries.of, network))[1]
+    def _calibration(self, network: Network, unit_rows: np.ndarray) -> Tensors | None:
+        if not network.subject_layers and (self._origins[unit_rows] == _origin(unit_rows)).all():
+            return moved_to(self.summaries.device, self._calibrations[unit_rows[0]])
+        return network.calibrate_on(unit_rows, partial(self.summaries.of, network))[1]
 
     def prepare(self, network: Network, team: Team) -> None:
         super().prepare(network, team)
@@ -242,31 +244,40 @@ class CalibratedStore(FeatureStore):
     def outputs(self, network: Network, rows: np.ndarray) -> np.ndarray:
         """``rows`` are in rising order."""
         result = np.empty((len(rows), len(target_of(network.spec).columns)))
-        for own in self.units(rows):
+        for unit_rows in self.units(rows):
             # Of the calibration that gave the features, only the heads' part can have changed.
-            calibration = moved_to(self.summaries.device, self._calibrations[own[0]])
-            statistics = calibration | self._head_statistics(network.eval(), own)
-            result[np.searchsorted(rows, own)] = self._classified(network, own, statistics)
+            calibration = moved_to(self.summaries.device, self._calibrations[unit_rows[0]])
+            statistics = calibration | self._head_statistics(network.eval(), unit_rows)
+            result[np.searchsorted(rows, unit_rows)] = self._classified(
+                network, unit_rows, statistics
+            )
         return result
 
     @torch.no_grad()
     def fill(self, network: Network, rows: np.ndarray, team: Team = ALONE) -> None:
         summaries_of, device = partial(self.summaries.of, network), self.summaries.device
 
-        def calibrated(own: np.ndarray) -> tuple[np.ndarray, Tensors, Tensors]:
-            sample, calibration, found = network.calibrate_on(own, summaries_of)
-            return sample, sendable(calibration, team), sendable(found, team)
+        def calibrated(unit_rows: np.ndarray) -> tuple[np.ndarray, Tensors, Tensors]:
+            sample, calibration, features = network.calibrate_on(unit_rows, summaries_of)
+            return sample, sendable(calibration, team), sendable(features, team)
 
         def features(calibration: Tensors, batch: np.ndarray) -> Tensors:
             return network.features(summaries_of(batch), calibration)
 
         subjects = self.units(rows)
-        stale = [own for own in subjects if (self._origins[own] != _origin(own)).any()]
-        for own, (sample, calibration, found) in team.each(calibrated, stale):
-            self.table.put(sample, found)
-            rest = self.summaries.batches(network, np.setdiff1d(own, sample))
+        stale = [
+            unit_rows
+            for unit_rows in subjects
+            if (self._origins[unit_rows] != _origin(unit_rows)).any()
+        ]
+        for unit_rows, (sample, calibration, sample_features) in team.each(calibrated, stale):
+            self.table.put(sample, sample_features)
+            rest = self.summaries.batches(network, np.setdiff1d(unit_rows, sample))
             self.table.compute(partial(features, moved_to(device, calibration)), rest, team)
-            self._origins[own], self._calibrations[own[0]] = _origin(own), calibration
+            self._origins[unit_rows], self._calibrations[unit_rows[0]] = (
+                _origin(unit_rows),
+                calibration,
+            )
 
 
 def _origin(rows: np.ndarray) -> int:

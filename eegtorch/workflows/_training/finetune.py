@@ -46,20 +46,22 @@ _NOTE = (
 )
 
 
-def _split(own: pd.DataFrame, continuous: bool) -> tuple[np.ndarray, np.ndarray]:
+def _split(subject_table: pd.DataFrame, continuous: bool) -> tuple[np.ndarray, np.ndarray]:
     """Earlier and later windows. The earlier ones are ordered with the classes taking turns."""
-    by_class = own.groupby("subject" if continuous else "label")["label"]
+    by_class = subject_table.groupby("subject" if continuous else "label")["label"]
     turn = by_class.cumcount()
     late = (turn >= by_class.transform("size") * (1 - _TEST_SHARE)).to_numpy()
-    return turn[~late].sort_values(kind="stable").index.to_numpy(), own.index[late].to_numpy()
+    return turn[~late].sort_values(kind="stable").index.to_numpy(), subject_table.index[
+        late
+    ].to_numpy()
 
 
 def _curve(
     learner: Learner, start: Network, table: pd.DataFrame, trials: Sequence[int]
 ) -> list[dict[str, Any]]:
     store, key, points = learner.store, learner.target.key, []
-    for subject, own in table.groupby("subject", sort=False):
-        pool, test = _split(own, start.spec.continuous)
+    for subject, subject_table in table.groupby("subject", sort=False):
+        pool, test = _split(subject_table, start.spec.continuous)
         sides = np.sort(pool), test
         if not len(test) or any(len(store.usable(rows)) < len(rows) for rows in sides):
             continue

@@ -71,11 +71,11 @@ def _kernels(
     blocks: Sequence[np.ndarray], labels: np.ndarray, train: np.ndarray, screen: bool
 ) -> np.ndarray:
     """(blocks, all subjects, training subjects). Only the training subjects' labels are read."""
-    own, found = labels[train], []
+    train_labels, kernels = labels[train], []
     for block in blocks:
-        x = block - subject_weights(own) @ block[train]
-        found.append(x @ (x[train] * _gains(x[train], own, screen)).T)
-    return np.stack(found)
+        x = block - subject_weights(train_labels) @ block[train]
+        kernels.append(x @ (x[train] * _gains(x[train], train_labels, screen)).T)
+    return np.stack(kernels)
 
 
 def _folds(labels: np.ndarray, seed: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:

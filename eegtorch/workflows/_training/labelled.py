@@ -29,7 +29,7 @@ from eegtorch.workflows._shared.quality import dropped_by_entry, what_was_analys
 def _emptied_by_threshold(windows: WindowSet) -> str:
     """Nothing, unless a fixed threshold has left some recordings without a window."""
     steps, used = windows.pipeline.preprocessing, set(windows.table["entry"])
-    emptied = [own for k, own in enumerate(dropped_by_entry(windows)) if k not in used]
+    emptied = [dropped for k, dropped in enumerate(dropped_by_entry(windows)) if k not in used]
     advice = [text for dropped in emptied if (text := threshold_advice(dropped, steps))]
     return (
         f"No window is left of {counted(len(advice), 'recording')}. {advice[0]}" if advice else ""

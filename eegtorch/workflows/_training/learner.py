@@ -159,15 +159,17 @@ class Learner:
         store, part = self.store, table.iloc[rows]
         places = list(part.groupby(["subject", "label"]).indices.values())
         places = [places[k] for k in calibration_sample(np.arange(len(places)))]
-        examples = [store.example(network, rows[own]) for own in places]
-        firsts = part.iloc[[own[0] for own in places]]
+        examples = [store.example(network, rows[example_places]) for example_places in places]
+        firsts = part.iloc[[example_places[0] for example_places in places]]
         codes = self.target.coded(firsts["label"], network)
         codes = codes[:, None] if self.spec.continuous else np.eye(self.spec.n_classes)[codes]
         groups = np.zeros(len(firsts))
         if store.calibrated:
             groups = firsts[store.summaries.calibration_column].factorize()[0]
         for name, front in fronts.items():
-            learn_band_shapes(front, torch.stack([own[name] for own in examples]), codes, groups)
+            learn_band_shapes(
+                front, torch.stack([example[name] for example in examples]), codes, groups
+            )
         store.forget()
 
     @torch.no_grad()

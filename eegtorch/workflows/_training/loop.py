@@ -84,8 +84,12 @@ def _with_optimizer(fit: Fitting) -> tuple[Fitting, bool]:
     for key in ("lr", "weight_decay"):
         if key not in accepted:
             unused("fit.optimizer decides that itself", f"fit.{key}")
-    if "lr" not in accepted and isinstance(own := optimizer.defaults.get("lr"), float) and own > 0:
-        fit = replace(fit, lr=own)
+    if (
+        "lr" not in accepted
+        and isinstance(default_lr := optimizer.defaults.get("lr"), float)
+        and default_lr > 0
+    ):
+        fit = replace(fit, lr=default_lr)
     if "weight_decay" not in accepted or fit.optimizer is not None:
         fit = replace(fit, weight_decay=optimizer.defaults.get("weight_decay"))
     if not fit.scheduler:

@@ -32,13 +32,13 @@ def corpus_for(
     if not isinstance(labels, Mapping | None):
         raise InputError("labels maps your labels to the model's classes, such as {AD:patient}.")
     names = {str(old): None if new is None else str(new) for old, new in (labels or {}).items()}
-    known = model.pipeline["windowing"].get("cues", ())
+    trained_cues = model.pipeline["windowing"].get("cues", ())
     raw_names = Pipeline.from_dict(model.pipeline).preprocessing._raw_names(model.ch_names)
     corpus = corpus_of(
         source,
         with_model_layout(reading, source, model.sfreq, raw_names),
         labelled=True,
-        cues=[cue for cue in known if cue in model.classes or cue in names],
+        cues=[cue for cue in trained_cues if cue in model.classes or cue in names],
         metadata=True,
         target=target or model.target,
     )

@@ -29,7 +29,7 @@ class _Parts:
         budget = _PART_BYTES if device.type == "cpu" else _DEVICE_PART_BYTES
         self._table, self._device = table, device
         self._rows = list(batches(rows, max(1, budget // each)))
-        self._kept = list(self._gathered()) if each * len(rows) <= _KEPT_BYTES else None
+        self._cached = list(self._gathered()) if each * len(rows) <= _KEPT_BYTES else None
 
     def _gathered(self) -> Iterator[Tensor]:
         for rows in self._rows:
@@ -37,7 +37,7 @@ class _Parts:
             yield self._table.index_select(0, index).flatten(1).to(self._device)
 
     def __iter__(self) -> Iterator[Tensor]:
-        return self._gathered() if self._kept is None else iter(self._kept)
+        return self._gathered() if self._cached is None else iter(self._cached)
 
 
 @torch.no_grad()
@@ -55,12 +55,19 @@ def solve_heads(
     after each step.
     """
     heads, weights = network.convex_heads(), class_weights.to(device)
-    known = {key: own[labels[own] >= 0] for key, own in rows.items() if len(own)}
-    truth = {key: torch.tensor(labels[own], device=device) for key, own in known.items()}
+    labelled_rows = {
+        key: split_rows[labels[split_rows] >= 0]
+        for key, split_rows in rows.items()
+        if len(split_rows)
+    }
+    truth = {
+        key: torch.tensor(labels[split_rows], device=device)
+        for key, split_rows in labelled_rows.items()
+    }
     parts = {
-        (name, key): _Parts(features[name], own, device)
+        (name, key): _Parts(features[name], split_rows, device)
         for name in heads
-        for key, own in known.items()
+        for key, split_rows in labelled_rows.items()
     }
     solvers = [
         newton_steps(head, parts[name, "train"], truth["train"], weights[truth["train"]])
@@ -69,8 +76,8 @@ def solve_heads(
     history: History = []
     for _ in zip_longest(*solvers):
         logits = {
-            (name, key): torch.cat([heads[name](x) for x in own])
-            for (name, key), own in parts.items()
+            (name, key): torch.cat([heads[name](x) for x in split_parts])
+            for (name, key), split_parts in parts.items()
         }
         history.append({})
         for key, wanted in truth.items():
@@ -80,8 +87,10 @@ def solve_heads(
         if not math.isfinite(history[-1]["train_loss"]):
             raise InputError(_NOT_FINITE)
     tables = {name: features[name].new_zeros(len(labels), len(weights)) for name in heads}
-    for (name, key), own in logits.items():
-        tables[name][torch.tensor(known[key], device=tables[name].device)] = own.to(tables[name])
+    for (name, key), split_logits in logits.items():
+        tables[name][torch.tensor(labelled_rows[key], device=tables[name].device)] = (
+            split_logits.to(tables[name])
+        )
     return tables, history
 
 
@@ -124,9 +133,9 @@ def solve_ridges(
     weights = {name: network.weight_of(name) for name in tables}
     joint = sum(weights[name] * tables[name][:, 0].cpu().numpy() for name in tables)
     errors = joint / sum(weights.values()) - labels
-    for key, own in rows.items():
-        if len(own):
-            summary[f"{key}_loss"] = float(np.square(errors[own]).mean() / 2)
+    for key, split_rows in rows.items():
+        if len(split_rows):
+            summary[f"{key}_loss"] = float(np.square(errors[split_rows]).mean() / 2)
     if not math.isfinite(summary["train_loss"]):
         raise InputError(_NOT_FINITE)
     return tables, [summary]

@@ -155,7 +155,7 @@ def _what_ran(metrics: Mapping[str, Any], bands: pd.DataFrame, mirrored: bool) -
         "temperature": any(value != 1 for value in metrics["temperature"].values()),
         "folds": len(metrics["folds"]),
         "repeats": len(metrics.get("repeats", ())),
-        "controls": [name for name, own in metrics["controls"].items() if own["possible"]],
+        "controls": [name for name, control in metrics["controls"].items() if control["possible"]],
         "ablations": metrics["ablations"]["windows"] if metrics["ablations"] else 0,
     }
 

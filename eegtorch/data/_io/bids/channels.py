@@ -32,12 +32,12 @@ def _as_in_edf(names: Sequence[str]) -> list[str]:
 def _rows_of(names: Sequence[str], listed_names: Sequence[str], file: Path) -> dict[int, int]:
     """Each channel's row: by its name in any spelling, or else by its place."""
     rows: dict[int, int] = {}
-    for found in (
+    for matches in (
         [names.index(name) if name in names else None for name in listed_names],
         find_channels(listed_names, names),
         find_channels(_as_in_edf(listed_names), _as_in_edf(names)),
     ):
-        for row, k in enumerate(found):
+        for row, k in enumerate(matches):
             if k is not None and k not in rows and row not in rows.values():
                 rows[k] = row
     if len(names) == len(listed_names) and all(k == row for k, row in rows.items()):
@@ -77,12 +77,12 @@ def _warn_of_odd_cells(cells: Sequence[dict[str, str]], file: Path) -> None:
 def with_channel_table(signals: Signals, file: Path, reading: Reading) -> Signals:
     """With the table's types, units and bad channels."""
     table = read_table(file, ["name"], _COLUMNS, encoding=reading.encoding)
-    known = [
+    filled_rows = [
         {key: cell for key, cell in row.cells.items() if not is_missing(cell)}
         for row in table.rows
         if not row.cells["name"].endswith("DF Annotations")
     ]
-    names = distinct([row.get("name", "") for row in known])
+    names = distinct([row.get("name", "") for row in filled_rows])
     rows = _rows_of(signals.names, names, file)
     if unmatched := [name for row, name in enumerate(names) if row not in rows.values()]:
         LOG.warning(
@@ -91,14 +91,14 @@ def with_channel_table(signals: Signals, file: Path, reading: Reading) -> Signal
         )
     if unlisted := [name for k, name in enumerate(signals.names) if k not in rows]:
         LOG.info("%s does not list %s.", file, listed(unlisted, 8))
-    cells = [known[rows[k]] if k in rows else {} for k in range(len(signals.names))]
+    cells = [filled_rows[rows[k]] if k in rows else {} for k in range(len(signals.names))]
     _warn_of_odd_cells(cells, file)
     types = [_word(row, "type") for row in cells]
     kinds = zip(types, signals.kinds or [None] * len(types), strict=True)
     bads = [signals.names[k] for k, row in enumerate(cells) if _word(row, "status") == "BAD"]
     return replace(
         signals,
-        kinds=[_KINDS.get(kind, kind) or own for kind, own in kinds],
+        kinds=[_KINDS.get(kind, kind) or fallback for kind, fallback in kinds],
         listed_scales=[volts_per(row.get("units", "")) for row in cells],
         bads=(*signals.bads, *bads),
     )

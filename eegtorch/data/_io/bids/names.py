@@ -55,23 +55,23 @@ def sidecars(path: Path, ending: str) -> list[Path]:
     """Those such as ``*_events.tsv`` that apply to a recording, the most specific one last."""
     if not is_bids(path):
         return []
-    (folders, has_root), own, found = _levels(path), entities(path), []
+    (folders, has_root), file_entities, applicable = _levels(path), entities(path), []
     for folder in reversed(folders):
         files = [file for file in _files(folder, ending) if has_root or entities(file)]
-        files = [file for file in files if _keys(entities(file)) <= _keys(own)]
-        exact = [file for file in files if entities(file).items() <= own.items()]
+        files = [file for file in files if _keys(entities(file)) <= _keys(file_entities)]
+        exact = [file for file in files if entities(file).items() <= file_entities.items()]
         files = exact or [file for file in files if not _has_a_recording(file)]
-        found += sorted(files, key=lambda file: len(entities(file)))
-    return found
+        applicable += sorted(files, key=lambda file: len(entities(file)))
+    return applicable
 
 
 def table_for(path: Path, ending: str) -> Path | None:
     """The one table that counts: unlike JSON files, tables are not merged."""
     if not is_bids(path):
         return None
-    own, files = entities(path), sidecars(path, ending)
+    file_entities, files = entities(path), sidecars(path, ending)
     if not files or files[-1].parent != _levels(path)[0][0]:
-        subject = _keys({"sub": own["sub"]})
+        subject = _keys({"sub": file_entities["sub"]})
         beside = [file for file in _files(path.parent, ending) if subject <= _keys(entities(file))]
         if orphans := [file.name for file in beside if not _has_a_recording(file)]:
             LOG.warning(
@@ -87,7 +87,7 @@ def table_for(path: Path, ending: str) -> Path | None:
         is_equal = other.parent == file.parent and len(entities(other)) == len(entities(file))
         if is_equal and other.read_bytes() != file.read_bytes():
             raise InputError(f"Both {other} and {file.name} apply to {path.name}; keep one.")
-    if not entities(file).items() <= own.items():
+    if not entities(file).items() <= file_entities.items():
         LOG.warning(
             "%s is taken to describe %s, though its name is spelt otherwise.", file, path.name
         )

@@ -83,9 +83,11 @@ def _with_events(signals: Signals, events: list[Event]) -> Signals:
     """In the place of the file's own, but for its bad spans and breaks."""
     flaws = [event for event in signals.events if marks_flaw(event.name)]
     once = {(*event[:2], name_with_value(event.name)): event for event in [*flaws, *events]}
-    own = signals.kinds or [None] * len(signals.names)
-    found = zip(own, channel_kinds(signals.names, own), strict=True)
-    kinds = ["events.tsv is read instead" if now == TRIGGER else kind for kind, now in found]
+    stated_kinds = signals.kinds or [None] * len(signals.names)
+    stated_and_guessed = zip(stated_kinds, channel_kinds(signals.names, stated_kinds), strict=True)
+    kinds = [
+        "events.tsv is read instead" if now == TRIGGER else kind for kind, now in stated_and_guessed
+    ]
     return replace(signals, events=list(once.values()), kinds=kinds)
 
 

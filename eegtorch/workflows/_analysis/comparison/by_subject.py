@@ -23,8 +23,10 @@ def _long_table(
 ) -> pd.DataFrame:
     """A row for each subject and feature. Categories keep millions of rows small."""
     index, n_features = measurement.index.astype("category"), len(measurement.index)
-    groups = [side for side, own in zip(design.sides, design.subjects, strict=True) for _ in own]
-    subjects = [subject for own in design.subjects for subject in own]
+    groups = [
+        side for side, members in zip(design.sides, design.subjects, strict=True) for _ in members
+    ]
+    subjects = [subject for members in design.subjects for subject in members]
     values = {"value": np.vstack(measurement.measured.sides)}
     if (has_floor := is_coupling(index)).any():
         values["floor"] = np.vstack(measurement.floors.sides)
@@ -35,13 +37,15 @@ def _long_table(
     table = index.iloc[np.tile(np.arange(n_features), len(subjects))].assign(
         group=pd.Categorical(groups).repeat(n_features),
         subject=pd.Categorical(subjects).repeat(n_features),
-        **{name: own.ravel() for name, own in values.items()},
+        **{name: array.ravel() for name, array in values.items()},
     )
     table = table.dropna(subset="value").reset_index(drop=True)
     if not design.by_score:
         return table
     cells = table[["group", "condition", "subject"]].itertuples(index=False)
-    return table.drop(columns="group").assign(score=[design.known[Cell(*c)][0] for c in cells])
+    return table.drop(columns="group").assign(
+        score=[design.subject_values[Cell(*c)][0] for c in cells]
+    )
 
 
 def subjects_table(
@@ -127,7 +131,7 @@ def wide_table(
     subjects: pd.DataFrame, corpus: Corpus, contrast: Contrast, design: Design
 ) -> pd.DataFrame:
     """A row for each subject, and a column for each covariate and marker."""
-    names = [subject for own in design.subjects for subject in own]
+    names = [subject for members in design.subjects for subject in members]
     columns: dict[tuple[str, ...], Mapping[str, Any]] = {("subject",): {n: n for n in names}}
     if design.by_score and corpus.label_level == "subject" and corpus.classes:
         columns[("group",)] = {entry.subject: entry.label for entry in corpus.entries}

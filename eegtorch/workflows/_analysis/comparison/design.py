@@ -62,8 +62,8 @@ class Contrast:
 class Design:
     """``subjects`` lists those of each side; if paired, the lists are the same.
 
-    ``test`` is that of two sides. ``known`` holds each cell's score, if the one side is a score,
-    and then its covariates.
+    ``test`` is that of two sides. ``subject_values`` holds each cell's score, if the one side is a
+    score, and then its covariates.
     """
 
     sides: tuple[str, ...]
@@ -71,7 +71,7 @@ class Design:
     subjects: tuple[list[str], ...]
     conditions: list[str]
     cells: frozenset[Cell]
-    known: Mapping[Cell, np.ndarray] = field(default_factory=dict)
+    subject_values: Mapping[Cell, np.ndarray] = field(default_factory=dict)
 
     @property
     def paired(self) -> bool:
@@ -84,7 +84,7 @@ class Design:
     @property
     def is_plain(self) -> bool:
         """Whether it is two sides and nothing more."""
-        return len(self.sides) == 2 and not self.known
+        return len(self.sides) == 2 and not self.subject_values
 
     @property
     def groups(self) -> tuple[str, ...]:
@@ -106,7 +106,7 @@ class Design:
     def test_name(self) -> str:
         if self.by_score:
             return "spearman"
-        if self.known:
+        if self.subject_values:
             return "rank_ancova"
         return self.test if self.is_plain else "friedman" if self.paired else "kruskal_wallis"
 
@@ -117,11 +117,13 @@ class Design:
             for side, subjects in zip(self.sides, self.subjects, strict=True)
             for subject in subjects
         ]
-        absent = np.full(len(next(iter(self.known.values()), ())), np.nan)
-        known = np.array([self.known.get(cell, absent) for cell in cells])
+        absent = np.full(len(next(iter(self.subject_values.values()), ())), np.nan)
+        subject_values = np.array([self.subject_values.get(cell, absent) for cell in cells])
         if self.by_score:
-            return known[:, :1], known[:, 1:]
-        return np.array([[c.side == side for side in self.sides[1:]] for c in cells], float), known
+            return subject_values[:, :1], subject_values[:, 1:]
+        return np.array(
+            [[c.side == side for side in self.sides[1:]] for c in cells], float
+        ), subject_values
 
     def positive_last(self, pair: Sequence[T]) -> tuple[T, T]:
         """One thing for each of two sides, in the order that a ROC takes them."""
@@ -134,9 +136,11 @@ class Design:
 
 
 def _by_score(
-    corpus: Corpus, study: Study, known: Mapping[str, list[str]], notes: Notes
+    corpus: Corpus, study: Study, names_by_column: Mapping[str, list[str]], notes: Notes
 ) -> Contrast:
-    if unknown := [name for name in study.sides if not any(name in own for own in known.values())]:
+    if unknown := [
+        name for name in study.sides if not any(name in names for names in names_by_column.values())
+    ]:
         raise InputError(f"contrast names {unknown[0]!r}, which is no label or condition.")
     split = corpus.label_level != "subject"
     labels = [name for name in corpus.classes if name in study.sides] or corpus.classes
@@ -155,12 +159,14 @@ def find_contrast(corpus: Corpus, study: Study, notes: Notes) -> Contrast:
         return _by_score(corpus, study, values, notes)
     columns = [study.by] if study.by else list(values)
     fitting = [c for c in columns if len(values[c]) > 1 and set(study.sides) <= set(values[c])]
-    known = "; ".join(f"{c}s: {', '.join(found) or 'none'}" for c, found in values.items())
+    available = "; ".join(f"{c}s: {', '.join(names) or 'none'}" for c, names in values.items())
     if not fitting or len(study.sides or values[fitting[0]]) > _MOST_SIDES:
         remedy = f"name two to {_MOST_SIDES} with contrast=[A,B], or a column of numbers as score="
         if max(map(len, values.values())) < 2:
             remedy = "list the recordings in a manifest with path, subject and label"
-        raise InputError(f"A comparison needs two labels or two conditions ({known}); {remedy}.")
+        raise InputError(
+            f"A comparison needs two labels or two conditions ({available}); {remedy}."
+        )
     by, sides = fitting[0], tuple(study.sides or values[fitting[0]])
     notes.name(
         f"These recordings have no {by} and are left out",
@@ -214,7 +220,7 @@ def make_design(
     cells, sides = list(cells), contrast.sides
     test = _choose_test(study, sides, [{c.subject for c in cells if c.side == s} for s in sides])
     paired, fewest = test in PAIRED_TESTS, _FEWEST_FOR_A_SCORE if study.score else _FEWEST
-    kept, conditions, problems = set[Cell](), [], []
+    compared, conditions, problems = set[Cell](), [], []
     for condition in dict.fromkeys(cell.condition for cell in cells):
         members = [{c.subject for c in cells if c[:2] == (side, condition)} for side in sides]
         where = f" in {condition}" if condition else ""
@@ -237,7 +243,7 @@ def make_design(
             sizes = " and ".join(f"{name} ({len(group)})" for name, group in named.items())
             notes.add(f"Too few subjects{where} for any p to reach {study.alpha:g}: {sizes}.")
         conditions.append(condition)
-        kept |= {Cell(side, condition, who) for side, group in groups.items() for who in group}
+        compared |= {Cell(side, condition, who) for side, group in groups.items() for who in group}
     if not conditions:
         remedy = "Add recordings, or check the labels."
         if len(sides) > 2:
@@ -247,5 +253,5 @@ def make_design(
             f"{'; '.join(problems) or 'none is left'}. {exclusions or remedy}"
         )
     notes.name(f"Not tested, for having fewer than {fewest} subjects", problems)
-    subjects = tuple(_sorted(c.subject for c in kept if c.side == side) for side in sides)
-    return Design(sides, test, subjects, conditions, frozenset(kept))
+    subjects = tuple(_sorted(c.subject for c in compared if c.side == side) for side in sides)
+    return Design(sides, test, subjects, conditions, frozenset(compared))

@@ -18,15 +18,20 @@ _MOST_NAMED = 6
 
 
 def _adjusted(
-    found: Measurement, rows: np.ndarray, design: Design, by_width: np.ndarray
+    measurement: Measurement, rows: np.ndarray, design: Design, by_width: np.ndarray
 ) -> stats.RankTest:
     """The tests of these features beyond power and signal-to-noise, and some beyond peak width."""
-    values = np.vstack(found.tested.sides)[:, rows]
-    levels = np.stack([np.vstack(found.level(k).sides)[:, rows] for k in range(len(_LEVELS))], -1)
+    values = np.vstack(measurement.tested.sides)[:, rows]
+    levels = np.stack(
+        [np.vstack(measurement.level(k).sides)[:, rows] for k in range(len(_LEVELS))], -1
+    )
     levels[:, ~by_width, -1] = 0  # Debiasing covers most of it, so it costs power only if needed.
     subjects = np.concatenate([np.arange(len(side)) for side in design.subjects])
     blocks = subjects if design.paired else np.zeros_like(subjects)
-    result, conditions = np.full((3, len(rows)), np.nan), found.index["condition"].to_numpy()[rows]
+    result, conditions = (
+        np.full((3, len(rows)), np.nan),
+        measurement.index["condition"].to_numpy()[rows],
+    )
     for condition in dict.fromkeys(conditions):
         chosen = conditions == condition
         wanted, named = design.predictors(condition)
@@ -38,7 +43,7 @@ def _adjusted(
 
 def explained(
     table: pd.DataFrame,
-    found: Measurement,
+    measurement: Measurement,
     design: Design,
     study: Study,
     markers: pd.DataFrame | None = None,
@@ -54,12 +59,12 @@ def explained(
     survives = pd.array([None] * len(table), dtype="boolean")
     if len(rows):
         for kind, key in enumerate(_LEVELS):
-            p = tested(found.level(kind).chosen(rows), design, study).p
+            p = tested(measurement.level(kind).chosen(rows), design, study).p
             if markers is not None:
                 of_head = table.iloc[rows][PANEL].merge(markers, "left", on=PANEL)[key].to_numpy()
                 p = of_head if key == "p_width" else (2 * np.fmin(p, of_head)).clip(max=1)
             columns[key][rows] = p
-        test = _adjusted(found, rows, design, columns["p_width"][rows] <= study.alpha)
+        test = _adjusted(measurement, rows, design, columns["p_width"][rows] <= study.alpha)
         agrees = np.sign(test.effect) == np.sign(table["effect"].to_numpy()[rows])
         columns["p_adjusted"][rows], survives[rows] = test.p, agrees & (test.p <= study.alpha)
     survives[~is_finding] = None

@@ -127,7 +127,8 @@ class Features:
         self._sizes = places.groupby("measure", sort=False).size().to_dict()
         self._band_numbers = pd.Index([b.name for b in self.bands]).get_indexer(places["band"])
         index = pd.concat(
-            self._index(name, own) for name, own in places.groupby("measure", sort=False)
+            self._index(name, measure_places)
+            for name, measure_places in places.groupby("measure", sort=False)
         )
         self._order, self.index = index.index.to_numpy(), index.reset_index(drop=True)
 

@@ -56,15 +56,15 @@ def graph_values(
         weights = _weights(str(name), layers, len(ch_names))
         lacking = np.isnan(weights[0]).sum(-1) == len(ch_names) - 1
         is_absent = lacking.all(-1)
-        kept = ~lacking[~is_absent].any(0)
+        is_common = ~lacking[~is_absent].any(0)
         if notes is not None:
-            notes.name("Graphs leave out what any subject lacks", np.array(ch_names)[~kept])
-        if kept.sum() < _FEWEST_NODES:
+            notes.name("Graphs leave out what any subject lacks", np.array(ch_names)[~is_common])
+        if is_common.sum() < _FEWEST_NODES:
             raise InputError(
                 f"graphs needs {_FEWEST_NODES} channels that are sound in all subjects; try "
                 "preprocess.interpolate=true."
             )
-        graphs = torch.from_numpy(np.nan_to_num(weights[..., kept, :][..., kept]))
+        graphs = torch.from_numpy(np.nan_to_num(weights[..., is_common, :][..., is_common]))
         if study.density is not None:
             graphs = (proportional_threshold(graphs, study.density) > 0).double()
         of_head = stats.quartiles(np.moveaxis(levels[..., pairs.index], -1, 0))[1]

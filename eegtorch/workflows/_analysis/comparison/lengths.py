@@ -50,14 +50,16 @@ def long_enough(stocks: Sequence[Stock], notes: Notes) -> list[bool]:
     for stock in stocks:
         lengths[stock.cell[:2]].append(stock.length)
     usual: dict[str, float] = {}
-    for (_, condition), own in lengths.items():
-        usual[condition] = min(usual.get(condition, np.inf), float(np.median(own)))
-    kept = [stock.length >= _FAR_SHORTER * usual[stock.cell.condition] for stock in stocks]
+    for (_, condition), cell_lengths in lengths.items():
+        usual[condition] = min(usual.get(condition, np.inf), float(np.median(cell_lengths)))
+    is_long_enough = [
+        stock.length >= _FAR_SHORTER * usual[stock.cell.condition] for stock in stocks
+    ]
     notes.name(
         "Left out, for having under a fifth of the usual length",
-        (stock.name for stock, keep in zip(stocks, kept, strict=True) if not keep),
+        (stock.name for stock, keep in zip(stocks, is_long_enough, strict=True) if not keep),
     )
-    return kept
+    return is_long_enough
 
 
 def _common_length(stocks: Sequence[Stock]) -> int:
@@ -73,7 +75,7 @@ def _common_length(stocks: Sequence[Stock]) -> int:
 def _by_side(counts: Mapping[Cell, int], design: Design) -> list[list[Cell]]:
     if not design.by_score:
         return [[cell for cell in counts if cell.side == side] for side in design.sides]
-    ranked = sorted(counts, key=lambda cell: design.known[cell][0])
+    ranked = sorted(counts, key=lambda cell: design.subject_values[cell][0])
     return [ranked[: len(ranked) // 2], ranked[len(ranked) // 2 :]]
 
 
@@ -112,25 +114,25 @@ def _said(stocks: Sequence[Stock], shares: Sequence[Share], sfreq: float, applie
     """What differed and what was done about it; nothing if all was alike."""
     lengths, length = [stock.length / sfreq for stock in stocks], shares[0].length
     used = sum(len(share.rows) for share in shares)
-    found, done = [], []
+    differences, done = [], []
     if min(lengths) < max(lengths):
-        found.append(
+        differences.append(
             f"The recordings differ in length, from {min(lengths):.4g} to {max(lengths):.4g} s"
         )
         done.append(f"all are cut into segments of {length / sfreq:.4g} s")
     if used < sum(_pieces(stock, length) for stock in stocks):
-        found.append("The groups or conditions differ in the length of their signal")
+        differences.append("The groups or conditions differ in the length of their signal")
         done.append("each keeps as many segments as the others")
-    if not found:
+    if not differences:
         return ""
     condition = stocks[0].cell.condition
     where = f" in {condition}" if condition else ""
     if not applied:
-        return f"{found[0]}{where}. With equal_lengths=false, that alone can give a small p."
+        return f"{differences[0]}{where}. With equal_lengths=false, that alone can give a small p."
     share = used * length / sum(stock.segments * stock.length for stock in stocks)
     return (
-        f"{found[0]}{where}, which would bias the measures. So {' and '.join(done)}; that uses "
-        f"{share:.0%} of the signal."
+        f"{differences[0]}{where}, which would bias the measures. So {' and '.join(done)}; that "
+        f"uses {share:.0%} of the signal."
     )
 
 
@@ -141,9 +143,9 @@ def equal_shares(
     shares = [Share(stock.length, np.arange(stock.segments)) for stock in stocks]
     for condition in design.conditions:
         rows = [k for k, stock in enumerate(stocks) if stock.cell.condition == condition]
-        own = [stocks[k] for k in rows]
-        equal = _shares(own, design)
-        if text := _said(own, equal, sfreq, wanted):
+        condition_stocks = [stocks[k] for k in rows]
+        equal = _shares(condition_stocks, design)
+        if text := _said(condition_stocks, equal, sfreq, wanted):
             notes.add(text)
         for k, share in zip(rows, equal, strict=True) if wanted else ():
             shares[k] = share

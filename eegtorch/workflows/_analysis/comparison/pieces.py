@@ -107,13 +107,13 @@ class Loaded(NamedTuple):
     for_retest: bool
 
 
-def _with_samples(kept: Kept) -> Segments:
-    minor = None if kept.segments.minor is None else np.load(kept.path.with_suffix(_MINOR))
-    return replace(kept.segments, data=np.load(kept.path), minor=minor)
+def _with_samples(stored: Kept) -> Segments:
+    minor = None if stored.segments.minor is None else np.load(stored.path.with_suffix(_MINOR))
+    return replace(stored.segments, data=np.load(stored.path), minor=minor)
 
 
 def load_piece(piece: Piece, notes: Notes) -> Loaded:
-    first, *more = (share.of(_with_samples(kept)) for kept, share in piece.shares)
+    first, *more = (share.of(_with_samples(stored)) for stored, share in piece.shares)
     segments = first.followed_by(more) if more else first
     return Loaded(piece.shares[0][0], segments, piece.size, piece.for_retest)
 
@@ -186,14 +186,14 @@ class Gauge:
         return np.full((2, 1 + DRAWS, len(features.index)), np.nan)
 
     def _values(self, loaded: Loaded, floors: NoiseFloors, device: torch.device) -> np.ndarray:
-        (kept, segments, size, for_retest), features = loaded, self.features
+        (stored, segments, size, for_retest), features = loaded, self.features
         study, parts = features.study, [slice(None)]
         wants_halves = study.reliability and not for_retest
         if wants_halves and not study.across and len(segments.data) > 1:
             parts += _halves_of(len(segments.data))  # Their values are at hand.
         variants, halves = list[np.ndarray](), list[np.ndarray]()
         for noise, alike in groupby(variants_of(study), attrgetter("noise")):
-            noisy = with_bursts(segments, noise, study.noise_rms, (study.seed, kept.number))
+            noisy = with_bursts(segments, noise, study.noise_rms, (study.seed, stored.number))
             sets = self._sets(noisy, size, device)
             for variant in alike:
                 (drawn, *of_parts), by_chance = features.of(
@@ -201,7 +201,7 @@ class Gauge:
                 )
                 if not variants:
                     halves = of_parts
-                    floors.add(by_chance, segments, sets, kept.stock.cell.side)
+                    floors.add(by_chance, segments, sets, stored.stock.cell.side)
                 variants.append(drawn)
         if wants_halves:
             variants.extend(halves or self._measured_halves(segments, size, device))

@@ -15,7 +15,7 @@ from eegtorch.workflows._analysis.comparison.study import Study
 from eegtorch.workflows._shared.notes import Notes
 
 
-def known_of_cells(
+def values_of_cells(
     corpus: Corpus, contrast: Contrast, study: Study, notes: Notes
 ) -> dict[Cell, np.ndarray]:
     """The score and then the covariates, for each cell that has them all."""
@@ -30,16 +30,16 @@ def known_of_cells(
     for entry, row in zip(entries, np.hstack(columns), strict=True):
         for cell in contrast.cells(entry).values():
             rows[cell].append(row)
-    known = {cell: mean_of_known(np.array(own)) for cell, own in rows.items()}
+    means = {cell: mean_of_known(np.array(cell_rows)) for cell, cell_rows in rows.items()}
     wanted = " or ".join(filter(None, [study.score, *study.covariate_names]))
-    lacking = [cell for cell, values in known.items() if np.isnan(values).any()]
+    lacking = [cell for cell, values in means.items() if np.isnan(values).any()]
     notes.name(f"Subjects without {wanted} are left out", (cell.subject for cell in lacking))
-    return {cell: values for cell, values in known.items() if cell not in lacking}
+    return {cell: values for cell, values in means.items() if cell not in lacking}
 
 
-def _check_constant(design: Design, known: Mapping[Cell, np.ndarray], names: str) -> None:
+def _check_constant(design: Design, predictors: Mapping[Cell, np.ndarray], names: str) -> None:
     for cell in design.cells:
-        if not np.allclose(known[cell], known[cell._replace(side=design.sides[0])]):
+        if not np.allclose(predictors[cell], predictors[cell._replace(side=design.sides[0])]):
             raise InputError(
                 f"A paired test cannot adjust for what changes within a subject, as one of {names} "
                 f"does in {cell.subject}; leave it out of covariates."
@@ -47,19 +47,19 @@ def _check_constant(design: Design, known: Mapping[Cell, np.ndarray], names: str
 
 
 def with_predictors(
-    design: Design, known: Mapping[Cell, np.ndarray], study: Study, notes: Notes
+    design: Design, predictors: Mapping[Cell, np.ndarray], study: Study, notes: Notes
 ) -> Design:
     names = ", ".join(study.covariate_names)
     if design.paired and names:
-        _check_constant(design, known, names)
+        _check_constant(design, predictors, names)
         notes.add(f"Each subject is their own control, so there is no need to adjust for {names}.")
     elif names or study.score:
-        design = replace(design, known={cell: known[cell] for cell in design.cells})
+        design = replace(design, subject_values={cell: predictors[cell] for cell in design.cells})
     if study.drop_outliers and not design.is_plain:
         raise InputError(
             "drop_outliers is for two groups or conditions without covariates; set it to false."
         )
-    for condition in design.conditions if design.known else ():
+    for condition in design.conditions if design.subject_values else ():
         tested, covariates = design.predictors(condition)
         any_values = np.arange(len(tested), dtype=float)[:, None]
         if np.isnan(RankRegression(any_values, tested, covariates).test().p).all():

@@ -15,7 +15,10 @@ def _by_side(repeats: Sequence[Measurement]) -> list[np.ndarray]:
     """Each side's (subjects, repeats, markers). Power is skewed, so it counts by its logarithm."""
     names = repeats[0].index["measure"]
     is_power = np.array([name in MEASURES and MEASURES[name].is_power for name in names])
-    sides = [np.stack(own, 1) for own in zip(*(r.tested.sides for r in repeats), strict=True)]
+    sides = [
+        np.stack(side_repeats, 1)
+        for side_repeats in zip(*(r.tested.sides for r in repeats), strict=True)
+    ]
     with np.errstate(divide="ignore", invalid="ignore"):
         return [np.where(is_power, np.log(values), values) for values in sides]
 
@@ -38,7 +41,7 @@ def reliability_columns(
         columns |= {f"reliability{end}": r for end, r in zip(design.ends, each, strict=True)}
     if sessions:
         iccs = [stats.icc(side) for side in _by_side(sessions)]
-        columns["icc"] = _mean_over_sides([own.icc for own in iccs], design)
-        for end, own in zip(design.ends, iccs, strict=True):
-            columns |= {f"icc{end}": own.icc, f"icc_low{end}": own.low, f"icc_high{end}": own.high}
+        columns["icc"] = _mean_over_sides([icc.icc for icc in iccs], design)
+        for end, icc in zip(design.ends, iccs, strict=True):
+            columns |= {f"icc{end}": icc.icc, f"icc_low{end}": icc.low, f"icc_high{end}": icc.high}
     return columns

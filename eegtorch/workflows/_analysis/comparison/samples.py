@@ -72,15 +72,15 @@ def _check_room(corpus: Corpus, samples: int, sfreq: float) -> None:
 
 
 def peripheral_names(corpus: Corpus) -> tuple[str, ...]:
-    found = {
+    name_sets = {
         tuple(
             e.source.peripheral if isinstance(e.source, Recording) else e.reading.peripheral or ()
         )
         for e in corpus.entries
     }
-    if len(found) > 1:
+    if len(name_sets) > 1:
         raise InputError("The recordings must all have the same peripheral channels, in one order.")
-    return next(iter(found), ())
+    return next(iter(name_sets), ())
 
 
 class Measurements(NamedTuple):
@@ -158,11 +158,11 @@ class Sampler:
         if copied := copies.described():
             notes.add(f"{copied} Each copy counts as a person, so the p-values are too small.")
         if study.equal_lengths:
-            keep = long_enough([kept.stock for kept in self._kept], notes)
+            keep = long_enough([stored.stock for stored in self._kept], notes)
             self._keep_only(keep, "it has under a fifth of the usual length")
         if study.across and self._kept:
             self._keep_enough_trials(study.across)
-        return [kept.stock.cell for kept in self._kept]
+        return [stored.stock.cell for stored in self._kept]
 
     def _keep_only(self, keep: Sequence[bool], reason: str) -> None:
         """A recording is excluded once none of its cells is left."""
@@ -177,8 +177,8 @@ class Sampler:
                 "cut them alike with windows.duration, windows.cues and windows.offset."
             )
         counts = Counter[Cell]()
-        for kept in self._kept:
-            counts[kept.stock.cell] += kept.stock.segments
+        for stored in self._kept:
+            counts[stored.stock.cell] += stored.stock.segments
         usable = set(compress(counts, trials._usable(list(counts.values()))))
         lost = (f"{cell.side} of {cell.subject}" for cell in counts if cell not in usable)
         self._notes.name("Left out, for having too few trials", lost)
@@ -186,10 +186,12 @@ class Sampler:
 
     def _pieces(self, used: Sequence[Kept], shares: Sequence[Share]) -> list[Piece]:
         trials, groups = self._study.across, defaultdict[object, list[tuple[Kept, Share]]](list)
-        for k, (kept, share) in enumerate(zip(used, shares, strict=True)):
+        for k, (stored, share) in enumerate(zip(used, shares, strict=True)):
             if len(share.rows):
-                groups[kept.stock.cell if trials else k].append((kept, share))
-        counts = {key: sum(len(share.rows) for _, share in own) for key, own in groups.items()}
+                groups[stored.stock.cell if trials else k].append((stored, share))
+        counts = {
+            key: sum(len(share.rows) for _, share in members) for key, members in groups.items()
+        }
         if trials and trials.count == "equal" and len(set(counts.values())) > 1:
             self._notes.add(
                 f"The numbers of trials differ, from {min(counts.values())} to "
@@ -201,11 +203,11 @@ class Sampler:
                 "The numbers of trials differ. With trials.count=all, that can give a small p."
             )
         if not trials:
-            return [Piece(own, 0) for own in groups.values()]
+            return [Piece(members, 0) for members in groups.values()]
         fewest = [min(counts.values())]
         pieces = [
-            Piece(own, min(trials._size(counts[key], fewest), counts[key]))
-            for key, own in groups.items()
+            Piece(members, min(trials._size(counts[key], fewest), counts[key]))
+            for key, members in groups.items()
         ]
         return [*pieces, *self._sessions_of_trials(pieces)]
 
@@ -214,22 +216,22 @@ class Sampler:
         sessions = list[list[tuple[Kept, Share]]]()
         for cell in cells:
             by_name = defaultdict(list)
-            for kept, share in cell.shares:
-                if kept.stock.session:
-                    by_name[kept.stock.session].append((kept, share))
+            for stored, share in cell.shares:
+                if stored.stock.session:
+                    by_name[stored.stock.session].append((stored, share))
             if len(by_name) > 1 and self._study.reliability:
                 sessions += by_name.values()
-        counts = [sum(len(share.rows) for _, share in own) for own in sessions]
+        counts = [sum(len(share.rows) for _, share in session) for session in sessions]
         usable = Trials()._usable(counts) if counts else []
         size = min(compress(counts, usable), default=0)
-        return [Piece(own, size, for_retest=True) for own in compress(sessions, usable)]
+        return [Piece(session, size, for_retest=True) for session in compress(sessions, usable)]
 
     def measure(self, crew: Crew, design: Design) -> Measurements:
         """A cell's recordings count by their duration."""
         study, bands = self._study, self._features.bands
-        self._keep_only([kept.stock.cell in design.cells for kept in self._kept], NOT_COMPARED)
+        self._keep_only([stored.stock.cell in design.cells for stored in self._kept], NOT_COMPARED)
         used = self._kept
-        stocks, sfreq = [kept.stock for kept in used], self._steps.sfreq or 0
+        stocks, sfreq = [stored.stock for stored in used], self._steps.sfreq or 0
         shares = equal_shares(stocks, design, sfreq, study.equal_lengths, self._notes)
         cells, spectra = _Means[Cell](), _Means[Cell]()
         sessions, seconds = _Means[tuple[Cell, str]](), defaultdict[Cell, float](float)
@@ -287,9 +289,9 @@ def _first_sessions(means: Mapping[tuple[Cell, str], np.ndarray]) -> dict[Cell, 
     by_cell = defaultdict(list)
     for cell, session in sorted(means, key=lambda key: natural_key(key[1])):
         by_cell[cell].append(means[cell, session])
-    repeated = {cell: own for cell, own in by_cell.items() if len(own) > 1}
+    repeated = {cell: sessions for cell, sessions in by_cell.items() if len(sessions) > 1}
     count = min(map(len, repeated.values()), default=0)
-    return {cell: np.stack(own[:count], 1) for cell, own in repeated.items()}
+    return {cell: np.stack(sessions[:count], 1) for cell, sessions in repeated.items()}
 
 
 def _spectra_table(

@@ -60,9 +60,9 @@ class Study:
     def __post_init__(self) -> None:
         given = {key: value for key, value in self.options.items() if value is not None}
         object.__setattr__(self, "options", given)
-        known = [key for measure in MEASURES.values() for key in measure.options]
+        valid_options = [key for measure in MEASURES.values() for key in measure.options]
         for option in given:
-            check_choice("option", option, dict.fromkeys([*known, "symmetric"]))
+            check_choice("option", option, dict.fromkeys([*valid_options, "symmetric"]))
         choices = {
             "by": ["label", "condition"],
             "test": TESTS,

@@ -42,7 +42,7 @@ def _higher(sample: Sample, effect: np.ndarray, design: Design) -> np.ndarray:
     else:
         sizes = np.cumsum([len(values) for values in sample.sides])
         ranks = np.split(stats.ranks(np.vstack(sample.sides)), sizes[:-1])
-    highest = np.nan_to_num([mean_of_known(own) for own in ranks]).argmax(0)
+    highest = np.nan_to_num([mean_of_known(side_ranks) for side_ranks in ranks]).argmax(0)
     return np.where(effect > 0, np.array(design.sides)[highest], "")
 
 
@@ -71,24 +71,28 @@ def uncorrected_column(study: Study) -> str:
     return "p_without_outliers" if study.drop_outliers else "p"
 
 
-def _of_bias(found: Measurement, design: Design, study: Study) -> dict[str, Any]:
+def _of_bias(measurement: Measurement, design: Design, study: Study) -> dict[str, Any]:
     """The floors and the debiased values, and the test that does not decide."""
     columns: dict[str, Any] = {}
     for end, floors, values in zip(
-        design.ends, found.floors.sides, found.debiased.sides, strict=True
+        design.ends, measurement.floors.sides, measurement.debiased.sides, strict=True
     ):
         columns[f"floor{end}"] = stats.quartiles(floors)[1]
         columns[f"median{end}_debiased"] = stats.quartiles(values)[1]
-    kind, other = ("measured", found.measured) if found.debias else ("debiased", found.debiased)
+    kind, other = (
+        ("measured", measurement.measured)
+        if measurement.debias
+        else ("debiased", measurement.debiased)
+    )
     test = tested(other, design, study)
     columns |= {f"effect_{kind}": test.effect, f"p_{kind}": test.p}
-    return {key: np.where(is_coupling(found.index), x, np.nan) for key, x in columns.items()}
+    return {key: np.where(is_coupling(measurement.index), x, np.nan) for key, x in columns.items()}
 
 
-def tests_table(found: Measurement, design: Design, study: Study) -> pd.DataFrame:
+def tests_table(measurement: Measurement, design: Design, study: Study) -> pd.DataFrame:
     """Corrections always count every subject: dropping outliers would make them too lenient."""
-    sample = found.tested
-    test, columns = tested(sample, design, study), _described(found.measured, design)
+    sample = measurement.tested
+    test, columns = tested(sample, design, study), _described(measurement.measured, design)
     columns |= {"test": design.test_name, "higher": _higher(sample, test.effect, design)}
     columns |= _with_interval("effect", test.effect, effect_interval(sample, design))
     if len(design.sides) == 2:
@@ -101,7 +105,7 @@ def tests_table(found: Measurement, design: Design, study: Study) -> pd.DataFram
     decisive = uncorrected_column(study) if study.correction == "none" else f"p_{study.correction}"
     columns["significant"] = columns[decisive] <= study.alpha
     if study.has_coupling:
-        columns |= _of_bias(found, design, study)
+        columns |= _of_bias(measurement, design, study)
     return sample.index.assign(**columns)
 
 
@@ -138,11 +142,11 @@ def post_hoc_table(
     parts = []
     for first, second in combinations(range(len(design.sides)), 2):
         two = design.between(first, second)
-        own = Sample(sample.index, (sample.sides[first], sample.sides[second]))
-        test = tested(own, two, study)
+        two_sides = Sample(sample.index, (sample.sides[first], sample.sides[second]))
+        test = tested(two_sides, two, study)
         names = {"group_a": two.sides[0], "group_b": two.sides[1]}
-        higher = _higher(own, test.effect, two)
-        effect = _with_interval("effect", test.effect, effect_interval(own, two))
+        higher = _higher(two_sides, test.effect, two)
+        effect = _with_interval("effect", test.effect, effect_interval(two_sides, two))
         parts.append(sample.index.assign(**names, higher=higher, **effect, p=test.p))
     for part, p in zip(parts, stats.holm(np.stack([part["p"] for part in parts])), strict=True):
         part["p_holm"], part["significant"] = (

@@ -88,8 +88,10 @@ def corrected(sample: Sample, p: np.ndarray, design: Design, study: Study) -> di
         shuffles = _shuffles(family, design, study)
         p_fdr[rows], p_max[rows] = stats.fdr(p[rows]), stats.largest_p(shuffles)
         if study.correction == "network":
-            p_network[rows], found = stats.network_p(shuffles, _ends(family), study.network_edge_p)
-            network[rows] = np.where(found > 0, found + network.max(), 0)
+            p_network[rows], components = stats.network_p(
+                shuffles, _ends(family), study.network_edge_p
+            )
+            network[rows] = np.where(components > 0, components + network.max(), 0)
     columns: dict[str, Any] = {"p_fdr": p_fdr, "p_max": p_max}
     if study.correction == "network":
         columns["p_network"] = p_network

@@ -25,7 +25,7 @@ from eegtorch.workflows._analysis.comparison.by_subject import (
 from eegtorch.workflows._analysis.comparison.design import Design, find_contrast, make_design
 from eegtorch.workflows._analysis.comparison.explanations import explained, warn_of_explanations
 from eegtorch.workflows._analysis.comparison.features import variants_of
-from eegtorch.workflows._analysis.comparison.predictors import known_of_cells, with_predictors
+from eegtorch.workflows._analysis.comparison.predictors import values_of_cells, with_predictors
 from eegtorch.workflows._analysis.comparison.reliability import reliability_columns
 from eegtorch.workflows._analysis.comparison.samples import (
     Measurements,
@@ -98,7 +98,7 @@ def _design_in_words(design: Design, study: Study) -> str:
         who = f"{' against '.join(sides)} in {sizes[0]} subjects"
     if design.by_score:
         who = f"Correlation with {who}"
-    if design.known and study.covariate_names:
+    if design.subject_values and study.covariate_names:
         who += f", adjusted for {', '.join(study.covariate_names)}"
     return f"{who}, by {_TEST_NAMES.get(design.test_name) or f'the {design.test} test'}"
 
@@ -137,10 +137,14 @@ def _summary(tests: pd.DataFrame, markers: pd.DataFrame, design: Design, study: 
 
 
 def _post_hoc(
-    found: Measurement, tests: pd.DataFrame, markers: pd.DataFrame, design: Design, study: Study
+    measurement: Measurement,
+    tests: pd.DataFrame,
+    markers: pd.DataFrame,
+    design: Design,
+    study: Study,
 ) -> pd.DataFrame:
-    sample = found.tested
-    tables = [post_hoc_table(found.medians().tested, markers, design, study)]
+    sample = measurement.tested
+    tables = [post_hoc_table(measurement.medians().tested, markers, design, study)]
     if len(rows := np.flatnonzero(tests["significant"] & (tests["channel"] != ""))):
         tables.append(post_hoc_table(sample.chosen(rows), tests.iloc[rows], design, study))
     table = pd.concat(tables, ignore_index=True)
@@ -152,7 +156,9 @@ def _tested(
     measured: Measurements, design: Design, study: Study, notes: Notes, cautions: Cautions
 ) -> Comparison:
     samples = measured.variants
-    halves, sessions = ([m.medians() for m in own] for own in (measured.halves, measured.sessions))
+    halves, sessions = (
+        [m.medians() for m in repeats] for repeats in (measured.halves, measured.sessions)
+    )
     tests = [tests_table(sample, design, study) for sample in samples]
     for table, variant in zip(tests, variants_of(study), strict=True):
         for place, (name, value) in enumerate(
@@ -198,7 +204,7 @@ def _publish(
     plan: Study,
 ) -> None:
     assert result.subjects_wide is not None
-    covariates = plan.covariate_names if design.known else []
+    covariates = plan.covariate_names if design.subject_values else []
     facts = {
         "summary": result.summary,
         "best": result.best,
@@ -253,8 +259,10 @@ def _compared(analysis: Analysis, crew: Crew, plan: Study) -> Comparison:
     if corpus.simulated:
         notes.add("These recordings are simulated; the results say nothing about people.")
     contrast = find_contrast(corpus, plan, notes)
-    known = known_of_cells(corpus, contrast, plan, notes)
-    wanted = with_predictors(make_design(known, contrast, plan, notes), known, plan, notes).cells
+    predictors = values_of_cells(corpus, contrast, plan, notes)
+    wanted = with_predictors(
+        make_design(predictors, contrast, plan, notes), predictors, plan, notes
+    ).cells
     used = tuple(e for e in corpus.entries if wanted.intersection(contrast.cells(e).values()))
     corpus = analysis.corpus = replace(corpus, entries=used)
     if corpus.cues and analysis.windowing is None:
@@ -273,8 +281,8 @@ def _compared(analysis: Analysis, crew: Crew, plan: Study) -> Comparison:
     sampler = Sampler(plan, steps, peripheral_names(corpus), notes)
     cells = [cell for cell in sampler.prepare(analysis, crew, contrast) if cell in wanted]
     design = make_design(cells, contrast, plan, notes, sampler.account.exclusions())
-    design = with_predictors(design, known, plan, notes)
-    plan.warn_unused(bool(design.known), analysis.windowing is not None)
+    design = with_predictors(design, predictors, plan, notes)
+    plan.warn_unused(bool(design.subject_values), analysis.windowing is not None)
     measured = sampler.measure(crew, design)
     result = _tested(measured, design, plan, notes, sampler.traps.warn(notes))
     result = replace(

@@ -43,22 +43,22 @@ class CueSpectra(NamedTuple):
 
 
 def _asked_pairs(name: str, sets: TrialSets, names: list[str], bad: Sequence[str]) -> list[Any]:
-    pairs, seed, known = sets.trials.pairs, sets.trials.seed, [*names, *bad]
+    pairs, seed, all_names = sets.trials.pairs, sets.trials.seed, [*names, *bad]
     if seed is not None:
-        if (first := find_channels([str(seed)], known)[0]) is None:
-            raise InputError(f"trials.seed must be one of {listed(known)}, not {seed!r}.")
-        found = [(first, k) for k in range(len(names)) if k != first]
+        if (first := find_channels([str(seed)], all_names)[0]) is None:
+            raise InputError(f"trials.seed must be one of {listed(all_names)}, not {seed!r}.")
+        index_pairs = [(first, k) for k in range(len(names)) if k != first]
     elif pairs is not None:
-        found = list(dict.fromkeys(find_pairs("trials.pairs", pairs, known)))
+        index_pairs = list(dict.fromkeys(find_pairs("trials.pairs", pairs, all_names)))
     else:
-        found = np.transpose(MEASURES[name].places(len(names))).tolist()
-    return [pair for pair in found if max(pair) < len(names)]
+        index_pairs = np.transpose(MEASURES[name].places(len(names))).tolist()
+    return [pair for pair in index_pairs if max(pair) < len(names)]
 
 
 def spectra_of_cue(
     about: Mapping[str, str], segments: Segments, sets: TrialSets, bad: Sequence[str], how: Settings
 ) -> CueSpectra:
-    names, found = segments.ch_names, {}
+    names, by_measure = segments.ch_names, {}
     for name in (name for name in how.measures if name != "psi"):
         if pairs := _asked_pairs(name, sets, names, bad):
             if MEASURES[name].kind == "group":
@@ -67,10 +67,10 @@ def spectra_of_cue(
             else:
                 values = sets.by_time(name, how.options, by="frequency", pairs=pairs)
             sizes = (values.abs() if values.is_complex() else values).cpu().numpy()
-            found[name] = [(names[a], names[b]) for a, b in pairs], sizes
+            by_measure[name] = [(names[a], names[b]) for a, b in pairs], sizes
     parts = dict.fromkeys(about[key] for key in ("label", "condition", "cue"))
     condition = ", ".join(filter(None, parts))
-    return CueSpectra(about["file"], condition, (sets.frequencies, sets.times), found)
+    return CueSpectra(about["file"], condition, (sets.frequencies, sets.times), by_measure)
 
 
 @dataclass
@@ -92,21 +92,21 @@ class SpectraOfTrials:
                 return
         for name, (pairs, values) in spectra.found.items():
             sums = self._sums.setdefault(name, {})
-            for pair, own in zip(pairs, np.moveaxis(values, -1, 0), strict=True):
+            for pair, pair_values in zip(pairs, np.moveaxis(values, -1, 0), strict=True):
                 total, count = sums.get(key := (spectra.condition, pair), (0, 0))
-                sums[key] = total + own, count + 1
+                sums[key] = total + pair_values, count + 1
 
     def means(self) -> dict[str, TrialSpectra]:
-        found = {}
+        by_measure = {}
         for name, sums in self._sums.items():
             assert self._axes is not None
             conditions, pairs = (list(dict.fromkeys(keys)) for keys in zip(*sums, strict=True))
             absent = np.full([len(axis) for axis in self._axes], np.nan, np.float32), 1
             values = [[np.divide(*sums.get((c, p), absent)) for p in pairs] for c in conditions]
-            found[name] = TrialSpectra(
+            by_measure[name] = TrialSpectra(
                 np.moveaxis(np.array(values), 1, -1), conditions, *self._axes, pairs
             )
-        return found
+        return by_measure
 
 
 def _table(values: np.ndarray, name: str, **axes: Any) -> pd.DataFrame:
@@ -152,19 +152,19 @@ def sensor_coherence(segments: Segments, how: Settings, alpha: float) -> list[pd
     pieces = segments.in_pieces(
         min(round(_PIECE_SECONDS * segments.sfreq), segments.data.shape[-1])
     )
-    length, kept, free = pieces.data.shape[-1], [], -np.inf
+    length, disjoint, free = pieces.data.shape[-1], [], -np.inf
     for k in np.argsort(pieces.starts).tolist():
         if pieces.starts[k] >= free:
-            kept.append(k)
+            disjoint.append(k)
             free = pieces.starts[k] + length
-    if len(kept) < _FEWEST_PIECES:
+    if len(disjoint) < _FEWEST_PIECES:
         return []
     eeg, span = (
         segments.eeg.ch_names,
         (min(b.fmin for b in how.bands), max(b.fmax for b in how.bands)),
     )
     pairs = [(a, b) for a in range(len(eeg), len(segments.ch_names)) for b in range(len(eeg))]
-    x = as_signal(pieces.data[kept]).to(how.device)
+    x = as_signal(pieces.data[disjoint]).to(how.device)
     values = across_trials(
         x, segments.sfreq, span, measure="coherence", mode="fourier", by="frequency", pairs=pairs
     )
@@ -173,4 +173,4 @@ def sensor_coherence(segments: Segments, how: Settings, alpha: float) -> list[pd
         values.cpu().numpy(), "coherence", hz=hz, sensor=segments.peripheral, channel=eeg
     )
     levels = {"limit": alpha, "limit_corrected": alpha / len(table)}
-    return [table.assign(**{k: 1 - p ** (1 / (len(kept) - 1)) for k, p in levels.items()})]
+    return [table.assign(**{k: 1 - p ** (1 / (len(disjoint) - 1)) for k, p in levels.items()})]

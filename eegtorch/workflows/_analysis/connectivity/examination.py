@@ -100,9 +100,11 @@ def _by_cue(
     """With the size of each cue's sets of trials; 0 unless the measures are across those."""
     cues, trials = by_cue(segments), how.trials
     if trials is None:
-        return [(cue, own, 0) for cue, own in cues.items()]
+        return [(cue, trials_of_cue, 0) for cue, trials_of_cue in cues.items()]
     check_enough(segments, name)
-    usable = list(compress(cues, trials._usable([len(own.data) for own in cues.values()])))
+    usable = list(
+        compress(cues, trials._usable([len(trials_of_cue.data) for trials_of_cue in cues.values()]))
+    )
     lost = (f"{cue or 'all'} in {Path(name).name}" for cue in cues if cue not in usable)
     notes.name("Left out, for having too few trials", lost)
     counts = [len(cues[cue].data) for cue in usable]
@@ -136,26 +138,26 @@ class Examiner:
         )
 
     def prepare(self, number: int, entry: Entry, notes: Notes) -> Prepared:
-        found, name = self.nothing_found(number), entry.name
-        left_out = Prepared(found, name, replace(entry, source=Path(name)))
+        examined, name = self.nothing_found(number), entry.name
+        left_out = Prepared(examined, name, replace(entry, source=Path(name)))
         every = segments_of(entry, self.steps, self.windowing, notes, rectify=self.how.rectify)
         if isinstance(every, str):
-            found.account.add_unusable(entry, every)
+            examined.account.add_unusable(entry, every)
             return left_out
-        bad = found.account.add(entry, every)
+        bad = examined.account.add(entry, every)
         segments = compact(every).without(bad)
         if len(segments.eeg.ch_names) < min(len(every.eeg.ch_names), 1 + bool(self.how.measures)):
-            found.account.exclude(entry, reason := "too many of its channels are marked bad")
+            examined.account.exclude(entry, reason := "too many of its channels are marked bad")
             notes.add(f"{name} is left out: {reason}.")
             return left_out
-        found.ch_names = every.ch_names
+        examined.ch_names = every.ch_names
         return left_out._replace(segments=segments, bad=tuple(bad))
 
     def measure(self, prepared: Prepared, notes: Notes, device: torch.device) -> Examined:
-        found, name, entry, segments, bad = prepared
+        examined, name, entry, segments, bad = prepared
         if segments is None:
-            return found
-        how, rng = self.how, _generator(self.how.seed, found.number)
+            return examined
+        how, rng = self.how, _generator(self.how.seed, examined.number)
         _check_surrogates(how, len(segments.ch_names))
         rounds = self.count * len(how.bands) * (1 + how.surrogates)
         with blamed_on(name), sparing_compiler(segments, rounds):
@@ -164,7 +166,7 @@ class Examiner:
             how = replace(how, options=options, device=device)
             within = [*how.others, *(() if how.trials else how.measures)]
             warn_of_estimates(segments, how.bands, within, options, notes)
-            found.account.amplitudes.update(
+            examined.account.amplitudes.update(
                 amplitudes_of(within, options, segments.sfreq, how.bands)
             )
             for cue, chosen, size in _by_cue(segments, name, how, notes):
@@ -178,23 +180,23 @@ class Examiner:
                 sets = None
                 if how.trials:
                     sets = TrialSets(how.trials, chosen, size, how.bands, device)
-                found.traps.look(chosen, options, bool(sets))
-                self._add_cue(found, about, chosen, how, rng, sets)
+                examined.traps.look(chosen, options, bool(sets))
+                self._add_cue(examined, about, chosen, how, rng, sets)
                 if sets:
-                    found.spectra.append(spectra_of_cue(about, chosen, sets, bad, how))
-                    self._add_floor(found, chosen, how, sets)
+                    examined.spectra.append(spectra_of_cue(about, chosen, sets, bad, how))
+                    self._add_floor(examined, chosen, how, sets)
             if not how.trials:
-                self._add_floor(found, segments, how, None)
-            if found.number < MOST_SPECTROGRAMS:
-                found.spectrogram = self.spectrogram(segments, name)
-        return found
+                self._add_floor(examined, segments, how, None)
+            if examined.number < MOST_SPECTROGRAMS:
+                examined.spectrogram = self.spectrogram(segments, name)
+        return examined
 
     def spectrogram(self, segments: Segments, name: str) -> Spectrogram:
         fmax = max(band.fmax for band in self.how.bands)
         return mean_spectrogram(segments.eeg, Path(name).name, fmax)
 
     def _add_floor(
-        self, found: Examined, segments: Segments, how: Settings, sets: TrialSets | None
+        self, examined: Examined, segments: Segments, how: Settings, sets: TrialSets | None
     ) -> None:
         """From one segment, or one set of trials. Few recordings or channels need more draws."""
         channels = len(segments.ch_names)
@@ -207,21 +209,21 @@ class Examiner:
         count = min(math.ceil(_FLOOR_VALUES / (self.count * math.comb(channels, 2))), _MOST_DRAWS)
         asked = segments, how.bands, how.measures, how.options, how.device
         draws = [by_chance(*asked, (how.seed, draw), sets) for draw in range(count)]
-        found.floors.add(draws, segments, sets)
+        examined.floors.add(draws, segments, sets)
 
     def _add_cue(
         self,
-        found: Examined,
+        examined: Examined,
         about: dict[str, str],
         segments: Segments,
         how: Settings,
         rng: torch.Generator,
         sets: TrialSets | None,
     ) -> None:
-        found.parts.append(measure_segments(segments, about, found.number, how, rng, sets))
+        examined.parts.append(measure_segments(segments, about, examined.number, how, rng, sets))
         finer = {
             "comodulogram": comodulograms(segments, how, rng),
             "peripheral": sensor_coherence(segments, how, self.alpha),
         }
         for name, tables in finer.items():
-            found.tables[name] += [led_by(about, table) for table in tables]
+            examined.tables[name] += [led_by(about, table) for table in tables]

@@ -32,8 +32,8 @@ def write_tables(result: ConnectivityResult, folder: Path) -> None:
     if result.spectra:
         parts: dict[str, Any] = {
             name if key == "values" else f"{name}_{key}": np.array(part)
-            for name, own in result.spectra.items()
-            for key, part in own._asdict().items()
+            for name, spectra in result.spectra.items()
+            for key, part in spectra._asdict().items()
         }
         np.savez(folder / "spectra.npz", **parts)
     for k, block in enumerate(result._pair_blocks()):

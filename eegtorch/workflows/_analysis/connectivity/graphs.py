@@ -34,8 +34,8 @@ def _graph_rows(weights: Tensor, threshold: Tensor, name: str, how: Settings) ->
         ("thresholded", (weights > threshold).double(), threshold),
     ]
     if how.density is not None:
-        kept = F.proportional_threshold(weights, how.density) > 0
-        kinds.append(("proportional", kept.double(), (weights * ~kept)[:, a, b].amax(-1)))
+        is_edge = F.proportional_threshold(weights, how.density) > 0
+        kinds.append(("proportional", is_edge.double(), (weights * ~is_edge)[:, a, b].amax(-1)))
     tables = [
         pd.DataFrame(
             {
@@ -92,8 +92,8 @@ def _is_called(part: Measured, column: str, name: str) -> bool:
 def find_sides(parts: list[Measured], contrast: Any) -> Sides:
     """The recordings before and after; nothing if no contrast is given and none is evident."""
     values = {c: list(dict.fromkeys(p.about[c] for p in parts if p.about[c])) for c in _CONTRASTED}
-    for column, found in values.items():
-        names = found if contrast is None else two_names(contrast)
+    for column, present in values.items():
+        names = present if contrast is None else two_names(contrast)
         if len(names) != 2:
             continue
         sides = {name: [p for p in parts if _is_called(p, column, name)] for name in names}
@@ -103,8 +103,10 @@ def find_sides(parts: list[Measured], contrast: Any) -> Sides:
     if contrast is None:
         return {}
     values["file"] = [Path(name).name for name in values["file"]]
-    known = "; ".join(f"{c}s {', '.join(found[:12])}" for c, found in values.items() if found)
-    raise InputError(f"contrast={contrast} does not name two of one kind. There are: {known}.")
+    available = "; ".join(
+        f"{c}s {', '.join(present[:12])}" for c, present in values.items() if present
+    )
+    raise InputError(f"contrast={contrast} does not name two of one kind. There are: {available}.")
 
 
 def contrast_table(sides: Sides, how: Settings, ch_names: list[str]) -> pd.DataFrame:
@@ -114,7 +116,7 @@ def contrast_table(sides: Sides, how: Settings, ch_names: list[str]) -> pd.DataF
         means = np.stack([mean_matrices(parts, name, ch_names) for parts in sides.values()])
         shared = ~np.isnan(means[:, 0].diagonal(0, 1, 2)).any(0)
         shared &= ~np.isin(
-            ch_names, [n for own in sides.values() for p in own for n in p.peripheral]
+            ch_names, [n for side_parts in sides.values() for p in side_parts for n in p.peripheral]
         )
         if shared.sum() < 2:
             raise InputError(f"{' and '.join(sides)} share no pair of channels to contrast.")

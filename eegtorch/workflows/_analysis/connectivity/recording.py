@@ -113,10 +113,10 @@ def _p_matrices(name: str, observed: np.ndarray, null: np.ndarray) -> np.ndarray
     p, p_max = surrogate_p(
         values.ravel(), MEASURES[name].coupling(null[..., a, b]).reshape(len(null), -1)
     )
-    found = np.stack([x.reshape(values.shape) for x in (p, fdr(p), p_max)], 1)
+    p_values = np.stack([x.reshape(values.shape) for x in (p, fdr(p), p_max)], 1)
     result = np.full((len(observed), 3, *observed.shape[1:]), np.nan)
-    result[..., b, a] = found  # A directed measure overwrites this with its own.
-    result[..., a, b] = found
+    result[..., b, a] = p_values  # A directed measure overwrites this with its own.
+    result[..., a, b] = p_values
     return result
 
 
@@ -142,23 +142,23 @@ def _significance(
     rng: torch.Generator,
     sets: TrialSets | None,
 ) -> dict[str, np.ndarray]:
-    found: dict[str, list[np.ndarray]] = {name: [] for name in matrices}
+    by_measure: dict[str, list[np.ndarray]] = {name: [] for name in matrices}
     of_regions = between_groups(matrices)
     names = [name for name in matrices if name not in of_regions]
     asked = how.bands, names, how.options, (how.surrogates, how.surrogate_method, rng)
-    for k, own in enumerate(x[None] if sets else x) if names else ():
-        observed, signal = {name: matrices[name][k] for name in names}, own.to(how.device)
+    for k, segment in enumerate(x[None] if sets else x) if names else ():
+        observed, signal = {name: matrices[name][k] for name in names}, segment.to(how.device)
         if sets:
             nulls = of_shuffled_trials(signal, sets, *asked[1:])
         else:
             nulls = of_surrogates(signal, segments.sfreq, *asked)
             observed |= beside_surrogates(signal, segments.sfreq, *asked[:3])
         for name in names:
-            found[name].append(_p_matrices(name, observed[name], nulls[name]))
+            by_measure[name].append(_p_matrices(name, observed[name], nulls[name]))
     for name in of_regions:
         each = zip(matrices[name], _group_nulls(segments, name, how, rng, sets), strict=True)
-        found[name] = [_p_matrices(name, values, null) for values, null in each]
-    return {name: np.stack(parts) for name, parts in found.items()}
+        by_measure[name] = [_p_matrices(name, values, null) for values, null in each]
+    return {name: np.stack(parts) for name, parts in by_measure.items()}
 
 
 def _phases(x: Tensor, segments: Segments, band: Band, how: Settings) -> Tensor:
@@ -186,14 +186,14 @@ def _coupling_p(
     segments: Segments, name: str, values: np.ndarray, how: Settings, rng: torch.Generator
 ) -> dict[str, np.ndarray]:
     """For phase-amplitude coupling. The corrections cover the channels and bands of a segment."""
-    found, asked = [], (segments.sfreq, how.bands, how.options.get("amplitude"))
+    p_values, asked = [], (segments.sfreq, how.bands, how.options.get("amplitude"))
     for x, observed in zip(as_signal(segments.eeg.data).to(how.device), values, strict=True):
         null = comodulogram_surrogates(
             x, *asked, count=how.surrogates, method=COUPLING_METHODS[name], generator=rng
         )
         p, p_max = surrogate_p(observed.ravel(), null.flatten(1).cpu().numpy())
-        found.append([p, fdr(p), p_max])
-    return dict(zip(P_VALUES, np.hstack(found), strict=True))
+        p_values.append([p, fdr(p), p_max])
+    return dict(zip(P_VALUES, np.hstack(p_values), strict=True))
 
 
 def _group_p(
@@ -204,11 +204,11 @@ def _group_p(
     rng: torch.Generator,
     sets: TrialSets | None,
 ) -> dict[str, np.ndarray]:
-    found, nulls = [], _group_nulls(segments, name, how, rng, sets)
+    p_values, nulls = [], _group_nulls(segments, name, how, rng, sets)
     for observed, null in zip(at_places(name, values), nulls, strict=True):
         p, p_max = surrogate_p(observed, at_places(name, null))
-        found.append([p, fdr(p), p_max])
-    return dict(zip(P_VALUES, np.hstack(found), strict=True))
+        p_values.append([p, fdr(p), p_max])
+    return dict(zip(P_VALUES, np.hstack(p_values), strict=True))
 
 
 def _value_tables(
@@ -239,12 +239,12 @@ def _power(x: Tensor, sfreq: float, bands: Sequence[Band]) -> Tensor:
     # Long enough for the narrowest band to hold a bin.
     seconds = max(2, *(1 / (band.fmax - band.fmin) for band in bands))
     n, size = min(math.ceil(seconds * sfreq), x.shape[-1]), batch_size(x, x.device)
-    found = []
+    by_batch = []
     for batch in x.split(size):
         parts = batch.split(1, 1) if size == 1 else [batch]
         powers = [band_power(MICROVOLTS * part, sfreq, bands, n_per_seg=n) for part in parts]
-        found.append(torch.cat(powers, -1))
-    return torch.cat(found)
+        by_batch.append(torch.cat(powers, -1))
+    return torch.cat(by_batch)
 
 
 def measure_segments(
@@ -262,13 +262,13 @@ def measure_segments(
     events = segments.events
     if events is None:
         events = np.round(segments.onsets * sfreq).astype(int)[:, None] * [1, 0, 0] - [0, 0, 1]
-    kept = slice(1 if sets else None)
+    described = slice(1 if sets else None)
     has_phases = between_groups(how.measures) != how.measures
     return Measured(
         about,
         number,
-        segments.onsets[kept],
-        events[kept],
+        segments.onsets[described],
+        events[described],
         segments.duration * (len(x) if sets else 1),
         segments.ch_names,
         matrices,

@@ -36,20 +36,20 @@ class Survey:
             crew, "Measuring", examiner.prepare, self._add, examiner.measure
         )
 
-    def _add(self, found: Examined) -> None:
-        self.account.extend(found.account)
-        if not found.ch_names:
+    def _add(self, examined: Examined) -> None:
+        self.account.extend(examined.account)
+        if not examined.ch_names:
             return
-        self.channels.append(found.ch_names)
-        self.parts += found.parts
-        self.floors.extend(found.floors)
-        self.traps.extend(found.traps)
-        for spectra in found.spectra:
+        self.channels.append(examined.ch_names)
+        self.parts += examined.parts
+        self.floors.extend(examined.floors)
+        self.traps.extend(examined.traps)
+        for spectra in examined.spectra:
             self.spectra.add(spectra)
-        for name, tables in found.tables.items():
+        for name, tables in examined.tables.items():
             self._tables[name] += tables
         if len(self._shown) < MOST_SPECTROGRAMS:
-            self._shown[found.number] = found.spectrogram
+            self._shown[examined.number] = examined.spectrogram
 
     def _late_spectrogram(self, number: int) -> Spectrogram | None:
         """Whoever measured it could not know that earlier recordings would be left out."""
@@ -60,8 +60,11 @@ class Survey:
 
     def spectrograms(self) -> list[Spectrogram]:
         """Of the first recordings that were measured."""
-        found = (own or self._late_spectrogram(number) for number, own in self._shown.items())
-        return [own for own in found if own]
+        drawn = (
+            spectrogram or self._late_spectrogram(number)
+            for number, spectrogram in self._shown.items()
+        )
+        return [spectrogram for spectrogram in drawn if spectrogram]
 
     def quality(self) -> pd.DataFrame:
         return self._analysis.quality(self.account)

@@ -57,9 +57,9 @@ def _events(parts: list[Measured]) -> tuple[np.ndarray, dict[str, int]]:
     """The epochs' own codes if each has one name, and else numbers for the names."""
     events = np.concatenate([part.events for part in parts])
     names = [part.about["cue"] or "1" for part in parts for _ in part.onsets]
-    own = set(zip(names, events[:, 2].tolist(), strict=True))
-    codes = dict(sorted(own))
-    if -1 in codes.values() or not len(own) == len(codes) == len(set(codes.values())):
+    named_codes = set(zip(names, events[:, 2].tolist(), strict=True))
+    codes = dict(sorted(named_codes))
+    if -1 in codes.values() or not len(named_codes) == len(codes) == len(set(codes.values())):
         codes = {name: k for k, name in enumerate(codes, 1)}
     events[:, 2] = [codes[name] for name in names]
     return events, codes
@@ -68,7 +68,7 @@ def _events(parts: list[Measured]) -> tuple[np.ndarray, dict[str, int]]:
 def _warn_of_lengths(sides: Sides, notes: Notes) -> None:
     counts = {side: [p.trials for p in parts if p.trials] for side, parts in sides.items()}
     if any(counts.values()):
-        if len({np.mean(own) for own in counts.values()}) > 1:
+        if len({np.mean(group_counts) for group_counts in counts.values()}) > 1:
             notes.add(
                 f"{' and '.join(sides)} differ in their numbers of trials, and most measures are "
                 "higher with fewer by that alone; to compare like with like, set "
@@ -88,7 +88,7 @@ def _collected(survey: Survey, sides: Sides, points: np.ndarray) -> Connectivity
     parts, how, names = survey.parts, survey.how, survey.ch_names
     survey.notes.name(
         "Only some recordings have these channels, which are NaN in the others",
-        (name for name in names if not all(name in own for own in survey.channels)),
+        (name for name in names if not all(name in channels for channels in survey.channels)),
     )
     rows = [
         p.about | {"onset": t, "duration": p.duration} | ({"trials": p.trials} if p.trials else {})
@@ -106,8 +106,8 @@ def _collected(survey: Survey, sides: Sides, points: np.ndarray) -> Connectivity
     for name in how.measures:
         matrices[name] = gathered([part.matrices[name] for part in parts])
         if how.surrogates:
-            found = gathered([part.significance[name] for part in parts])
-            significance[name] = dict(zip(P_VALUES, np.moveaxis(found, 2, 0), strict=True))
+            p_values = gathered([part.significance[name] for part in parts])
+            significance[name] = dict(zip(P_VALUES, np.moveaxis(p_values, 2, 0), strict=True))
     graphs, channels = graph_tables(parts, how)
     phases = [led_by(part.about, part.phase) for part in parts if part.phase is not None]
     events, event_id = _events(parts)

@@ -42,9 +42,9 @@ def _in_blocks(
         part = data[:, first : start + block + margin]
         # An offset would cost float32 its precision.
         value, width = layer.with_widths(torch.from_numpy(part - part[:, :1]).float().to(device))
-        kept = slice((start - first) // hop, (start - first + block) // hop)
-        values.append(value[..., kept].cpu().numpy())
-        widths.append(width[..., kept].cpu().numpy())
+        inner = slice((start - first) // hop, (start - first + block) // hop)
+        values.append(value[..., inner].cpu().numpy())
+        widths.append(width[..., inner].cpu().numpy())
     return np.concatenate(values, -1), np.concatenate(widths, -1)
 
 

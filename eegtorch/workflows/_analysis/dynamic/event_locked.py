@@ -141,6 +141,6 @@ class EventAverager:
         matched = cues_by_event(self.seen, self.wanted or ()).values()
         missing = [name for name in self.wanted or () if name not in matched]
         if missing:
-            found = ", ".join(list(self.seen)[:_MOST_UNASKED_EVENTS]) or "none"
-            self.notes.add(f"No recording has the event {', '.join(missing)}; found: {found}.")
+            seen = ", ".join(list(self.seen)[:_MOST_UNASKED_EVENTS]) or "none"
+            self.notes.add(f"No recording has the event {', '.join(missing)}; found: {seen}.")
         return {key: self._conditions[key].average() for key in sorted(self._conditions)}

@@ -71,8 +71,8 @@ def _save_locked(
     fields = {
         key: np.array([getattr(one, key) for one in locked.values()]) for key in Locked._fields
     }
-    kept: dict[str, Any] = {key: fields[key] for key in ("value", "width", "trials", "subjects")}
-    np.savez(folder / "event_locked.npz", conditions=list(locked), times=lags, **kept, **axes)
+    arrays: dict[str, Any] = {key: fields[key] for key in ("value", "width", "trials", "subjects")}
+    np.savez(folder / "event_locked.npz", conditions=list(locked), times=lags, **arrays, **axes)
     levels = {"condition": list(locked), "band": axes["bands"], "time": lags.round(9)}
     table = pd.MultiIndex.from_product(levels.values(), names=list(levels)).to_frame(index=False)
     for key in ("value", "width"):

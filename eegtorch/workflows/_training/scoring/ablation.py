@@ -60,9 +60,9 @@ def scalp_regions(names: tuple[str, ...]) -> dict[str, np.ndarray]:
 
 def _without_band(bins: slice, x: np.ndarray, donors: np.ndarray) -> np.ndarray:
     """By cosine transform, in which a drift does not leak into every band."""
-    difference, kept = fft.dct(donors - x), np.zeros(x.shape[-1], x.dtype)
-    kept[bins] = 1
-    return x + fft.idct(difference * kept)
+    difference, in_band = fft.dct(donors - x), np.zeros(x.shape[-1], x.dtype)
+    in_band[bins] = 1
+    return x + fft.idct(difference * in_band)
 
 
 def _without_channels(
@@ -70,14 +70,14 @@ def _without_channels(
 ) -> np.ndarray:
     """What the other channels predict of these stays, or volume conduction would be broken."""
     rest = np.setdiff1d(np.arange(x.shape[1]), channels)
-    own, other = fft.dct(x), fft.dct(donors)
+    spectrum, other = fft.dct(x), fft.dct(donors)
     made = other[:, channels]
     for bins in bands:
-        known, wanted = (np.hstack(other[:, k, bins]).astype(float) for k in (rest, channels))
-        gram = known @ known.T
+        given, wanted = (np.hstack(other[:, k, bins]).astype(float) for k in (rest, channels))
+        gram = given @ given.T
         gram += (_RIDGE * gram.diagonal().mean() or 1) * np.eye(len(rest))
-        mixing = np.linalg.solve(gram, known @ wanted.T).T.astype(x.dtype)
-        made[..., bins] += mixing @ (own[:, rest, bins] - other[:, rest, bins])
+        mixing = np.linalg.solve(gram, given @ wanted.T).T.astype(x.dtype)
+        made[..., bins] += mixing @ (spectrum[:, rest, bins] - other[:, rest, bins])
     result = x.copy()
     result[:, channels] = fft.idct(made)
     return result
@@ -126,8 +126,8 @@ class Ablation:
     def _subjects(self, network: Network, test: np.ndarray) -> Iterator[tuple[np.ndarray, Judge]]:
         for unit in self.store.units(test):
             judge = self.store.judge(network, unit)
-            for own in self.store.summaries.by_subject(unit):
-                yield own, judge
+            for subject_rows in self.store.summaries.by_subject(unit):
+                yield subject_rows, judge
 
     @torch.no_grad()
     def __call__(self, fold: int, network: Network, test: np.ndarray) -> Findings:
@@ -136,11 +136,13 @@ class Ablation:
             return findings
         rng, changes = np.random.default_rng([self.seed, fold]), [*self._changes(network).items()]
         everyone = np.arange(len(self.windows))
-        for own, judge in self._subjects(network, test):
-            count = min(max(round(self._share * len(own)), _FEWEST_A_SUBJECT), len(own))
-            rows = np.sort(rng.choice(own, count, replace=False))
+        for subject_rows, judge in self._subjects(network, test):
+            count = min(
+                max(round(self._share * len(subject_rows)), _FEWEST_A_SUBJECT), len(subject_rows)
+            )
+            rows = np.sort(rng.choice(subject_rows, count, replace=False))
             # Where the label is the subject's, each of their own windows would hold it.
-            pool = everyone if self.store.label_level == "subject" else own
+            pool = everyone if self.store.label_level == "subject" else subject_rows
             x, donors = self.windows.take(rows), self.windows.take(rng.choice(pool, count))
             # A few windows alone would cost far more in calls than in sums.
             for keys in batches(np.arange(len(changes)), max(1, _BATCH_SAMPLES // x.size)):
@@ -163,11 +165,13 @@ class Ablation:
         if not by_part:
             return None
         unit, tallies = target.unit(self.store.label_level), {}
-        for key, found in by_part.items():
-            tallies[key] = target.tally(pooled(held_out_table(table, found, target), unit, target))
+        for key, held_out in by_part.items():
+            tallies[key] = target.tally(
+                pooled(held_out_table(table, held_out, target), unit, target)
+            )
         whole = tallies.pop(_WHOLE)
         intact, resampled = target.score(whole), target.resampled(whole)
-        result: dict[str, Any] = {"windows": sum(map(len, found.rows)), target.key: intact}
+        result: dict[str, Any] = {"windows": sum(map(len, held_out.rows)), target.key: intact}
         for (kind, name), tally in tallies.items():
             score = target.score(tally)
             result.setdefault(kind, {})[name] = {

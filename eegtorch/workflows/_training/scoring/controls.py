@@ -132,8 +132,8 @@ def _examples(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The features of these rising rows, a row each or a subject each, and each row's example."""
     x, owner = values[rows], np.arange(len(rows))
-    for own in store.units(rows) if calibrate else ():
-        x[np.searchsorted(rows, own)] = _standardised(values[own], values[own])
+    for unit_rows in store.units(rows) if calibrate else ():
+        x[np.searchsorted(rows, unit_rows)] = _standardised(values[unit_rows], values[unit_rows])
     if store.label_level == "subject":
         owner = store.summaries.windows.table["subject"].iloc[rows].factorize()[0]
         x = pd.DataFrame(x).groupby(owner).mean().to_numpy()
@@ -231,8 +231,8 @@ def score_controls(
         return target.tally(pooled(held_out, target.unit(store.label_level), target))
 
     def counts_of(values: np.ndarray) -> np.ndarray:
-        known = np.where(np.isfinite(values), values, np.nan).astype(float)
-        held_out = _held_out(known, table, folds, store, target)
+        finite = np.where(np.isfinite(values), values, np.nan).astype(float)
+        held_out = _held_out(finite, table, folds, store, target)
         return counted(held_out_table(table, held_out, target, repeats))
 
     def baseline(values: np.ndarray) -> dict[str, Any]:
@@ -250,22 +250,22 @@ def score_controls(
     def scored(values: np.ndarray) -> tuple[dict[str, Any], bool]:
         """The scores, and whether they rival the model's."""
         scores = target.against_chance(counts_of(values), repeats)
-        lead, own = (s[key] - metrics["chance"] for s in (metrics, scores))
+        lead, control_lead = (s[key] - metrics["chance"] for s in (metrics, scores))
         clear = scores["errors_above_chance"] >= _CLEARLY_ABOVE_CHANCE
-        return scores, clear and own >= _MUCH_OF_THE_SCORE * lead
+        return scores, clear and control_lead >= _MUCH_OF_THE_SCORE * lead
 
     def is_offset_or_gain() -> bool:
         """A rhythm changes a channel's size too, but not at both ends of the spectrum."""
         ends = (scored(signs[end])[0]["errors_above_chance"] for end in ("low end", "high end"))
         return scored(signs["offset"])[1] or all(errors >= ABOVE_CHANCE for errors in ends)
 
-    found: dict[str, dict[str, Any]] = {}
+    controls: dict[str, dict[str, Any]] = {}
     for name, (sees, values) in views.items():
         if values is None or not folds:
             reason = sees if folds else "no cross-validation was run"
-            found[name] = {key: None, "verdict": _NOT_POSSIBLE, "reason": reason}
+            controls[name] = {key: None, "verdict": _NOT_POSSIBLE, "reason": reason}
         elif name == BASELINE:
-            found[name] = baseline(values) | {"sees": sees}
+            controls[name] = baseline(values) | {"sees": sees}
         else:
             scores, rivals = scored(values)
             verdict = _RIVALS if rivals else "no alarm"
@@ -275,27 +275,29 @@ def score_controls(
                 rivals and name in ("eyes", "amplitude") and (steps.fmin or 0) >= _ABOVE_THE_EYES_HZ
             ):
                 verdict = _FILTERED_OUT
-            found[name] = scores | {"verdict": verdict, "sees": sees}
-        verdict = found[name]["verdict"]
-        found[name] |= {"possible": verdict != _NOT_POSSIBLE, "alarm": verdict == _RIVALS}
-    return found
+            controls[name] = scores | {"verdict": verdict, "sees": sees}
+        verdict = controls[name]["verdict"]
+        controls[name] |= {"possible": verdict != _NOT_POSSIBLE, "alarm": verdict == _RIVALS}
+    return controls
 
 
 def control_notes(metrics: Mapping[str, Any]) -> list[str]:
     """A sentence for each control that rivals the model, the strongest first."""
-    controls = {name: own for name, own in metrics["controls"].items() if own["possible"]}
+    controls = {
+        name: control for name, control in metrics["controls"].items() if control["possible"]
+    }
     notes, filtered, key = [], [], metrics["headline"]
     lowest = (metrics[f"{key}_interval"] or [1])[0]
     sides = f"High and low values of {metrics['target']}" if metrics["target"] else "The classes"
     lead = "The score may come from" if lowest > metrics["chance"] else f"{sides} differ in"
-    for name, own in sorted(controls.items(), key=lambda item: -item[1][key]):
-        if own["verdict"] == _FILTERED_OUT:
-            filtered.append(f"{name} scores {own[key]:.2f}")
-        broadband = own["sees"].endswith(_NO_LINE)
-        if own["alarm"] and not (broadband and controls.get("muscle", {}).get("alarm")):
+    for name, control in sorted(controls.items(), key=lambda item: -item[1][key]):
+        if control["verdict"] == _FILTERED_OUT:
+            filtered.append(f"{name} scores {control[key]:.2f}")
+        broadband = control["sees"].endswith(_NO_LINE)
+        if control["alarm"] and not (broadband and controls.get("muscle", {}).get("alarm")):
             notes.append(
                 f"{lead} an artefact: the control for {name}, which sees only "
-                f"{own['sees']}, scores {own[key]:.2f}, beside the model's "
+                f"{control['sees']}, scores {control[key]:.2f}, beside the model's "
                 f"{metrics[key]:.2f} and chance at {metrics['chance']:.2f}. "
                 + _ADVICE["muscle" if broadband else name].format(sides)
             )

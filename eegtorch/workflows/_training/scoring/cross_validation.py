@@ -121,7 +121,7 @@ def cross_validated_scores(
     if cv.permutations:
         score = headline[target.key] or 0
         metrics["permutation_test"] = _permutation_test(learners, table, cv, unit, score)
-    ablated = [found for found, _ in held_out.findings]
+    ablated = [ablation for ablation, _ in held_out.findings]
     metrics["ablations"] = ablation and ablation.result(ablated, table, target)
     if trials := [subject for _, subjects in held_out.findings for subject in subjects]:
         metrics["calibration_curve"] = calibration_curve(trials, table, target, *tables.values())

@@ -53,10 +53,10 @@ def _earlier_and_later(table: pd.DataFrame, label_level: str) -> tuple[np.ndarra
 def after_few_trials(store: FeatureStore, network: Network, test: np.ndarray) -> Trials:
     if not store.calibrated or store.label_level == "subject" or network.spec.continuous:
         return []
-    found, table = [], store.summaries.windows.table
+    by_unit, table = [], store.summaries.windows.table
     network.to(store.summaries.device)
-    for own in store.units(test):
-        earlier, later = _earlier_and_later(table.iloc[own], store.label_level)
+    for unit_rows in store.units(test):
+        earlier, later = _earlier_and_later(table.iloc[unit_rows], store.label_level)
         later, outputs = calibration_sample(later, _MOST_SCORED), {}
         scored: Tensors = store.summaries.of(network, later)
         for count in _COUNTS:
@@ -70,8 +70,8 @@ def after_few_trials(store: FeatureStore, network: Network, test: np.ndarray) ->
                         network.population.trust_in_mean(spread.new_tensor(count), spread, False)
                     )
                 outputs[count] = _AfterTrials(logits.cpu().numpy(), earlier[:count], pull)
-        found.append((later, outputs))
-    return found
+        by_unit.append((later, outputs))
+    return by_unit
 
 
 def calibration_curve(
@@ -93,9 +93,9 @@ def calibration_curve(
             by_count[count].rows.append(rows)
             by_count[count].outputs.append(softmax(after.logits + after.pull * plain.mean(0), 1))
     tables: dict[int | str, pd.DataFrame] = {
-        count: held_out_table(table, found, target)
-        for count, found in by_count.items()
-        if len(found.rows) == len(trials)
+        count: held_out_table(table, held_out, target)
+        for count, held_out in by_count.items()
+        if len(held_out.rows) == len(trials)
     }
     if not tables:
         return []

@@ -83,14 +83,14 @@ def variant_scores(
 
 def _class_pairs(table: pd.DataFrame, classes: tuple[str, ...]) -> list[dict[str, Any]]:
     """For each two classes, how often the likelier of the two is right among their members."""
-    found = []
+    pair_scores = []
     for pair in map(Classes, itertools.combinations(classes, 2)):
         members = table[table["label"].isin(pair.names)]
         if members["label"].nunique() == 2:
             counts = pair.tally(pair.with_prediction(members))
             scores = pair.against_chance(counts, int(table["repeat"].max()))
-            found.append({"classes": list(pair.names), **scores})
-    return found
+            pair_scores.append({"classes": list(pair.names), **scores})
+    return pair_scores
 
 
 def described_target(target: Target, label_level: str, positive: str | None) -> dict[str, Any]:

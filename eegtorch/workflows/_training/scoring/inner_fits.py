@@ -126,8 +126,8 @@ def fit_inner(
             for name in outputs if fit.learner is learner else ():
                 parts[name].append((fit.tests[name], outputs[name]))
                 spreads[name].append(spread)
-        for name, own in parts.items():
-            held_out = _gathered(learner, table, own)
+        for name, part_outputs in parts.items():
+            held_out = _gathered(learner, table, part_outputs)
             uncalibrated = first.inner[name].held_out if name in first.inner else held_out
             spread = float(np.mean(spreads[name]))
             learner.inner[name] = InnerResult(held_out, spread, uncalibrated.prior_windows())

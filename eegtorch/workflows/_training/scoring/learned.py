@@ -62,7 +62,7 @@ def spatial_patterns(
     logs, labels, covariances = [], [], []
     for k in calibration_sample(np.arange(len(subjects)), _MOST_SUBJECTS):
         rows = calibration_sample(subjects[k], _MOST_WINDOWS)
-        x, own = torch.tensor(windows.take(rows)), torch.tensor(numbers[rows])
+        x, batch_labels = torch.tensor(windows.take(rows)), torch.tensor(numbers[rows])
         plain = front.summarize(x)
         features = front.calibrate(plain)[1] if front.by_subject else front.features(plain)
         sources = head.projection.signals(head.bands(features))
@@ -73,7 +73,7 @@ def spatial_patterns(
         if front.by_subject:
             whitener = F.robust_whitener(matrices, head.recentre.shrinkage)
         logs.append(F.matrix_log(F.shrink(whitener @ matrices @ whitener, 1e-3)))
-        labels.append(own)
+        labels.append(batch_labels)
         products = (head.bands(plain) @ (whitener @ sources).mH).mean(0)
         covariances.append(products / torch.linalg.matrix_norm(products, keepdim=True))
     every, classes = torch.cat(logs), torch.cat(labels)
