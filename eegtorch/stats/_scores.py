@@ -1,11 +1,11 @@
 """Classification scores, with intervals from resampling whole subjects."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 _RESAMPLES = 2000
+_ELEMENTS_AT_ONCE = 50_000
 _BINS = 5
 
 
@@ -68,25 +68,26 @@ def errors_above_chance(counts: np.ndarray, repeats: int = 1) -> float:
     return float((balanced_accuracy(counts.sum(0)) - chance) / error) if error else 0.0
 
 
-def _binary_scores(
-    truth: np.ndarray, score: np.ndarray, owner: np.ndarray, positive: int, counts: np.ndarray
-) -> dict[str, Callable[[np.ndarray], float]]:
-    levels, rank = np.unique(score, return_inverse=True)
+def _aucs(
+    is_case: np.ndarray, score: np.ndarray, owner: np.ndarray, draws: np.ndarray
+) -> np.ndarray:
+    """For each row of ``draws``, which says how often each subject counts."""
+    order = np.argsort(score)
+    is_case, owner = is_case[order], owner[order]
+    ties_start = np.unique(score[order], return_index=True)[1]
+    aucs, at_once = [], max(_ELEMENTS_AT_ONCE // len(score), 1)
+    for start in range(0, len(draws), at_once):
+        weights = draws[start : start + at_once, owner]
+        cases = np.add.reduceat(weights * is_case, ties_start, axis=1)
+        controls = np.add.reduceat(weights * ~is_case, ties_start, axis=1)
+        wins = (cases * (controls.cumsum(1) - controls / 2)).sum(1)
+        aucs.append(wins / (cases.sum(1) * controls.sum(1)))
+    return np.concatenate(aucs)
 
-    def auc(drawn: np.ndarray) -> float:
-        cases = np.bincount(rank, drawn[owner] * (truth == positive), len(levels))
-        controls = np.bincount(rank, drawn[owner] * (truth != positive), len(levels))
-        pairs = cases.sum() * controls.sum()
-        return float(cases @ (controls.cumsum() - controls / 2) / pairs) if pairs else np.nan
 
-    def recall_of(k: int) -> Callable[[np.ndarray], float]:
-        def recall(drawn: np.ndarray) -> float:
-            row = drawn @ counts[:, k]
-            return float(row[k] / row.sum()) if row.sum() else np.nan
-
-        return recall
-
-    return {"auc": auc, "sensitivity": recall_of(positive), "specificity": recall_of(1 - positive)}
+def _recalls(counts: np.ndarray, true_class: int, draws: np.ndarray) -> np.ndarray:
+    predicted_as = draws @ counts[:, true_class]
+    return predicted_as[:, true_class] / predicted_as.sum(1)
 
 
 def classification_scores(
@@ -143,11 +144,17 @@ def classification_scores(
         "balanced_accuracy_interval": interval(resampled_scores(counts), len(names)),
     }
     if n_classes == len(np.unique(truth)) == 2:
-        statistics = _binary_scores(truth, probabilities[:, positive], owner, positive, counts)
-        for name, statistic in statistics.items():
-            scores[name] = statistic(np.ones(len(names)))
-            resampled = [statistic(drawn) for drawn in subject_draws(len(names))]
-            scores[f"{name}_interval"] = interval(resampled, len(names))
+        # The first row is the sample itself. A resample that lacks a class gives NaN.
+        draws = np.vstack([np.ones(len(names), int), subject_draws(len(names))])
+        with np.errstate(invalid="ignore"):
+            statistics = {
+                "auc": _aucs(truth == positive, probabilities[:, positive], owner, draws),
+                "sensitivity": _recalls(counts, positive, draws),
+                "specificity": _recalls(counts, 1 - positive, draws),
+            }
+        for name, values in statistics.items():
+            scores[name] = float(values[0])
+            scores[f"{name}_interval"] = interval(values[1:], len(names))
     return scores | {"count": len(truth), "confusion": counts.sum(0).tolist()}
 
 
