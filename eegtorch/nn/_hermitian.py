@@ -67,9 +67,10 @@ class HermitianProjection(nn.Module):
     def _filters(self, x: Tensor) -> Tensor:
         expected = (*self.real.shape[:-2], self.real.shape[-1])
         if x.shape[-len(expected) - 1 : -1] != expected:
+            axes = "bands and channels" if len(expected) > 1 else "channels"
             raise InputError(
-                f"The projection takes (..., {', '.join(map(str, expected))}, n), for "
-                f"{'bands and ' * (len(expected) - 1)}channels, not {tuple(x.shape)}."
+                f"The projection takes (..., {', '.join(map(str, expected))}, n), for {axes}, "
+                f"not {tuple(x.shape)}."
             )
         real = self.real.to(torch.promote_types(x.real.dtype, torch.float32))
         if self.imag is None:

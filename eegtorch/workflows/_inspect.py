@@ -85,26 +85,20 @@ def _details(files: list[Description]) -> list[str]:
         )
 
     amplitude = _span([1e6 * file.amplitude for file in files], ".3g")
+    epochs = [file.epochs for file in files]
+    events = sum((Counter(file.events) for file in files), Counter[str]())
+    gaps = [f"at {listed([f'{t:g}' for t in f.gaps], 6)} s" if f.gaps else "" for f in files]
     rows = [
         ("rate", f"{first.sfreq:g} Hz"),
         ("length", f"{_span([file.duration for file in files], ',.6g')} s"),
-        ("epochs", _span([file.epochs for file in files], "d") * any(f.epochs for f in files)),
+        ("epochs", _span(epochs, "d") if any(epochs) else ""),
         ("unit", f"{first.unit}; the typical amplitude is {amplitude} µV"),
         ("EEG", f"{len(first.ch_names)}: {listed(first.ch_names, _MOST_NAMES)}"),
         ("renamed", listed([f"{old!r} to {new}" for old, new in first.renamed.items()], 6)),
         ("marked bad", each([listed(file.bads) for file in files])),
         *(("not EEG", f"{listed(names)} ({why})") for why, names in first.left_out.items()),
-        (
-            "events",
-            _counts(sum((Counter(file.events) for file in files), Counter[str]())) or "none",
-        ),
-        (
-            "gaps",
-            each(
-                [(f"at {listed([f'{t:g}' for t in f.gaps], 6)} s" if f.gaps else "") for f in files]
-            )
-            or "none",
-        ),
+        ("events", _counts(events) or "none"),
+        ("gaps", each(gaps) or "none"),
     ]
     notes: dict[str, list[str]] = {}
     for file in files:
