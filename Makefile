@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/pip install -c constraints.txt
-PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile
+# Many tests start Python anew, which is slow without bytecode.
+PYTEST := OMP_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n 2 --dist loadfile
 DEVICE_TESTS := tests/kernels tests/functional/test_contract.py tests/nn/test_layers.py \
 	tests/workflows/test_captured_steps.py
 

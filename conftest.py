@@ -1,5 +1,6 @@
 """What the tests share with the docstrings' examples."""
 
+import functools
 import gc
 import inspect
 import logging
@@ -12,6 +13,8 @@ import pytest
 import torch
 
 matplotlib.use("Agg")
+# Without a GPU, PyTorch searches the disk for NVIDIA's library at each step and each traced op.
+torch.cuda._raw_device_count_nvml = functools.cache(torch.cuda._raw_device_count_nvml)
 
 
 def pytest_collection_finish(session):
@@ -32,7 +35,10 @@ def _head_model_cache(tmp_path_factory):
 
 @pytest.fixture(autouse=True)
 def _seeded():
-    torch.manual_seed(0)
+    if torch.cuda.is_available():
+        torch.manual_seed(0)
+    else:  # torch.manual_seed would format a traceback for each kind of device that is absent
+        torch.default_generator.manual_seed(0)
 
 
 @pytest.fixture(autouse=True)

@@ -1,3 +1,4 @@
+import functools
 import os
 from pathlib import Path
 
@@ -19,6 +20,7 @@ def real_data():
     return Path(folder).resolve()
 
 
+@functools.cache  # pytest makes a session fixture anew whenever its parameter changes
 def _simulated_eeg(channels, times, sfreq=160):
     """Pink noise and alpha sources, blurred and delayed on their way to the sensors."""
     rng, f = np.random.default_rng(0), np.fft.rfftfreq(2 * times, 1 / sfreq)
@@ -54,7 +56,7 @@ def motor_run(request, tmp_path_factory):
 
     cues = [(8.3 * k, "T0") for k in range(15)]
     cues += [(8.3 * k + 4.2, f"T{1 + k % 2}") for k in range(15)]
-    path, x = tmp_path_factory.mktemp("run") / "S001R03.edf", _simulated_eeg(19, 20_000)
+    path, x = tmp_path_factory.mktemp("run") / "S001R03.edf", _simulated_eeg(19, 20_000).copy()
     return write_recording(path, 125, 0, channels=TEN_TWENTY, sfreq=160, cues=cues, data=x)
 
 
