@@ -11,6 +11,9 @@ import sys
 import matplotlib
 import pytest
 import torch
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+
+from eegtorch.report._page import _spare_measuring
 
 matplotlib.use("Agg")
 # Without a GPU, PyTorch searches the disk for NVIDIA's library at each step and each traced op.
@@ -74,14 +77,26 @@ def _no_compiler_trace(monkeypatch):
     monkeypatch.setattr(torch._logging._internal, "trace_log", logging.Logger("unheard"))
 
 
+def _sketched(figure):
+    """Laid out and drawn, so that it fails where it would for a user, but coarsely and once."""
+    figure.set_dpi(40)
+    _spare_measuring(figure)
+    FigureCanvasAgg(figure).draw()
+    return "", "<svg/>"
+
+
 @pytest.fixture(autouse=True)
 def _pixels_only_where_needed(request, monkeypatch):
-    """Figures take half of a small run. A quick test that names no report leaves them unrendered,
-    and goes without the grids of classes by bands. EEGTORCH_TEST_RENDER=1 draws them all.
+    """Figures take half of a small run. A quick test that names no picture gets sketches. One that
+    names no report gets none, nor the grids of classes by bands. EEGTORCH_TEST_RENDER=1 draws all.
     """
     function = getattr(request.node, "function", None)
+    source = inspect.getsource(function) if function else ""
     is_wanted = os.environ.get("EEGTORCH_TEST_RENDER") or request.node.get_closest_marker("slow")
-    if is_wanted or (function and re.search("report|svg", inspect.getsource(function))):
+    if is_wanted or re.search("svg|png|stay_text", source):
+        return
+    if "report" in source:
+        monkeypatch.setattr("eegtorch.report._page._rendered", _sketched)
         return
     monkeypatch.setattr("eegtorch.report._page._rendered", lambda figure: ("", "<svg/>"))
     for grids in ("_add_connectivity", "_add_drivers"):

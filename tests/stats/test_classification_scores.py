@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import stats
 from sklearn import metrics
 
 from eegtorch.stats import classification_scores
@@ -27,6 +28,24 @@ def test_the_interval_resamples_subjects_not_windows():
     scores = classification_scores(truth, np.eye(2)[predicted], subjects)
     # The central 95% of a binomial with 20 draws.
     assert scores["balanced_accuracy_interval"] == pytest.approx([0.3, 0.7], abs=0.051)
+
+
+def test_the_intervals_are_those_of_scipys_bootstrap():
+    rng = np.random.default_rng(0)
+    truth, subjects = rng.integers(0, 2, (30, 8)), np.arange(240) // 8
+    p = (0.6 * rng.random((30, 1)) * truth + 0.4 * rng.random((30, 8)) + 0.1).round(1).clip(0, 1)
+    scores = classification_scores(truth.ravel(), np.c_[1 - p.ravel(), p.ravel()], subjects)
+
+    def of_subjects(drawn):
+        cases, controls = p[drawn][truth[drawn] == 1], p[drawn][truth[drawn] == 0]
+        auc = stats.mannwhitneyu(cases, controls).statistic / cases.size / controls.size
+        return auc, np.mean(cases > 0.5)
+
+    low, high = stats.bootstrap(
+        [np.arange(30)], of_subjects, n_resamples=1000, method="percentile", rng=0
+    ).confidence_interval
+    assert scores["auc_interval"] == pytest.approx([low[0], high[0]], abs=0.012)
+    assert scores["sensitivity_interval"] == pytest.approx([low[1], high[1]], abs=0.02)
 
 
 def test_probability_scores_equal_scikit_learns():
