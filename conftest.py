@@ -20,9 +20,15 @@ matplotlib.use("Agg")
 torch.cuda._raw_device_count_nvml = functools.cache(torch.cuda._raw_device_count_nvml)
 
 
-def pytest_collection_finish(session):
+@pytest.fixture(scope="session")
+def _all_are_quick(request):
+    return not any(item.get_closest_marker("slow") for item in request.session.items)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _little_garbage_collection(_all_are_quick):
     """Else a tenth of the quick tests' time goes into searching the libraries for garbage."""
-    if not any(item.get_closest_marker("slow") for item in session.items):
+    if _all_are_quick:
         gc.set_threshold(50_000)
         gc.collect()
         gc.freeze()

@@ -85,7 +85,7 @@ def test_sliding_equals_the_static_measure_of_each_window(eeg, measure, window):
     torch.testing.assert_close(value, matrices[..., rows, columns, :])
 
 
-def test_published_errors():
+def test_published_errors(monkeypatch):
     made = [switching_sines(seed=seed) for seed in range(20)]
     z = F.hilbert(torch.tensor(np.array([one.recording.data for one in made])))
 
@@ -97,6 +97,8 @@ def test_published_errors():
     assert error(sliding(z, window=500)) == pytest.approx(103.09, rel=0.05)
     assert error(sliding(z, window=10, measure="wpli")) == pytest.approx(250.93, rel=0.05)
     assert error(sliding(z, window=500, measure="wpli")) == pytest.approx(176.74, rel=0.05)
+    widths = sstd_widths(z.real)  # once for both measures, as the decomposition takes seconds
+    monkeypatch.setattr(sys.modules[sstd.__module__], "sstd_widths", lambda _: widths)
     assert error(sstd(z)[0]) == pytest.approx(28.93, rel=0.05)
     assert error(sstd(z, measure="wpli")[0]) == pytest.approx(116.35, rel=0.05)
 

@@ -182,7 +182,8 @@ def mine(z):
 """
 
 
-def test_a_killed_worker_gets_one_line(cohort, cli, tmp_path, forget_plugins):
+def test_a_killed_worker_gets_one_line(cohort, cli, tmp_path, forget_plugins, monkeypatch):
+    monkeypatch.setattr("torch.utils.data._utils.MP_STATUS_CHECK_INTERVAL", 0.2)  # seconds
     (plugin := tmp_path / "dying.py").write_text(PLUGIN.format("os.kill(os.getpid(), 9)"))
     arguments = f"input={cohort}", f"plugins={plugin}", "measure=mine", f"out={tmp_path / 'out'}"
     code, _, errors = cli("connectivity", *arguments, "workers=2")

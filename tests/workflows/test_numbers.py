@@ -83,8 +83,9 @@ def test_the_ridge_is_that_of_a_grid_search(shape):
 @pytest.fixture(scope="module")
 def aged(tmp_path_factory):
     out = tmp_path_factory.mktemp("aged")
+    model = {"name": "cohort", "bands": ["theta", "alpha"]}
     metrics = eegtorch.train(
-        people(), out, model="cohort", target="age", cv={"folds": 3}, ablations=50
+        people(), out, model=model, target="age", cv={"folds": 3}, ablations=50
     )
     return out, metrics
 

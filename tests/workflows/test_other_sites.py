@@ -16,6 +16,7 @@ from eegtorch.workflows._shared.predictions import positive_class
 
 QUICK = {"controls": False, "ablations": 0}
 BY_SITE = {"protocol": "groups", "group": "site"}
+COHORT = {"name": "cohort", "bands": ["theta", "alpha"]}
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
@@ -104,7 +105,7 @@ def test_bad_groups_are_refused(tmp_path):
             eegtorch.train([replace(entries[0], columns=columns), *entries[1:]], tmp_path, cv=cv)
 
 
-@pytest.mark.parametrize("model", ["cohort", "band_power"])
+@pytest.mark.parametrize("model", [COHORT, "band_power"], ids=["cohort", "band_power"])
 def test_aligning_undoes_a_sites_tilt_in_every_command(tmp_path, model):
     run, new = tmp_path / "run", site("d", seed=4, tilt=2)
     metrics = eegtorch.train(
@@ -132,7 +133,7 @@ def test_aligning_reads_no_label_of_the_held_out_site(tmp_path):
     entries, tables = three_sites(1), []
     for name in ("true", "swapped"):
         eegtorch.train(
-            entries, tmp_path / name, model="cohort", cv=BY_SITE | {"align": True}, **QUICK
+            entries, tmp_path / name, model=COHORT, cv=BY_SITE | {"align": True}, **QUICK
         )
         tables.append(pd.read_csv(tmp_path / name / "cv_predictions.csv").query("group == 'a'"))
         entries[:10] = [replace(entry, label="control") for entry in entries[:10]]
@@ -142,7 +143,7 @@ def test_aligning_reads_no_label_of_the_held_out_site(tmp_path):
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
     out = tmp_path_factory.mktemp("run")
-    eegtorch.train(site("a", 40), out, model="cohort", cv={"folds": 0})
+    eegtorch.train(site("a", 40), out, model=COHORT, cv={"folds": 0})
     return out
 
 

@@ -111,7 +111,7 @@ def test_features_on_disk_give_the_same_result(tmp_path, monkeypatch):
 def test_mixed_precision_logs_and_learned_bands(tmp_path):
     model = {"name": "multiband", "bands": ["alpha"], "measures": ["abs_cpcc"]}
     trainer = {"precision": "bf16-mixed", "logger": "csv"}
-    metrics = tiny.run(tiny.cued(), tmp_path, model=model, trainer=trainer, calibrate=False)
+    metrics = tiny.run(tiny.cued(4), tmp_path, model=model, trainer=trainer, calibrate=False)
     assert metrics["balanced_accuracy"] > 0.8
     assert "learned fmin" in (tmp_path / "report.html").read_text()
     log = pd.read_csv(tmp_path / "logs/final-uncalibrated/version_0/metrics.csv")
