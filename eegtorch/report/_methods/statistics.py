@@ -42,6 +42,16 @@ def _signal_used(settings: Record, data: Record) -> list[str]:
     return sentences
 
 
+def _p_method(method: str, test: str, n_subjects: int) -> str:
+    approximation = "normal approximation with continuity correction"
+    if method == "normal":
+        return approximation
+    if method == "exact" or test == "sign" or n_subjects <= _MOST_FOR_EXACT:
+        return "exact"
+    # A test in one condition may have fewer subjects than the study.
+    return f"exact up to {_MOST_FOR_EXACT} subjects in a test, otherwise by {approximation}"
+
+
 def _test(settings: Record, result: Record, data: Record) -> list[str]:
     test, groups = settings["test"], settings["contrast"]
     text = f"{names_in_words(groups)} were compared by {_TESTS[test]}"
@@ -50,9 +60,7 @@ def _test(settings: Record, result: Record, data: Record) -> list[str]:
     if covariates := result["covariates"]:
         text += f", adjusted for {names_in_words(covariates)}"
     if test in ("rank_sum", "signed_rank", "sign"):
-        is_few = test == "sign" or data["subjects"] <= _MOST_FOR_EXACT
-        is_exact = settings["method"] == "exact" or (settings["method"] == "auto" and is_few)
-        text += " (exact)" if is_exact else " (normal approximation with continuity correction)"
+        text += f" ({_p_method(settings['method'], test, data['subjects'])})"
     if len(conditions := result["conditions"]) > 1:
         text += f", separately in {names_in_words(conditions)}"
     sentences = [
