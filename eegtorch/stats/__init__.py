@@ -14,6 +14,7 @@ from eegtorch.stats._phase import PhaseRules, phase_statistics
 from eegtorch.stats._rank_models import Friedman, RankRegression, adjusted_test
 from eegtorch.stats._ranks import (
     METHODS,
+    MOST_FOR_EXACT,
     PAIRED_TESTS,
     TESTS,
     RankTest,

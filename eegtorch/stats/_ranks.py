@@ -21,7 +21,7 @@ from eegtorch._resources import check_memory
 PAIRED_TESTS = ("sign", "signed_rank")
 TESTS = (*PAIRED_TESTS, "rank_sum")
 METHODS = ("auto", "exact", "normal")
-_MOST_FOR_EXACT = 50
+MOST_FOR_EXACT = 50
 _VALUES_AT_ONCE = 2_000_000
 
 
@@ -166,7 +166,7 @@ def rank_test(a: ArrayLike, b: ArrayLike, test: str, *, method: str = "auto") ->
     check_choice("method", method, METHODS)
     scores = Scores.of(a, b, test)
     total, deviation = scores.observed @ scores.values, scores.deviation(scores.observed)
-    few = test == "sign" or len(scores.values) <= _MOST_FOR_EXACT
+    few = test == "sign" or len(scores.values) <= MOST_FOR_EXACT
     if method == "exact" or (method == "auto" and few):
         p = np.array([_exact_p(scores, k, value) for k, value in enumerate(total)])
     else:

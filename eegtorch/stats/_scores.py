@@ -43,12 +43,17 @@ def subject_draws(n_subjects: int) -> np.ndarray:
     return np.random.default_rng(0).multinomial(n_subjects, shares, _RESAMPLES)
 
 
+def _recalls(counts: np.ndarray, draws: np.ndarray) -> np.ndarray:
+    """(draws, classes that occur); NaN where a draw of the subjects lacks the class."""
+    hits, totals = counts.diagonal(axis1=1, axis2=2), counts.sum(2)
+    occurring = totals.any(0)
+    with np.errstate(invalid="ignore"):
+        return (draws @ hits[:, occurring]) / (draws @ totals[:, occurring])
+
+
 def resampled_scores(counts: np.ndarray) -> np.ndarray:
     """Balanced accuracy in resamples of the subjects; NaN in those that lack a class."""
-    hits, totals = counts.diagonal(axis1=1, axis2=2), counts.sum(2)
-    draws, occurring = subject_draws(len(counts)), totals.any(0)
-    with np.errstate(invalid="ignore"):
-        return ((draws @ hits[:, occurring]) / (draws @ totals[:, occurring])).mean(1)
+    return _recalls(counts, subject_draws(len(counts))).mean(1)
 
 
 def interval(resampled: Any, n_subjects: int) -> list[float] | None:
@@ -68,10 +73,11 @@ def errors_above_chance(counts: np.ndarray, repeats: int = 1) -> float:
     return float((balanced_accuracy(counts.sum(0)) - chance) / error) if error else 0.0
 
 
+@np.errstate(invalid="ignore")
 def _aucs(
     is_case: np.ndarray, score: np.ndarray, owner: np.ndarray, draws: np.ndarray
 ) -> np.ndarray:
-    """For each row of ``draws``, which says how often each subject counts."""
+    """For each row of ``draws``, which says how often each subject counts; NaN if one class."""
     order = np.argsort(score)
     is_case, owner = is_case[order], owner[order]
     ties_start = np.unique(score[order], return_index=True)[1]
@@ -83,11 +89,6 @@ def _aucs(
         wins = (cases * (controls.cumsum(1) - controls / 2)).sum(1)
         aucs.append(wins / (cases.sum(1) * controls.sum(1)))
     return np.concatenate(aucs)
-
-
-def _recalls(counts: np.ndarray, true_class: int, draws: np.ndarray) -> np.ndarray:
-    predicted_as = draws @ counts[:, true_class]
-    return predicted_as[:, true_class] / predicted_as.sum(1)
 
 
 def classification_scores(
@@ -139,19 +140,19 @@ def classification_scores(
     n_classes, predicted = probabilities.shape[1], probabilities.argmax(1)
     names, owner = np.unique(subjects, return_inverse=True)
     counts = subject_confusions(truth, predicted, owner, n_classes)
+    # The first row is the sample itself.
+    draws = np.vstack([np.ones(len(names), int), subject_draws(len(names))])
+    recalls = _recalls(counts, draws)
     scores: dict[str, Any] = {
         "balanced_accuracy": balanced_accuracy(counts.sum(0)),
-        "balanced_accuracy_interval": interval(resampled_scores(counts), len(names)),
+        "balanced_accuracy_interval": interval(recalls[1:].mean(1), len(names)),
     }
     if n_classes == len(np.unique(truth)) == 2:
-        # The first row is the sample itself. A resample that lacks a class gives NaN.
-        draws = np.vstack([np.ones(len(names), int), subject_draws(len(names))])
-        with np.errstate(invalid="ignore"):
-            statistics = {
-                "auc": _aucs(truth == positive, probabilities[:, positive], owner, draws),
-                "sensitivity": _recalls(counts, positive, draws),
-                "specificity": _recalls(counts, 1 - positive, draws),
-            }
+        statistics = {
+            "auc": _aucs(truth == positive, probabilities[:, positive], owner, draws),
+            "sensitivity": recalls[:, positive],
+            "specificity": recalls[:, 1 - positive],
+        }
         for name, values in statistics.items():
             scores[name] = float(values[0])
             scores[f"{name}_interval"] = interval(values[1:], len(names))

@@ -53,6 +53,10 @@ def _counts(counts: Counter[str]) -> str:
     return listed([f"{name!r} {count:,}" for name, count in counts.most_common()], _MOST_EVENTS)
 
 
+def _events_of(files: Sequence[Description]) -> Counter[str]:
+    return sum((Counter(file.events) for file in files), Counter[str]())
+
+
 def _overview(inspection: Inspection) -> list[str]:
     corpus = inspection.corpus
     sizes = counted(len(corpus.entries), "recording"), counted(len(corpus.subjects), "subject")
@@ -62,7 +66,7 @@ def _overview(inspection: Inspection) -> list[str]:
     for column in ("label", "condition"):
         if counts := Counter(filter(None, (getattr(e, column) for e in corpus.entries))):
             lines.append(f"  {column + 's':<12}{_counts(counts)}")
-    events = sum((Counter(file.events) for file in inspection.files), Counter[str]())
+    events = _events_of(inspection.files)
     matched = cues_by_event(events, corpus.cues)
     for cue in corpus.cues:
         count = sum(events[name] for name, matched_cue in matched.items() if matched_cue == cue)
@@ -86,7 +90,6 @@ def _details(files: list[Description]) -> list[str]:
 
     amplitude = _span([1e6 * file.amplitude for file in files], ".3g")
     epochs = [file.epochs for file in files]
-    events = sum((Counter(file.events) for file in files), Counter[str]())
     gaps = [f"at {listed([f'{t:g}' for t in f.gaps], 6)} s" if f.gaps else "" for f in files]
     rows = [
         ("rate", f"{first.sfreq:g} Hz"),
@@ -97,7 +100,7 @@ def _details(files: list[Description]) -> list[str]:
         ("renamed", listed([f"{old!r} to {new}" for old, new in first.renamed.items()], 6)),
         ("marked bad", each([listed(file.bads) for file in files])),
         *(("not EEG", f"{listed(names)} ({why})") for why, names in first.left_out.items()),
-        ("events", _counts(events) or "none"),
+        ("events", _counts(_events_of(files)) or "none"),
         ("gaps", each(gaps) or "none"),
     ]
     notes: dict[str, list[str]] = {}

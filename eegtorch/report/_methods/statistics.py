@@ -3,6 +3,7 @@
 from eegtorch._checks import as_list
 from eegtorch.report._methods.measures import graphs_in_words
 from eegtorch.report._methods.prose import Record, in_words, names_in_words, plain
+from eegtorch.stats import MOST_FOR_EXACT
 
 _TESTS = {
     "rank_sum": "two-sided Wilcoxon rank-sum (Mann-Whitney) tests",
@@ -23,7 +24,6 @@ _EFFECTS = {
     "rank_ancova": "partial rank correlations, with Fisher z intervals (Bonett and Wright 2000)",
     "spearman": "rank correlations, with Fisher z intervals (Bonett and Wright 2000)",
 }
-_MOST_FOR_EXACT = 50
 
 
 def _signal_used(settings: Record, data: Record) -> list[str]:
@@ -46,10 +46,10 @@ def _p_method(method: str, test: str, n_subjects: int) -> str:
     approximation = "normal approximation with continuity correction"
     if method == "normal":
         return approximation
-    if method == "exact" or test == "sign" or n_subjects <= _MOST_FOR_EXACT:
+    if method == "exact" or test == "sign" or n_subjects <= MOST_FOR_EXACT:
         return "exact"
     # A test in one condition may have fewer subjects than the study.
-    return f"exact up to {_MOST_FOR_EXACT} subjects in a test, otherwise by {approximation}"
+    return f"exact up to {MOST_FOR_EXACT} subjects in a test, otherwise by {approximation}"
 
 
 def _test(settings: Record, result: Record, data: Record) -> list[str]:
