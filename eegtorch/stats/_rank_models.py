@@ -202,9 +202,8 @@ def adjusted_test(
         x = np.broadcast_to(x, (*is_complete.shape, x.shape[-1]))
         scores = _scores_of_known(x, np.broadcast_to(is_complete[..., None], x.shape))
         means = np.tensordot(members, scores, 1) / np.maximum(sizes, 1)[..., None]
-        return ((scores - np.tensordot(members.T, means, 1)) * is_complete[..., None]).swapaxes(
-            0, 1
-        )
+        deviations = scores - np.tensordot(members.T, means, 1)
+        return (deviations * is_complete[..., None]).swapaxes(0, 1)
 
     def basis(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         vectors, lengths, _ = np.linalg.svd(x, full_matrices=False)

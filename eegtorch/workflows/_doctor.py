@@ -112,9 +112,8 @@ def doctor(
     """
     gpus = [f"cuda:{k}" for k in range(torch.cuda.device_count() * torch.cuda.is_available())]
     devices = [usable_device(name) for name in ([*gpus, "cpu"] if device is None else [device])]
-    for name, text in (
-        _versions() | {str(each_device): _described(each_device) for each_device in devices}
-    ).items():
+    hardware = {str(each_device): _described(each_device) for each_device in devices}
+    for name, text in (_versions() | hardware).items():
         show(f"{name:<12}{text}")
     for remark in _remarks():
         show(remark)

@@ -25,9 +25,8 @@ def _kept_slepians(n: int, half_bandwidth: float, count: int, low_bias: bool) ->
 
     tapers, inside = dpss(n, half_bandwidth, count, sym=False, return_ratios=True)
     is_concentrated = (inside > _CONCENTRATED) | (inside == inside.max()) | (not low_bias)
-    return tuple(map(tuple, tapers[is_concentrated].tolist())), tuple(
-        inside[is_concentrated].tolist()
-    )
+    tapers, inside = tapers[is_concentrated], inside[is_concentrated]
+    return tuple(map(tuple, tapers.tolist())), tuple(inside.tolist())
 
 
 def _traceable_slepians(n: int, half_bandwidth: float, count: int, low_bias: bool) -> Slepians:

@@ -97,9 +97,8 @@ class SubjectStore(FeatureStore):
             return None
         if (key := unit_rows.tobytes()) not in self._calibrations:
             summaries_of = partial(summarize_rows, network, self.summaries.windows_at(unit_rows))
-            self._calibrations[key] = network.calibrate_on(np.arange(len(unit_rows)), summaries_of)[
-                1
-            ]
+            places = np.arange(len(unit_rows))
+            self._calibrations[key] = network.calibrate_on(places, summaries_of)[1]
         return self._calibrations[key]
 
     def subjects(

@@ -51,9 +51,8 @@ def _split(subject_table: pd.DataFrame, continuous: bool) -> tuple[np.ndarray, n
     by_class = subject_table.groupby("subject" if continuous else "label")["label"]
     turn = by_class.cumcount()
     late = (turn >= by_class.transform("size") * (1 - _TEST_SHARE)).to_numpy()
-    return turn[~late].sort_values(kind="stable").index.to_numpy(), subject_table.index[
-        late
-    ].to_numpy()
+    pool = turn[~late].sort_values(kind="stable").index.to_numpy()
+    return pool, subject_table.index[late].to_numpy()
 
 
 def _curve(

@@ -121,9 +121,8 @@ class Design:
         subject_values = np.array([self.subject_values.get(cell, absent) for cell in cells])
         if self.by_score:
             return subject_values[:, :1], subject_values[:, 1:]
-        return np.array(
-            [[c.side == side for side in self.sides[1:]] for c in cells], float
-        ), subject_values
+        indicators = [[c.side == side for side in self.sides[1:]] for c in cells]
+        return np.array(indicators, float), subject_values
 
     def positive_last(self, pair: Sequence[T]) -> tuple[T, T]:
         """One thing for each of two sides, in the order that a ROC takes them."""
