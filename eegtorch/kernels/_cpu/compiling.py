@@ -76,23 +76,32 @@ def _digest_of_sources() -> str:
     return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()[:12]
 
 
-def _alone(workers: int, arguments: Any) -> None:
-    _kernel(workers - 1, workers, *arguments)
-
-
 def _together(workers: int, arguments: Any) -> None:
     for worker in prange(workers):
         _kernel(np.int64(worker), workers, *arguments)
 
 
-@functools.cache
-def _entry_point(kernel: Any, parallel: bool) -> Any:
+def _cached(entry: FunctionType, kernel: Any, way: str, **options: Any) -> Any:
     """Numba's cache sees edits only to an entry point's own file, so the name holds the others."""
-    template, source = _together if parallel else _alone, kernel.py_func
-    entry = FunctionType(template.__code__, globals() | {"_kernel": kernel})
+    source = kernel.py_func
     parts = source.__module__.rpartition(".")[2], source.__qualname__.replace(".<locals>.", "_")
-    entry.__qualname__ = "_".join([*parts, template.__name__, _digest_of_sources()])
-    return njit(parallel=parallel, nogil=True, cache=_can_cache(), **_OPTIONS)(entry)
+    entry.__qualname__ = "_".join([*parts, way, _digest_of_sources()])
+    entry.__module__ = __name__  # by which _Notice knows it
+    return njit(nogil=True, cache=_can_cache(), **options, **_OPTIONS)(entry)
+
+
+@functools.cache
+def _for_one_thread(kernel: Any) -> Any:
+    """A copy that Python calls directly. Inside a caller, the kernel would be compiled twice."""
+    source = kernel.py_func
+    entry = FunctionType(source.__code__, source.__globals__, closure=source.__closure__)
+    return _cached(entry, kernel, "alone", _nrt=False)
+
+
+@functools.cache
+def _for_all_threads(kernel: Any) -> Any:
+    entry = FunctionType(_together.__code__, globals() | {"_kernel": kernel})
+    return _cached(entry, kernel, "together", parallel=True)
 
 
 class _Notice(event.Listener):
@@ -128,12 +137,12 @@ def thread_count() -> int:
 def launch(kernel: Any, workers: int, *arguments: Any) -> None:
     """``workers`` is at most :func:`thread_count`."""
     if thread_count() == 1:
-        _entry_point(kernel, False)(workers, arguments)
+        _for_one_thread(kernel)(0, workers, *arguments)
         return
     torch_threads = torch.get_num_threads()
     with _pool_lock:
         numba.set_num_threads(thread_count())
-        _entry_point(kernel, True)(workers, arguments)
+        _for_all_threads(kernel)(workers, arguments)
     # Starting Numba's pool resets the OpenMP thread count, which torch shares.
     if torch.get_num_threads() != torch_threads:
         torch.set_num_threads(torch_threads)
