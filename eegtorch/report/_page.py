@@ -1,6 +1,7 @@
 """A self-contained HTML page, built block by block, and its figures as SVG. Text is escaped."""
 
 import base64
+import functools
 import io
 import os
 import re
@@ -81,6 +82,13 @@ def _rendered(figure: Figure) -> tuple[str, str]:
     return base64.b64encode(png.getvalue()).decode(), _NOT_IN_XML.sub("", svg.getvalue())
 
 
+@functools.cache
+def _template() -> jinja2.Template:
+    loader = jinja2.FileSystemLoader(Path(__file__).with_name("templates"))
+    environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True)
+    return environment.get_template("page.html")
+
+
 class Page:
     """Collects a report: first its lead, and then sections of text, tables and figures."""
 
@@ -152,9 +160,7 @@ class Page:
             figures.mkdir(exist_ok=True)
             write_stamped(svg, figures / f"{name}.svg")
         self._fold_what_is_far_down()
-        loader = jinja2.FileSystemLoader(Path(__file__).with_name("templates"))
-        environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True)
-        html = environment.get_template("page.html").render(
+        html = _template().render(
             title=self.title,
             subtitle=self.subtitle,
             credit=self.credit,
