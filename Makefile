@@ -13,8 +13,9 @@ demo: .venv/.product
 
 install: .venv/.installed
 
+# Sorted by size, the first two files would compile the same kernels, and long tests come last.
 test: install
-	$(PYTEST) -m "not slow"
+	$(PYTEST) --no-loadscope-reorder -m "not slow"
 
 test-slow: install
 	$(PYTEST) -m slow

@@ -1,4 +1,7 @@
-"""What the tests share with the docstrings' examples."""
+"""What the tests share with the docstrings' examples.
+
+Heavy packages are imported in the fixtures, as pytest loads this file before it starts its workers.
+"""
 
 import functools
 import gc
@@ -8,16 +11,28 @@ import os
 import re
 import sys
 
-import matplotlib
 import pytest
-import torch
-from matplotlib.backends.backend_agg import FigureCanvasAgg
 
-from eegtorch.report._page import _spare_measuring
 
-matplotlib.use("Agg")
-# Without a GPU, PyTorch searches the disk for NVIDIA's library at each step and each traced op.
-torch.cuda._raw_device_count_nvml = functools.cache(torch.cuda._raw_device_count_nvml)
+@pytest.fixture(autouse=True, scope="session")
+def _no_screen():
+    import matplotlib
+
+    matplotlib.use("Agg")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _each_search_once():
+    """Without a GPU, PyTorch searches the disk for NVIDIA's library at each step and each traced
+    op. Lightning reads every package's entry points for each trainer.
+    """
+    import torch
+    from lightning.fabric.utilities import registry
+
+    with pytest.MonkeyPatch.context() as patch:
+        for module, name in ((torch.cuda, "_device_count_nvml"), (registry, "entry_points")):
+            patch.setattr(module, name, functools.cache(getattr(module, name)))
+        yield
 
 
 @pytest.fixture(scope="session")
@@ -36,18 +51,36 @@ def _little_garbage_collection(_all_are_quick):
 
 @pytest.fixture(autouse=True, scope="session")
 def _head_model_cache(tmp_path_factory):
-    """One for all tests, and not the user's."""
+    """One for all tests and workers, and not the user's."""
+    folder = tmp_path_factory.getbasetemp()
+    if "PYTEST_XDIST_WORKER" in os.environ:
+        folder = folder.parent
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("EEGTORCH_CACHE", str(tmp_path_factory.mktemp("heads")))
+        patch.setenv("EEGTORCH_CACHE", str(folder / "heads"))
         yield
 
 
 @pytest.fixture(autouse=True)
 def _seeded():
+    import torch
+
     if torch.cuda.is_available():
         torch.manual_seed(0)
     else:  # torch.manual_seed would format a traceback for each kind of device that is absent
         torch.default_generator.manual_seed(0)
+
+
+@pytest.fixture(autouse=True)
+def _same_threads_afterwards():
+    """A peer that starts Numba's pool, as mne-connectivity's wSMI does, gives PyTorch a thread for
+    each core. The workers then contend for the cores, and later tests take up to twice as long.
+    """
+    import torch
+
+    before = torch.get_num_threads()
+    yield
+    if torch.get_num_threads() != before:
+        torch.set_num_threads(before)
 
 
 @pytest.fixture(autouse=True)
@@ -80,11 +113,18 @@ def forget_plugins(monkeypatch):
 @pytest.fixture(autouse=True)
 def _no_compiler_trace(monkeypatch):
     """With pytest's handler on its log, PyTorch's tracer would record each step, at great cost."""
-    monkeypatch.setattr(torch._logging._internal, "trace_log", logging.Logger("unheard"))
+    monkeypatch.setattr("torch._logging._internal.trace_log", logging.Logger("unheard"))
+
+
+_source_of = functools.cache(inspect.getsource)  # for all cases of a test
 
 
 def _sketched(figure):
     """Laid out and drawn, so that it fails where it would for a user, but coarsely and once."""
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+
+    from eegtorch.report._page import _spare_measuring
+
     figure.set_dpi(40)
     _spare_measuring(figure)
     FigureCanvasAgg(figure).draw()
@@ -97,7 +137,7 @@ def _pixels_only_where_needed(request, monkeypatch):
     names no report gets none, nor the grids of classes by bands. EEGTORCH_TEST_RENDER=1 draws all.
     """
     function = getattr(request.node, "function", None)
-    source = inspect.getsource(function) if function else ""
+    source = _source_of(function) if function else ""
     is_wanted = os.environ.get("EEGTORCH_TEST_RENDER") or request.node.get_closest_marker("slow")
     if is_wanted or re.search("svg|png|stay_text", source):
         return

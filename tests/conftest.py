@@ -1,5 +1,7 @@
 import functools
 import os
+import re
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -26,9 +28,13 @@ def _simulated_eeg(channels, times, sfreq=160):
     rng, f = np.random.default_rng(0), np.fft.rfftfreq(2 * times, 1 / sfreq)
     alpha = rng.uniform(0, 0.8, (96, 1)) * np.exp(-((f - rng.normal(10, 0.5, (96, 1))) ** 2) / 2)
     sources = np.fft.rfft(rng.normal(size=(96, 2 * times))) * ((f + 0.5) ** -0.7 + alpha)
-    distance = np.linspace(0, 1, channels)[:, None] - rng.uniform(0, 1, 96)
-    paths = np.exp(-abs(8 * distance[..., None]) - 2j * np.pi * f * 0.02 * abs(distance[..., None]))
-    x = np.fft.irfft((paths * sources).sum(1))[:, :times]
+    places, origins = np.linspace(0, 1, channels)[:, None], rng.uniform(0, 1, (96, 1))
+    blur, is_before = np.exp(-8 * abs(places - origins.T)), places > origins.T
+    # A delay by the distance is one by the sensor's place and the opposite one by the source's.
+    at_sensor, at_source = (np.exp(-2j * np.pi * f * 0.02 * place) for place in (places, origins))
+    from_before = at_sensor * (np.where(is_before, blur, 0) @ (sources / at_source))
+    from_behind = (np.where(is_before, 0, blur) @ (sources * at_source)) / at_sensor
+    x = np.fft.irfft(from_before + from_behind)[:, :times]
     return 1e-6 * np.round(50 * x / x.std() + 3 * rng.normal(size=x.shape))
 
 
@@ -61,9 +67,21 @@ def motor_run(request, tmp_path_factory):
 
 
 @pytest.fixture
-def cli(capsys):
+def cli(capsys, monkeypatch):
     """Runs the command line in this process and returns (exit code, stdout, stderr)."""
+    from hydra._internal.hydra import Hydra
+
     from eegtorch.commands._main import main
+
+    get_mode = Hydra.get_mode
+
+    def mode_if_set(hydra, config_name, overrides):
+        """Hydra composes the whole config once more for it, which few arguments can change."""
+        if re.search(r"hydra|slurm|--config-dir| -cd", " ".join(sys.argv)):
+            return get_mode(hydra, config_name, overrides)
+        return None
+
+    monkeypatch.setattr(Hydra, "get_mode", mode_if_set)
 
     def run(*arguments):
         capsys.readouterr()

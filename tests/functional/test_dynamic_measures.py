@@ -61,12 +61,12 @@ def rici_as_stated(a, b, t, least, absolute, reach):
 def test_rici_follows_its_definition(eeg, measure, most):
     z = F.analytic(torch.from_numpy(eeg[0]), 160, [(8, 30)])[0]
     pairs = [(8, 12), (60, 3)]
-    value, width = rici(z, min_window=20, max_window=most, measure=measure, pairs=pairs, hop=9)
+    value, width = rici(z, min_window=20, max_window=most, measure=measure, pairs=pairs, hop=19)
     reach, rows = 10 if most else 640, z.numpy()
     expected = [
         [
             rici_as_stated(rows[i], rows[j], t, 20, measure == "abs_cpcc", reach)
-            for t in range(0, 640, 9)
+            for t in range(0, 640, 19)
         ]
         for i, j in pairs
     ]

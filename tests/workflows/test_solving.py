@@ -54,9 +54,8 @@ def test_epochs_do_not_matter_nor_where_the_features_wait(tmp_path, monkeypatch)
 def test_a_solved_branch_is_the_same_beside_one_that_is_trained(tmp_path):
     heads = []
     for wave in (0, 0.8):
-        tiny.run(
-            tiny.cued(), tmp_path / str(wave), model=TEMPORAL | {"wave": wave}, cv={"folds": 0}
-        )
+        given = {"model": TEMPORAL | {"wave": wave}, "cv": {"folds": 0}}
+        tiny.run(tiny.cued(2), tmp_path / str(wave), **given)
         network = eegtorch.load(tmp_path / str(wave) / "model").calibrated
         assert network.spec.options["decimate"] is True
         heads.append(network.branches["tangent"].heads[0].weight)
@@ -66,7 +65,8 @@ def test_a_solved_branch_is_the_same_beside_one_that_is_trained(tmp_path):
 def test_a_run_from_before_the_solver_goes_on_without_it(tmp_path):
     model = {"name": "ensemble", "bands": ["alpha"], "parts": {"tangent": {"segments": 2}}}
     before = model | {"parts": {"tangent": {"segments": 2, "decimate": False}}}
-    expected = tiny.run(tiny.cued(), tmp_path, model=before, fit={"solver": "adam", "quick": False})
+    corpus = tiny.cued(2)
+    expected = tiny.run(corpus, tmp_path, model=before, fit={"solver": "adam", "quick": False})
     stamp = tmp_path / "checkpoints/settings.json"
     settings = json.loads(stamp.read_text())
     del (
@@ -77,7 +77,7 @@ def test_a_run_from_before_the_solver_goes_on_without_it(tmp_path):
     stamp.write_text(json.dumps(settings))
     for path in tmp_path.glob("checkpoints/fold2-*"):
         path.unlink()
-    assert tiny.run(tiny.cued(), tmp_path, model=model, resume=True) == expected
+    assert tiny.run(corpus, tmp_path, model=model, resume=True) == expected
 
 
 @pytest.mark.parametrize("p", [0.25, 0.5])
@@ -97,7 +97,8 @@ def test_dropout_by_bytes_drops_its_share_everywhere(p):
 )
 def test_the_time_course_has_a_short_schedule_unless_one_is_set(fit, epochs, validates, tmp_path):
     given = {"model": TEMPORAL, "calibrate": False, "cv": {"folds": 0}, "controls": False}
-    metrics = tiny.run(tiny.cued(3), tmp_path, fit=asdict(Fitting(**fit)), **given)
+    fit = asdict(Fitting(**fit, temperature=False))
+    metrics = tiny.run(tiny.cued(3), tmp_path, fit=fit, **given)
     (history,) = metrics["learning_curves"]["uncalibrated"]
     assert (len(history), "validation_loss" in history[0]) == (epochs, validates)
 

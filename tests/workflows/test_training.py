@@ -21,7 +21,7 @@ def test_a_seed_fixes_the_result(tmp_path):
     model = {"name": "published", "bands": ["alpha"]}
     plain = {"calibrate": False, "fit": {"epochs": 2, "finish_epochs": 1}}
     for name, seed in (("a", 1), ("b", 1), ("c", 2)):
-        tiny.run(tiny.cued(), tmp_path / name, model=model, seed=seed, **plain)
+        tiny.run(tiny.cued(4), tmp_path / name, model=model, seed=seed, **plain)
     a, b, c = ((tmp_path / name / "cv_predictions.csv").read_text() for name in "abc")
     assert a == b != c
 
