@@ -250,10 +250,8 @@ def _regions(name: str, ch_names: Sequence[str]) -> dict[str, list[int]]:
     check_choice("set of groups", name, ["hemispheres", "regions"])
     x, y, _ = positions(ch_names).T
     if are_regions(ch_names):
-        x, owners = (
-            np.array([side_of_region(name) for name in ch_names]),
-            [*map(region_of, ch_names)],
-        )
+        x = np.array([side_of_region(name) for name in ch_names])
+        owners = [*map(region_of, ch_names)]
         if name == "regions":
             return {
                 region: [k for k, other in enumerate(owners) if other == region]

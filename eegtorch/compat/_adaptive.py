@@ -19,10 +19,8 @@ def _mean_by(weights: Tensor, powers: Tensor) -> Tensor:
 
 def _weights(powers: Tensor, variance: Tensor, inside: Tensor) -> tuple[Tensor, bool]:
     """For ``(rows, tapers, bins)``, and whether all settled. Each row stops when it has."""
-    settled_weights, rows = (
-        torch.empty_like(powers),
-        torch.arange(len(powers), device=powers.device),
-    )
+    settled_weights = torch.empty_like(powers)
+    rows = torch.arange(len(powers), device=powers.device)
     # A flat row has no variance; any will do, to give it weights of zero.
     leaked = (1 - inside) / inside.sqrt() * variance.masked_fill(variance == 0, 1)
     spectrum, last = _mean_by(inside[None, :2].sqrt(), powers[:, :2]), torch.zeros_like(powers)

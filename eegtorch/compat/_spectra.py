@@ -50,10 +50,8 @@ class Spectra(Trials):
         self, batch: np.ndarray, freq_indices: np.ndarray, span: slice, device: torch.device
     ) -> Tensor:
         """At the frequencies ``freq_indices``, with the tapers weighted."""
-        z, weights = (
-            in_double(batch[..., span].take(freq_indices, -2)).to(device),
-            self._weights[:, freq_indices],
-        )
+        z = in_double(batch[..., span].take(freq_indices, -2)).to(device)
+        weights = self._weights[:, freq_indices]
         return z if (weights == 1).all() else z.mul_(in_double(weights[..., None]).to(device))
 
     def for_ranks(self, batch: np.ndarray) -> np.ndarray:

@@ -217,10 +217,8 @@ def spectral_connectivity_time(
             if methods[0] in OF_GROUPS
             else Pairs(methods, indices, trials, _PAIRS_AT_ONCE)
         )
-        freqs, weights = (
-            freqs[freq_indices],
-            _smoothing(round(sm_times * rate) / decim, sm_freqs, sm_kernel),
-        )
+        freqs = freqs[freq_indices]
+        weights = _smoothing(round(sm_times * rate) / decim, sm_freqs, sm_kernel)
         cut, axis = math.floor(padding * rate / decim), int(isinstance(links, Pairs))  # of epochs
 
         def at_once(batch: np.ndarray, tapers: int) -> int:
@@ -271,10 +269,8 @@ def spectral_connectivity_time(
         about = trials.about | {"freqs": centres, "n_nodes": count, "indices": links.indices}
         about |= {"spec_method": mode, "rank": None, "n_lags": None}
         about["names"] = np.arange(count) if about["names"] is None else about["names"]
-        kind, results = (
-            kinds.SpectralConnectivity if average else kinds.EpochSpectralConnectivity,
-            [],
-        )
+        kind = kinds.SpectralConnectivity if average else kinds.EpochSpectralConnectivity
+        results = []
         for k, name in enumerate(methods):
             of_method: dict[str, Any] = {"method": name, "patterns": None}
             if isinstance(links, Pairs):

@@ -187,10 +187,8 @@ def orthogonal_envelope_correlation(
     if noise is None:
         noise = rows.new_zeros(())
     noise = noise.expand(z.shape[:-1]).reshape(batch, channels)
-    size, one_way = (
-        4 * channels * max(times, 2 * channels),
-        _orthogonal_logs if log else _orthogonal,
-    )
+    size = 4 * channels * max(times, 2 * channels)
+    one_way = _orthogonal_logs if log else _orthogonal
     half = in_chunks(one_way, rows, noise, item_elements=size, recompute=True) / 2
     half = half.abs() if absolute else half
     return (half + half.mT).clamp(-1, 1).reshape(*z.shape[:-1], channels)

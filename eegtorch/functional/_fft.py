@@ -67,10 +67,8 @@ class _PaddedTransform(_AlongLastAxis):
         if may_compile() and lane_fft().fits(values, n, min(length, keep)):
             return lane_fft().padded_transform(values, n, keep, inverse)
         out = empty((*values.shape[:-1], keep), values.dtype)
-        rows, size = (
-            values.resolve_conj().reshape(-1, length),
-            items_at_once(values, 2 * n, cpu_budget()),
-        )
+        rows = values.resolve_conj().reshape(-1, length)
+        size = items_at_once(values, 2 * n, cpu_budget())
         padded = rows.new_zeros(min(size, len(rows)), n)
         for source, target in zip(rows.split(size), out.view(-1, keep).split(size), strict=True):
             if length < n:

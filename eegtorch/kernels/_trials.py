@@ -65,10 +65,8 @@ class Trial(NamedTuple):
 
     def error(self, kernel: Callable[..., Any], device: torch.device) -> float:
         arguments = self.arguments()
-        actual, expected = (
-            kernel(*moved(arguments, device)),
-            plain(self.op)(*map(widened, arguments)),
-        )
+        actual = kernel(*moved(arguments, device))
+        expected = plain(self.op)(*map(widened, arguments))
         if self.op != "eigen":
             return relative_error(actual, expected)
         values, vectors = map(widened, actual)

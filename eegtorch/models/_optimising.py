@@ -154,10 +154,8 @@ class Loss(nn.Module):
         """A value for each of (..., windows, classes). It is arbitrary without a label."""
         if logits.ndim > 2:
             return torch.stack([self(part, labels) for part in logits])
-        has_label, outputs = (
-            is_labelled(labels),
-            logits[:, 0] if labels.is_floating_point() else logits,
-        )
+        has_label = is_labelled(labels)
+        outputs = logits[:, 0] if labels.is_floating_point() else logits
         if self.by_window:
             return (
                 self.function(outputs, labels.where(has_label, 0)).reshape(len(labels), -1).mean(-1)

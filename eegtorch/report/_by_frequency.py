@@ -31,11 +31,9 @@ def _series(name: str, spectra: Any) -> dict[str, np.ndarray]:
 def add_spectra(
     page: Page, name: str, label: str, spectra: Any, baseline: Sequence[float] | None
 ) -> None:
-    series, conditions, hz = (
-        _series(name, spectra),
-        spectra.conditions[:_MOST_CONDITIONS],
-        spectra.frequencies,
-    )
+    series = _series(name, spectra)
+    conditions = spectra.conditions[:_MOST_CONDITIONS]
+    hz = spectra.frequencies
     more = ""
     if len(spectra.conditions) > len(conditions):
         more = " spectra.npz has the other conditions."

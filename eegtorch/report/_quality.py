@@ -75,10 +75,8 @@ def _add_floors(page: Page, floors: pd.DataFrame, groups: Sequence[str]) -> None
             floors.assign(group=g, mean=floors[f"mean_{c}"], q95=floors[f"q95_{c}"])
             for g, c in sides
         ]
-        floors, keys = (
-            pd.concat(each).dropna(subset="mean").sort_index(kind="stable", ignore_index=True),
-            [*keys, "group"],
-        )
+        floors = pd.concat(each).dropna(subset="mean").sort_index(kind="stable", ignore_index=True)
+        keys = [*keys, "group"]
     seconds = floors.groupby(["measure", "band"])["seconds"].transform
     shown = floors[(floors["seconds"] == seconds("min")) | (floors["seconds"] == seconds("max"))]
     cells = shown.assign(

@@ -64,11 +64,9 @@ def plot_topography(
     >>> len(ax.collections[-1].get_offsets())  # the stars
     2
     """
-    ax, points, values = (
-        axes_or_new(ax),
-        head_points(ch_names, positions),
-        np.asarray(values, dtype=float),
-    )
+    ax = axes_or_new(ax)
+    points = head_points(ch_names, positions)
+    values = np.asarray(values, dtype=float)
     is_shown = np.isfinite(points).all(1) & np.isfinite(values)
     colours, norm = colour_scale(values[is_shown], limits, cmap)
     points = points / np.nanmax(np.hypot(*points.T), initial=1)  # All within the outline.

@@ -196,10 +196,8 @@ class _Records:
         header, codes = self.header, self.digital(row)
         if not (header.sample_bytes == 3 and header.labels[row] == "Status"):
             levels, number = np.unique(codes, return_inverse=True)
-            values, step = (
-                self.physical(row, levels),
-                abs(np.diff(self.physical(row, np.arange(2)))),
-            )
+            values = self.physical(row, levels)
+            step = abs(np.diff(self.physical(row, np.arange(2))))
             rounded = values.round()
             if (abs(values - rounded) <= step).all() and len(set(rounded)) == len(levels):
                 codes = rounded[number]

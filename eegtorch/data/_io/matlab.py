@@ -61,11 +61,9 @@ def _timed(positions: Value, kinds: Value, starts: np.ndarray) -> list[tuple[flo
 
 def _events_in(variables: Variables, key: str, signals: Signals, samples: str) -> list[Event]:
     """If this variable names events, in any of the usual layouts."""
-    value, sfreq, origin = (
-        variables.values[key],
-        signals.sfreq,
-        variables.path.suffix.lower() == ".mat",
-    )
+    value = variables.values[key]
+    sfreq = signals.sfreq
+    origin = variables.path.suffix.lower() == ".mat"
     starts = np.round([0, *(event.onset * sfreq for event in signals.events)])
     parent = key.rpartition(".")[0]
     for other in variables.named(_POSITIONS, key):

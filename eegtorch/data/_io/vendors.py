@@ -120,10 +120,8 @@ def open_gdf(path: Path, reading: Reading) -> Signals:
     fixed = fixed_fields(path)
     if not fixed.startswith(b"GDF"):
         raise InputError(f"{path} has no GDF header; it is damaged or misnamed.")
-    (n_records,), (count,) = (
-        struct.unpack_from("<q", fixed, 236),
-        struct.unpack_from("<H", fixed, 252),
-    )
+    (n_records,) = struct.unpack_from("<q", fixed, 236)
+    (count,) = struct.unpack_from("<H", fixed, 252)
     block = channel_fields(path, count)
     counts = struct.unpack_from(f"<{count}I", block, COUNTS_AT * count)
     types = struct.unpack_from(f"<{count}I", block, _GDF_TYPES_AT * count)

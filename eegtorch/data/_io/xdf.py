@@ -155,11 +155,9 @@ def _stamped_events(stream: Stream, reading: Reading, path: Path) -> list[tuple[
 def _markers(
     stream: Stream, times: np.ndarray, sfreq: float, reading: Reading, path: Path
 ) -> tuple[str, list[Event]]:
-    stamped, name, events = (
-        _stamped_events(stream, reading, path),
-        _field(stream["info"], "name"),
-        [],
-    )
+    stamped = _stamped_events(stream, reading, path)
+    name = _field(stream["info"], "name")
+    events = []
     for stamp, code in stamped:
         k = min(int(np.searchsorted(times, stamp - 0.5 / sfreq)), len(times) - 1)
         if abs(times[k] - stamp) <= 1.5 / sfreq:

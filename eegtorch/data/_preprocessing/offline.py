@@ -128,10 +128,8 @@ class Preprocessor:
         known_bads = self._known_bads()
         # Channels that nothing will use are zeroed, so that they cost no signal and no window.
         is_unused = settings.interpolate or (self._all_settings.source and not settings.causal)
-        self._bads, self._marked = (
-            known_bads if is_unused else [],
-            [] if settings.interpolate else known_bads,
-        )
+        self._bads = known_bads if is_unused else []
+        self._marked = [] if settings.interpolate else known_bads
         rows = self.rows = self._map.rows
         self.needed = [row for k, row in enumerate(rows) if k not in self._bads] or rows
         self.interpolated, self.decomposed = list[str](), list[str]()

@@ -455,10 +455,8 @@ class Uncut:
             level = logging.DEBUG if set(dropped) == {PAST_THE_END} else logging.INFO
             reasons = by_reason(dropped)
             LOG.log(level, "%s: of %d windows, dropped %s.", self.name, len(starts), reasons)
-        data, cues = (
-            data if is_kept[:room].all() else data[is_kept],
-            tuple(plan.cues[is_kept].tolist()),
-        )
+        data = data if is_kept[:room].all() else data[is_kept]
+        cues = tuple(plan.cues[is_kept].tolist())
         onsets = (starts[is_kept] + self.shift) / self.sfreq
         if self.regions is None:
             return Windows(data, onsets, cues, self.sfreq, self.ch_names, {**dropped})

@@ -23,10 +23,8 @@ def _rewired(
     first, second = np.nonzero(np.triu(linked) if undirected else linked)
     sources, targets = np.tile(first, (count, 1)), np.tile(second, (count, 1))
     # With the diagonal taken, no edge can come to join a channel to itself.
-    taken, copies = (
-        np.tile(linked | np.eye(len(linked), dtype=bool), (count, 1, 1)),
-        np.arange(count),
-    )
+    taken = np.tile(linked | np.eye(len(linked), dtype=bool), (count, 1, 1))
+    copies = np.arange(count)
     for _ in range(_TRIES_AN_EDGE * len(first)):
         one, other = rng.integers(len(first), size=(2, count))
         a, b, c, d = (ends[copies, k] for k in (one, other) for ends in (sources, targets))

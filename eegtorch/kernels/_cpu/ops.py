@@ -62,10 +62,8 @@ def pair_means(z: Tensor, gain: Tensor, term: int, softness: float) -> Tensor:
     out = empty((batch, 2, channels, channels), z.dtype)
     rows, workers = _window_rows(z), thread_count()
     parts = 1 if batch % workers == 0 or batch >= 4 * workers else workers
-    (block, lanes, width), size = (
-        _blocks(z, _FORWARD_BLOCK),
-        _rounded_up(channels, max(ROWS, COLUMNS)),
-    )
+    block, lanes, width = _blocks(z, _FORWARD_BLOCK)
+    size = _rounded_up(channels, max(ROWS, COLUMNS))
     planes = scratch(workers, size, width, dtype=rows.dtype)
     sums = scratch(workers, 2 * size * size, dtype=np.float64)
     arguments = (

@@ -122,10 +122,8 @@ def gradient(term: int) -> Any:
         tasks = windows * blocks
         for task in range(tasks * worker // workers, tasks * (worker + 1) // workers):
             window, start = task // blocks, task % blocks * block
-            count, window_weights = (
-                block if start + block < length else length - start,
-                weights[window],
-            )
+            count = block if start + block < length else length - start
+            window_weights = weights[window]
             _pack(z[window], gain[window], start, count, lanes, planes)
             for t in range((count + 2 * lanes - 1) // (2 * lanes)):
                 for i in range(0, channels, STRIPE):

@@ -49,10 +49,8 @@ def forward(
             real, lag = tl.sqrt(real * real + imag * imag), tl.abs(lag)
             real, lag = tl.where(real > 1, 1.0, real), tl.where(lag > 1, 1.0, lag)
         is_diagonal, unless_nan = j == row % channels, 0 * scale
-        real, lag = (
-            tl.where(is_diagonal, 1 + unless_nan, real),
-            tl.where(is_diagonal, unless_nan, lag),
-        )
+        real = tl.where(is_diagonal, 1 + unless_nan, real)
+        lag = tl.where(is_diagonal, unless_nan, lag)
         store_points(out, row * channels + j, real, lag, j < channels)
 
 

@@ -203,10 +203,8 @@ class NoiseFloors:
 
     def table(self, sides: Sequence[str] = ()) -> pd.DataFrame:
         """The columns that end in a, b and so on are those of the ``sides``."""
-        rows, ends = (
-            [],
-            {"": None} | {f"_{c}": s for c, s in zip(ascii_lowercase, sides, strict=False)},
-        )
+        rows = []
+        ends = {"": None} | {f"_{c}": s for c, s in zip(ascii_lowercase, sides, strict=False)}
         for (_, name, band), floors in sorted(self._floors.items(), key=lambda item: item[0][0]):
             row = {"measure": name, "band": band, "seconds": np.mean([f.seconds for f in floors])}
             for end, side in ends.items():

@@ -228,10 +228,8 @@ def _cleaned(
                 subtitle=" ".join(filter(None, [f"{corpus.name}.", corpus.credit])),
                 settings={"preprocessing": steps, "bad segments": segments},
             )
-            files, analysed = (
-                fingerprints(corpus.entries, source),
-                _analysed(corpus, quality, notes),
-            )
+            files = fingerprints(corpus.entries, source)
+            analysed = _analysed(corpus, quality, notes)
             output.record(staging, files, {"preprocess": steps}, analysed=analysed)
         is_over = True
     finally:

@@ -183,10 +183,8 @@ def _had_usual_schedule(fit: Mapping[str, Any]) -> bool:
 
 
 def _migrated(begun: dict[str, Any]) -> dict[str, Any]:
-    model, fit = (
-        migrated(f"model {begun['model']['name']}", begun["model"]),
-        migrated("fit", begun["fit"]),
-    )
+    model = migrated(f"model {begun['model']['name']}", begun["model"])
+    fit = migrated("fit", begun["fit"])
     if "optimizer" not in begun["fit"]:
         fit["quick"] = fit["quick"] and _had_usual_schedule(begun["fit"])
     return begun | {"model": model, "cv": migrated("cv", begun["cv"]), "fit": fit}

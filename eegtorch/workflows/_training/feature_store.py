@@ -274,10 +274,8 @@ class CalibratedStore(FeatureStore):
             self.table.put(sample, sample_features)
             rest = self.summaries.batches(network, np.setdiff1d(unit_rows, sample))
             self.table.compute(partial(features, moved_to(device, calibration)), rest, team)
-            self._origins[unit_rows], self._calibrations[unit_rows[0]] = (
-                _origin(unit_rows),
-                calibration,
-            )
+            self._origins[unit_rows] = _origin(unit_rows)
+            self._calibrations[unit_rows[0]] = calibration
 
 
 def _origin(rows: np.ndarray) -> int:

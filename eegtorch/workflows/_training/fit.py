@@ -145,10 +145,8 @@ class Fitter:
     def _solve(self, stage: _Stage) -> History:
         data = stage.data
         network, features = stage.heads.network.to(self.device), dict(data.features)
-        labels, rows = (
-            data.labels.cpu().numpy(),
-            {"train": data.train, "validation": data.validation},
-        )
+        labels = data.labels.cpu().numpy()
+        rows = {"train": data.train, "validation": data.validation}
         if stage.class_weights is None:
             logits, history = solve_ridges(
                 network, features, labels, rows, self.device, stage.subjects, stage.heads.n_examples

@@ -80,10 +80,8 @@ def with_start(model: Model, trainer: Mapping[str, Any], may_start: bool = True)
 
 def with_components_for(model: Model, pipeline: Pipeline) -> Pipeline:
     """A model's measures between groups get several components a region, as in the analyses."""
-    steps, given = (
-        pipeline.preprocessing,
-        model.get("measures") if isinstance(model, Mapping) else None,
-    )
+    steps = pipeline.preprocessing
+    given = model.get("measures") if isinstance(model, Mapping) else None
     measures = [name for name in as_list(given or []) if name in MEASURES]
     of_groups = [name for name in measures if MEASURES[name].kind == "group"]
     if steps.components or not (steps.source and of_groups):

@@ -28,10 +28,8 @@ def _adjusted(
     levels[:, ~by_width, -1] = 0  # Debiasing covers most of it, so it costs power only if needed.
     subjects = np.concatenate([np.arange(len(side)) for side in design.subjects])
     blocks = subjects if design.paired else np.zeros_like(subjects)
-    result, conditions = (
-        np.full((3, len(rows)), np.nan),
-        measurement.index["condition"].to_numpy()[rows],
-    )
+    result = np.full((3, len(rows)), np.nan)
+    conditions = measurement.index["condition"].to_numpy()[rows]
     for condition in dict.fromkeys(conditions):
         chosen = conditions == condition
         wanted, named = design.predictors(condition)

@@ -144,10 +144,8 @@ class Features:
         first, second = (table[key].isin(self.peripheral) for key in ("channel", "channel_2"))
         parts = [table[~first & ~second]]
         for sensor in self.peripheral:
-            to, back = (
-                table[~first & (table["channel_2"] == sensor)],
-                table[~second & (table["channel"] == sensor)],
-            )
+            to = table[~first & (table["channel_2"] == sensor)]
+            back = table[~second & (table["channel"] == sensor)]
             word = "to" if directed else "with"
             parts.append(to.assign(band=to["band"] + f" {word} {sensor}", channel_2=""))
             parts.append(
@@ -158,11 +156,9 @@ class Features:
         return pd.concat(parts)
 
     def _index(self, name: Any, places: pd.DataFrame) -> pd.DataFrame:
-        measure, names, table = (
-            MEASURES[name],
-            pd.Index(self.ch_names),
-            places.drop(columns="is_group"),
-        )
+        measure = MEASURES[name]
+        names = pd.Index(self.ch_names)
+        table = places.drop(columns="is_group")
         if name in self.of_pairs:
             table = self._with_sensors(table, measure.directed)
         prefix = f"{measure.label} "

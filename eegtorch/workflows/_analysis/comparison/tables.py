@@ -149,10 +149,8 @@ def post_hoc_table(
         effect = _with_interval("effect", test.effect, effect_interval(two_sides, two))
         parts.append(sample.index.assign(**names, higher=higher, **effect, p=test.p))
     for part, p in zip(parts, stats.holm(np.stack([part["p"] for part in parts])), strict=True):
-        part["p_holm"], part["significant"] = (
-            p,
-            (p <= study.alpha) & table["significant"].to_numpy(),
-        )
+        part["p_holm"] = p
+        part["significant"] = (p <= study.alpha) & table["significant"].to_numpy()
     return pd.concat(parts).sort_index(kind="stable").reset_index(drop=True)
 
 

@@ -107,10 +107,8 @@ def _counts(tests: pd.DataFrame, markers: pd.DataFrame, study: Study) -> str:
     def share(table: pd.DataFrame, noun: str) -> str:
         return f"{table['significant'].sum():,} of {table['p'].count():,} {noun}"
 
-    level, of_head = (
-        f"are significant at {study.alpha:g} with",
-        share(markers, "whole-head markers"),
-    )
+    level = f"are significant at {study.alpha:g} with"
+    of_head = share(markers, "whole-head markers")
     if study.correction != "network":
         return f"{share(tests, 'tests')} and {of_head} {level} {_CORRECTIONS[study.correction]}."
     is_pair = tests["channel_2"] != ""

@@ -159,10 +159,8 @@ def sensor_coherence(segments: Segments, how: Settings, alpha: float) -> list[pd
             free = pieces.starts[k] + length
     if len(disjoint) < _FEWEST_PIECES:
         return []
-    eeg, span = (
-        segments.eeg.ch_names,
-        (min(b.fmin for b in how.bands), max(b.fmax for b in how.bands)),
-    )
+    eeg = segments.eeg.ch_names
+    span = (min(b.fmin for b in how.bands), max(b.fmax for b in how.bands))
     pairs = [(a, b) for a in range(len(eeg), len(segments.ch_names)) for b in range(len(eeg))]
     x = as_signal(pieces.data[disjoint]).to(how.device)
     values = across_trials(

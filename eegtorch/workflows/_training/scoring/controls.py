@@ -33,10 +33,8 @@ _ABOVE_THE_EYES_HZ = 6.0
 _NOT_POSSIBLE, _RIVALS = "not possible", "rivals the model"
 _FILTERED_OUT = "rivals the model, but is filtered out of its input"
 BASELINE = "spectrum"
-_BEATEN, _NOT_BEATEN = (
-    "a baseline, which the model beats",
-    "a baseline, which the model does not clearly beat",
-)
+_BEATEN = "a baseline, which the model beats"
+_NOT_BEATEN = "a baseline, which the model does not clearly beat"
 _FEWEST_TO_AVERAGE = 8
 _NO_LINE = ", where no mains line stands out"
 # None names a filter: the band that holds an artefact often holds the brain's difference too.

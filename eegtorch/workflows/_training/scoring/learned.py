@@ -55,10 +55,8 @@ def spatial_patterns(
     name = next((key for key, head in branches.items() if isinstance(head, HermitianHead)), None)
     if name is None or not isinstance(head := branches[name], HermitianHead):
         return None
-    front, subjects = (
-        network.fronts()[name],
-        list(windows.table.groupby("subject").indices.values()),
-    )
+    front = network.fronts()[name]
+    subjects = list(windows.table.groupby("subject").indices.values())
     logs, labels, covariances = [], [], []
     for k in calibration_sample(np.arange(len(subjects)), _MOST_SUBJECTS):
         rows = calibration_sample(subjects[k], _MOST_WINDOWS)
@@ -66,10 +64,8 @@ def spatial_patterns(
         plain = front.summarize(x)
         features = front.calibrate(plain)[1] if front.by_subject else front.features(plain)
         sources = head.projection.signals(head.bands(features))
-        matrices, whitener = (
-            F.mean_product(sources),
-            torch.view_as_complex(head.recentre.statistics),
-        )
+        matrices = F.mean_product(sources)
+        whitener = torch.view_as_complex(head.recentre.statistics)
         if front.by_subject:
             whitener = F.robust_whitener(matrices, head.recentre.shrinkage)
         logs.append(F.matrix_log(F.shrink(whitener @ matrices @ whitener, 1e-3)))
