@@ -104,6 +104,27 @@ def test_the_methods_say_what_ran(tmp_path):
         assert other not in text
 
 
+@pytest.mark.parametrize(
+    ("count", "method", "words"),
+    [
+        (50, "exact", "(exact)"),
+        (51, "asymptotic", "(exact up to 50 subjects in a test, otherwise by normal approximation"),
+    ],
+)
+def test_the_methods_say_how_p_was_found(count, method, words, tmp_path):
+    rng = np.random.default_rng(0)
+    entries = [
+        tiny.entry((1 + 0.1 * (k % 2)) * tiny.patient(rng, 4), f"s{k}", "ab"[k % 2])
+        for k in range(count)
+    ]
+    how = {"measure": "power", "bands": ["alpha"], "permutations": 9, "reliability": False}
+    result = eegtorch.compare(entries, tmp_path, **how)
+    sides = [values for _, values in result.subjects.groupby("group")["value"]]
+    expected = stats.mannwhitneyu(*sides, method=method).pvalue
+    assert result.markers["p"].item() == pytest.approx(expected, rel=1e-6)
+    assert words in (tmp_path / "methods.md").read_text()
+
+
 def test_the_methods_of_a_classifier(tmp_path):
     corpus = replace(tiny.cued(3), credit="Schalk et al. 2004")
     model = {"name": "published", "bands": ["alpha"], "measure": "plv"}
