@@ -77,10 +77,10 @@ def _same_threads_afterwards():
     """
     import torch
 
-    before = torch.get_num_threads()
-    yield
-    if torch.get_num_threads() != before:
-        torch.set_num_threads(before)
+    from eegtorch._resources import torch_threads
+
+    with torch_threads(torch.get_num_threads()):
+        yield
 
 
 @pytest.fixture(autouse=True)

@@ -9,6 +9,7 @@ import torch
 from measure_cases import needs_fake_cuda, needs_gpu
 from torch._subclasses import FakeTensorMode
 
+from eegtorch._resources import torch_threads
 from eegtorch.functional import hilbert
 from eegtorch.functional._dynamic.moving import sliding
 from eegtorch.functional._dynamic.rici import rici
@@ -40,12 +41,9 @@ def arguments(times, window, before, after, absolute, hop=1):
     ],
 )
 def test_numba_equals_the_reference(case, threads):
-    given, earlier = arguments(*case), torch.get_num_threads()
-    torch.set_num_threads(threads)
-    try:
+    given = arguments(*case)
+    with torch_threads(threads):
         growth = rici_growth(*given)
-    finally:
-        torch.set_num_threads(earlier)
     torch.testing.assert_close(growth, reference_rici.rici_growth(*given))
 
 

@@ -71,8 +71,8 @@ class SubjectStore(FeatureStore):
         return self._pooled[key]
 
     def prepare(self, network: Network, team: Team) -> None:
-        cohort = cast(CohortNetwork, network.to(self.summaries.device))
         device = self.summaries.device
+        cohort = cast(CohortNetwork, network.to(device))
         subjects = self.summaries.by_subject(np.arange(len(self.summaries.windows)))
         for subject_rows, pooled in team.each(
             lambda subject_rows: _on("cpu", self.pooled(cohort, subject_rows)), subjects
