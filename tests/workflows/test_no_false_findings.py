@@ -110,6 +110,45 @@ def test_unequal_lengths_equal_cutting_them_oneself(windowing):
     assert "equal_lengths=false" in compare(sides(18), equal_lengths=False, **options).notes[0]
 
 
+@pytest.mark.parametrize(
+    ("paired", "names", "short", "kept"),
+    [
+        (True, "12", {"1": 4, "2": 4}, {"1": 4, "2": 4}),
+        (True, "12", {"1": 2, "2": 6}, {"1": 2, "2": 6}),
+        (True, "12", {"2": 6}, {"2": 6}),
+        (True, "12", {"3": 4, "4": 4}, {"1": 4, "2": 4}),
+        (True, "12", {"1": 10}, {"1": 8, "2": 2}),
+        (True, "", {"1": 4, "2": 4}, {"1": 4, "2": 4}),
+        (False, "21", {"1": 6}, {"1": 6}),
+        (False, "12", {"2": 2, "3": 6}, {"1": 2, "2": 6}),
+    ],
+)
+def test_shortened_signals_come_from_the_same_sessions(paired, names, short, kept):
+    """Condition a has two sessions of 8 s. Each session has its own gain."""
+
+    def entry(subject, label, session, seconds):
+        x = noise(10, [subject, int(session), label == "a"]).data[:, : 100 * seconds]
+        recording = data.Recording(int(session) * x, 100.0, NAMES)
+        columns = {"session": session} if names else {}
+        name = f"s{subject}" if paired else f"{label}{subject}"
+        return data.Entry(recording, name, label, columns=columns)
+
+    def values(long, **options):
+        sides = {"a": long, "b": short}
+        entries = [
+            entry(subject, label, session, seconds)
+            for subject in range(4)
+            for label, sessions in sides.items()
+            for session, seconds in sessions.items()
+        ]
+        options |= {"windows": {"duration": 2}, "permutations": 9, "reliability": False}
+        found = compare(data.Corpus(entries), measure="power", bands=["alpha"], **options)
+        return found.subjects["value"].tolist()
+
+    by_hand = values(kept, equal_lengths=False)
+    assert values(dict.fromkeys(names or "12", 8)) == pytest.approx(by_hand, rel=1e-4, abs=0)
+
+
 def test_one_scrap_does_not_shorten_everyone():
     source = {"a": [noise(20, k) for k in range(4)], "b": [noise(20, k) for k in range(4, 8)]}
     source["b"].append(noise(2, name="scrap"))

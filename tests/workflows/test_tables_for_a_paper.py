@@ -140,7 +140,6 @@ def test_a_group_difference_does_not_pass_for_reliability():
 @pytest.mark.parametrize("how", [{}, {"windows": {"duration": 2}, "trials": "fourier"}])
 def test_sessions_give_the_icc_of_pingouin(how):
     corpus, how = people(sessions=2), {"measure": ["plv", "power"], "bands": ["alpha"], **how}
-    how["equal_lengths"] = False
     found = compare(Corpus(corpus.entries[:-1]), **how)  # The last patient came only once.
     later = compare(Corpus(corpus.entries[1::2]), **how).subjects.query("measure == 'power'")
     rows = found.subjects.query("measure == 'power'").dropna(subset="session_2")
@@ -151,6 +150,20 @@ def test_sessions_give_the_icc_of_pingouin(how):
         table = pingouin.intraclass_corr(long, "subject", "session", "power").set_index("Type")
         assert marker(found, "power")[f"icc_{end}"] == pytest.approx(table.loc["ICC(A,1)", "ICC"])
     assert np.isfinite(marker(found, "plv")["icc"])
+
+
+@pytest.mark.parametrize("how", [{}, {"windows": {"duration": 2}, "trials": "fourier"}])
+def test_retesting_one_group_gives_its_icc_and_leaves_the_test_alone(how):
+    entries = people(sessions=2, seconds=12).entries
+    first_visits = entries[::2]
+    retests = tuple(entry for entry in entries[1::2] if entry.label == "patient")
+    how = {"measure": ["plv", "power"], "bands": ["alpha"], "debias": False, **how}
+    found = compare(Corpus(first_visits + retests), **how)
+    once = compare(Corpus(first_visits), **how)
+    pd.testing.assert_series_equal(found.subjects["value"], once.subjects["value"])
+    everyone = compare(Corpus(entries), **how).markers
+    assert found.markers["icc"].tolist() == pytest.approx(everyone["icc_b"].tolist(), abs=1e-4)
+    assert found.markers["icc_a"].isna().all()
 
 
 def test_halves_that_are_too_short_have_no_reliability():

@@ -146,7 +146,8 @@ def comparison_sentences(record: Record) -> list[str]:
     if result["sessions"]:
         sentences.append(
             f"Test-retest reliability over {result['sessions']} sessions is the intraclass "
-            "correlation for absolute agreement, ICC(A,1) (McGraw and Wong 1996)."
+            "correlation for absolute agreement, ICC(A,1) (McGraw and Wong 1996), of the subjects "
+            "who had several."
         )
     if settings["noise"]:
         bands = in_words(map(plain, as_list(settings["noise_bands"])))

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from eegtorch.data import natural_key
 from eegtorch.workflows._analysis.comparison.design import Cell, Design
 from eegtorch.workflows._analysis.segments import Segments
 from eegtorch.workflows._shared.notes import Notes
@@ -42,6 +43,10 @@ class Share(NamedTuple):
 
 def _pieces(stock: Stock, length: int) -> int:
     return stock.segments * (stock.length // length)
+
+
+def whole_share(stock: Stock, length: int) -> Share:
+    return Share(length, np.arange(_pieces(stock, length)))
 
 
 def long_enough(stocks: Sequence[Stock], notes: Notes) -> list[bool]:
@@ -79,33 +84,68 @@ def _by_side(counts: Mapping[Cell, int], design: Design) -> list[list[Cell]]:
     return [ranked[: len(ranked) // 2], ranked[len(ranked) // 2 :]]
 
 
-def _matched(counts: Mapping[Cell, int], design: Design) -> dict[Cell, int]:
-    """Each cell's count, lowered to its partner's or to that of the same rank on another side."""
+def _partners(counts: Mapping[Cell, int], design: Design) -> dict[Cell, list[Cell]]:
+    """The cells that each is matched with, itself included: its subject's, or those of its rank."""
     sides = _by_side(counts, design)
     variances = [np.mean([1 / counts[cell] for cell in cells]) for cells in sides]
     if max(variances) <= _ALIKE * min(variances):
-        return dict(counts)
+        return {cell: [cell] for cell in counts}
     if design.paired:
-        return {c: min(counts[c._replace(side=side)] for side in design.sides) for c in counts}
+        return {cell: [cell._replace(side=side) for side in design.sides] for cell in counts}
     ranked = [sorted(cells, key=counts.__getitem__) for cells in sides]
     return {
-        cell: min(counts[other[int((k + 0.5) / len(cells) * len(other))]] for other in ranked)
+        cell: [other[int((k + 0.5) / len(cells) * len(other))] for other in ranked]
         for cells in ranked
         for k, cell in enumerate(cells)
     }
 
 
+def _places(stocks: Sequence[Stock], length: int, by_name: bool) -> list[tuple[str | int, int]]:
+    """Each segment's session, and its number there. Without a name, a recording is a session."""
+    names = sorted({stock.session for stock in stocks}, key=natural_key)
+    places, passed = [], Counter[str | int]()
+    for k, stock in enumerate(stocks):
+        session: str | int = k
+        if stock.session:
+            session = stock.session if by_name else names.index(stock.session)
+        for _ in range(_pieces(stock, length)):
+            places.append((session, passed[session]))
+            passed[session] += 1
+    return places
+
+
+def _rows_like_partners(
+    stocks: Sequence[Stock], partners: Sequence[Sequence[Stock]], length: int, paired: bool
+) -> np.ndarray:
+    """Which segments of a cell to keep: as many as its partners have, from the same sessions.
+
+    Just taking the first would set one session against two, and find how the sessions differ.
+    """
+    names = [{stock.session for stock in partner} for partner in partners]
+    by_name = paired and any(set.intersection(*names))
+    of_partners = [set(_places(partner, length, by_name)) for partner in partners]
+    places, wanted = _places(stocks, length, by_name), min(map(len, of_partners))
+    if any(stock.is_cued for stock in stocks):  # from all over the session, as the rarer cue is
+        return ((np.arange(wanted) + 0.5) * len(places) / wanted).astype(int)
+    shared = set.intersection(*of_partners)
+    shared_first = np.argsort([place not in shared for place in places], kind="stable")
+    return np.sort(shared_first[:wanted])
+
+
 def _shares(stocks: Sequence[Stock], design: Design) -> list[Share]:
     length, counts = _common_length(stocks), Counter[Cell]()
+    of_cell = defaultdict[Cell, list[Stock]](list)
     for stock in stocks:
         counts[stock.cell] += _pieces(stock, length)
-    wanted, passed, shares = _matched(counts, design), Counter[Cell](), []
+        of_cell[stock.cell].append(stock)
+    wanted = {
+        cell: _rows_like_partners(of_cell[cell], [of_cell[c] for c in cells], length, design.paired)
+        for cell, cells in _partners(counts, design).items()
+    }
+    passed, shares = Counter[Cell](), []
     for stock in stocks:
-        cell, rows = stock.cell, np.arange(wanted[stock.cell])
-        if stock.is_cued:  # from all over the session, as the rarer cue is
-            rows = ((rows + 0.5) * counts[cell] / wanted[cell]).astype(int)
-        rows = rows - passed[cell]
-        passed[cell] += _pieces(stock, length)
+        rows = wanted[stock.cell] - passed[stock.cell]
+        passed[stock.cell] += _pieces(stock, length)
         shares.append(Share(length, rows[(rows >= 0) & (rows < _pieces(stock, length))]))
     return shares
 
@@ -140,7 +180,7 @@ def equal_shares(
     stocks: Sequence[Stock], design: Design, sfreq: float, wanted: bool, notes: Notes
 ) -> list[Share]:
     """A share of each stock, or all of it if equal ones are not ``wanted``."""
-    shares = [Share(stock.length, np.arange(stock.segments)) for stock in stocks]
+    shares = [whole_share(stock, stock.length) for stock in stocks]
     for condition in design.conditions:
         rows = [k for k, stock in enumerate(stocks) if stock.cell.condition == condition]
         condition_stocks = [stocks[k] for k in rows]

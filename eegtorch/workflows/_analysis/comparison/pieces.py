@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from copy import deepcopy
 from dataclasses import dataclass, replace
+from enum import Flag, auto
 from itertools import groupby
 from operator import attrgetter
 from pathlib import Path
@@ -85,15 +86,19 @@ class Storer:
         return stored
 
 
-class Piece(NamedTuple):
-    """What is measured at once. Across trials that is a whole cell, in sets of ``size``.
+class Purpose(Flag):
+    """Whether a piece's values go into the tests, the test-retest ICC, or both."""
 
-    There, each of its sessions is measured once more, ``for_retest`` alone.
-    """
+    TESTS = auto()
+    RETEST = auto()
+
+
+class Piece(NamedTuple):
+    """What is measured at once. Across trials that is a cell or a session, in sets of ``size``."""
 
     shares: Sequence[tuple[Kept, Share]]
     size: int
-    for_retest: bool = False
+    purpose: Purpose = Purpose.TESTS
 
     @property
     def samples(self) -> int:
@@ -104,7 +109,7 @@ class Loaded(NamedTuple):
     first: Kept
     segments: Segments
     size: int
-    for_retest: bool
+    purpose: Purpose
 
 
 def _with_samples(stored: Kept) -> Segments:
@@ -115,7 +120,7 @@ def _with_samples(stored: Kept) -> Segments:
 def load_piece(piece: Piece, notes: Notes) -> Loaded:
     first, *more = (share.of(_with_samples(stored)) for stored, share in piece.shares)
     segments = first.followed_by(more) if more else first
-    return Loaded(piece.shares[0][0], segments, piece.size, piece.for_retest)
+    return Loaded(piece.shares[0][0], segments, piece.size, piece.purpose)
 
 
 class Gauged(NamedTuple):
@@ -130,7 +135,7 @@ class Gauged(NamedTuple):
     spectrum: np.ndarray
     floors: NoiseFloors
     traps: Traps
-    for_retest: bool
+    purpose: Purpose
 
 
 def _halves_of(count: int) -> list[slice]:
@@ -160,7 +165,7 @@ class Gauge:
             del referenced
             values = self._values(loaded, floors, device)
         seconds = len(segments.data) * segments.duration
-        return Gauged(stock, seconds, values, spectrum, floors, traps, loaded.for_retest)
+        return Gauged(stock, seconds, values, spectrum, floors, traps, loaded.purpose)
 
     def _sets(self, segments: Segments, size: int, device: torch.device) -> TrialSets | None:
         features = self.features
@@ -186,9 +191,9 @@ class Gauge:
         return np.full((2, 1 + DRAWS, len(features.index)), np.nan)
 
     def _values(self, loaded: Loaded, floors: NoiseFloors, device: torch.device) -> np.ndarray:
-        (stored, segments, size, for_retest), features = loaded, self.features
+        (stored, segments, size, purpose), features = loaded, self.features
         study, parts = features.study, [slice(None)]
-        wants_halves = study.reliability and not for_retest
+        wants_halves = study.reliability and Purpose.TESTS in purpose
         if wants_halves and not study.across and len(segments.data) > 1:
             parts += _halves_of(len(segments.data))  # Their values are at hand.
         variants, halves = list[np.ndarray](), list[np.ndarray]()

@@ -24,9 +24,16 @@ from eegtorch.workflows._analysis.comparison.pieces import (
     Gauged,
     Kept,
     Piece,
+    Purpose,
     Stored,
     Storer,
     load_piece,
+)
+from eegtorch.workflows._analysis.comparison.sessions import (
+    cells_with_sessions,
+    first_sessions,
+    pieces_of_recordings,
+    sessions_of_trials,
 )
 from eegtorch.workflows._analysis.comparison.study import Study
 from eegtorch.workflows._analysis.levels import spectrum_frequencies
@@ -185,46 +192,37 @@ class Sampler:
         self._keep_only([k.stock.cell in usable for k in self._kept], "it has too few trials")
 
     def _pieces(self, used: Sequence[Kept], shares: Sequence[Share]) -> list[Piece]:
-        trials, groups = self._study.across, defaultdict[object, list[tuple[Kept, Share]]](list)
-        for k, (stored, share) in enumerate(zip(used, shares, strict=True)):
+        retested = cells_with_sessions(used) if self._study.reliability else set()
+        if (trials := self._study.across) is None:
+            return pieces_of_recordings(used, shares, retested)
+        cells = self._cells_of_trials(used, shares, trials)
+        return [*cells, *sessions_of_trials(used, shares, retested)]
+
+    def _cells_of_trials(
+        self, used: Sequence[Kept], shares: Sequence[Share], trials: Trials
+    ) -> list[Piece]:
+        groups = defaultdict[Cell, list[tuple[Kept, Share]]](list)
+        for stored, share in zip(used, shares, strict=True):
             if len(share.rows):
-                groups[stored.stock.cell if trials else k].append((stored, share))
+                groups[stored.stock.cell].append((stored, share))
         counts = {
             key: sum(len(share.rows) for _, share in members) for key, members in groups.items()
         }
-        if trials and trials.count == "equal" and len(set(counts.values())) > 1:
+        if trials.count == "equal" and len(set(counts.values())) > 1:
             self._notes.add(
                 f"The numbers of trials differ, from {min(counts.values())} to "
                 f"{max(counts.values())}, which would bias the measures. So each is the mean over "
                 f"sets of {min(counts.values())}."
             )
-        elif trials and trials.count == "all" and len(set(counts.values())) > 1:
+        elif trials.count == "all" and len(set(counts.values())) > 1:
             self._notes.add(
                 "The numbers of trials differ. With trials.count=all, that can give a small p."
             )
-        if not trials:
-            return [Piece(members, 0) for members in groups.values()]
         fewest = [min(counts.values())]
-        pieces = [
+        return [
             Piece(members, min(trials._size(counts[key], fewest), counts[key]))
             for key, members in groups.items()
         ]
-        return [*pieces, *self._sessions_of_trials(pieces)]
-
-    def _sessions_of_trials(self, cells: Sequence[Piece]) -> list[Piece]:
-        """Each session of those who have several, in sets of one size."""
-        sessions = list[list[tuple[Kept, Share]]]()
-        for cell in cells:
-            by_name = defaultdict(list)
-            for stored, share in cell.shares:
-                if stored.stock.session:
-                    by_name[stored.stock.session].append((stored, share))
-            if len(by_name) > 1 and self._study.reliability:
-                sessions += by_name.values()
-        counts = [sum(len(share.rows) for _, share in session) for session in sessions]
-        usable = Trials()._usable(counts) if counts else []
-        size = min(compress(counts, usable), default=0)
-        return [Piece(session, size, for_retest=True) for session in compress(sessions, usable)]
 
     def measure(self, crew: Crew, design: Design) -> Measurements:
         """A cell's recordings count by their duration."""
@@ -240,9 +238,9 @@ class Sampler:
 
         def take(gauged: Gauged) -> None:
             cell, session = gauged.stock.cell, gauged.stock.session
-            if study.reliability and session and (gauged.for_retest or not study.across):
+            if Purpose.RETEST in gauged.purpose:
                 sessions.add((cell, session), gauged.values[:, 0], gauged.seconds)
-            if not gauged.for_retest:
+            if Purpose.TESTS in gauged.purpose:
                 self.floors.extend(gauged.floors)
                 self.traps.extend(gauged.traps)
                 cells.add(cell, gauged.values, gauged.seconds)
@@ -260,7 +258,7 @@ class Sampler:
         return Measurements(
             variants=self._measurements(variants, design, self._notes),
             halves=self._measurements(halves, design) if study.reliability else [],
-            sessions=self._measurements(_first_sessions(sessions.means()), design),
+            sessions=self._measurements(first_sessions(sessions.means()), design),
             spectra=_spectra_table(spectra.means(), spectrum_frequencies(sfreq, bands), design),
             seconds=list(seconds.values()),
             segment_seconds=sorted({share.length / sfreq for share in shares}),
@@ -282,16 +280,6 @@ class Sampler:
             packed = np.concatenate([packed, graphs.packed()], -1)
         cells = dict(zip(means, packed.swapaxes(0, 1), strict=True))
         return _side_by_side(index, cells, design, study.debias)
-
-
-def _first_sessions(means: Mapping[tuple[Cell, str], np.ndarray]) -> dict[Cell, np.ndarray]:
-    """Of the cells that have several, as many as they all have."""
-    by_cell = defaultdict(list)
-    for cell, session in sorted(means, key=lambda key: natural_key(key[1])):
-        by_cell[cell].append(means[cell, session])
-    repeated = {cell: sessions for cell, sessions in by_cell.items() if len(sessions) > 1}
-    count = min(map(len, repeated.values()), default=0)
-    return {cell: np.stack(sessions[:count], 1) for cell, sessions in repeated.items()}
 
 
 def _spectra_table(
