@@ -17,7 +17,7 @@ from scipy import stats
 
 import eegtorch
 from eegtorch import InputError, report
-from eegtorch.data import Corpus
+from eegtorch.data import Corpus, Entry, Recording
 from eegtorch.report._methods.prose import works
 from eegtorch.report._page import Page
 
@@ -123,6 +123,26 @@ def test_the_methods_say_how_p_was_found(count, method, words, tmp_path):
     expected = stats.mannwhitneyu(*sides, method=method).pvalue
     assert result.markers["p"].item() == pytest.approx(expected, rel=1e-6)
     assert words in (tmp_path / "methods.md").read_text()
+
+
+@pytest.mark.parametrize("form", ["corpus", "mapping"])
+def test_recordings_without_a_name_are_told_apart(form, tmp_path):
+    """Six subjects have two recordings each. Only the very last has a flat channel."""
+    rng, entries = np.random.default_rng(0), []
+    for k in range(12):
+        x = 1e-6 * tiny.patient(rng, 4)
+        if k == 11:
+            x[0] = 0
+        entries.append(Entry(Recording(x, 128, tiny.HEAD), f"s{k // 2}", "ab"[k // 6]))
+    source = Corpus(entries)
+    if form == "mapping":
+        source = {"a": {}, "b": {}}
+        for entry in entries:
+            source[entry.label].setdefault(entry.subject, []).append(entry.source)
+    how = {"measure": "power", "bands": ["alpha"], "permutations": 9, "reliability": False}
+    quality = eegtorch.compare(source, tmp_path, **how).quality
+    assert quality["flat"].tolist() == [""] * 11 + [tiny.HEAD[0]]
+    assert "12 EEG recordings of 6 subjects" in (tmp_path / "methods.md").read_text()
 
 
 def test_the_methods_of_a_classifier(tmp_path):

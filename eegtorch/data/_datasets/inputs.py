@@ -21,7 +21,7 @@ from eegtorch.data._epochs import is_epoched
 from eegtorch.data._io.formats import SUFFIXES, TEXT, is_folder, recordings_in
 from eegtorch.data._io.options import Reading
 from eegtorch.data._io.read import read
-from eegtorch.data._recording import EPOCH_EDGE, marks_flaw
+from eegtorch.data._recording import EPOCH_EDGE, Recording, marks_flaw
 
 _HEAD_BYTES = 2**14
 _NAMELESS = ("the recording", "the epochs", "the array")
@@ -90,12 +90,27 @@ def _under_label(
 ) -> Iterator[Entry]:
     named = isinstance(members, Mapping)
     for key, sources in members.items() if named else enumerate(as_list(members), 1):
-        for item in as_list(sources):
-            name = f"{label} {key}"
-            entries = _of_item(item, name, name, reading, False, metadata).entries
+        subject, items = f"{label} {key}", as_list(sources)
+        for number, item in enumerate(items, 1):
+            name = f"{subject} ({number})" if len(items) > 1 else subject
+            entries = _of_item(item, name, subject, reading, False, metadata).entries
             keyed = named or (paired and len(entries) == 1)
             for entry in entries:
                 yield replace(entry, label=label, subject=str(key) if keyed else entry.subject)
+
+
+def _told_apart(corpus: Corpus) -> Corpus:
+    """Numbers the recordings that have no name, as tables, messages and splits go by names."""
+    sources = dict.fromkeys(entry.source for entry in corpus.entries)
+    nameless = [s for s in sources if isinstance(s, Recording) and s.name in _NAMELESS]
+    if len(nameless) < 2:
+        return corpus
+    named: dict[Path | Recording, Recording] = {
+        recording: replace(recording, name=f"{recording.name} ({number})")
+        for number, recording in enumerate(nameless, 1)
+    }
+    entries = (replace(e, source=named.get(e.source, e.source)) for e in corpus.entries)
+    return replace(corpus, entries=tuple(entries))
 
 
 def _with_labels(corpus: Corpus, cues: Sequence[str]) -> Corpus:
@@ -215,6 +230,7 @@ def as_corpus(
         corpus = parts[0] if len(parts) == 1 else merged
     if not entries:
         raise InputError("There is no recording to work on; pass at least one.")
+    corpus = _told_apart(corpus)
     if target is not None and corpus.target != target:
         return with_target(corpus, target)
     return _with_labels(corpus, cues) if labelled else corpus

@@ -34,7 +34,7 @@ def what_was_analysed(
         "simulated": corpus.simulated,
         "credit": corpus.credit,
         "subjects": used["subject"].nunique(),
-        "recordings": used["file"].nunique(),
+        "recordings": len(used.drop_duplicates(["file", "subject"])),
         "excluded": reasons.to_dict("records"),
         "lost": float(used["lost"].fillna(0).mean()),
         "notes": list(notes),
