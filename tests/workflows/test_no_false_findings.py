@@ -149,6 +149,27 @@ def test_shortened_signals_come_from_the_same_sessions(paired, names, short, kep
     assert values(dict.fromkeys(names or "12", 8)) == pytest.approx(by_hand, rel=1e-4, abs=0)
 
 
+def test_shortened_trials_come_from_all_over_the_same_session():
+    """Cue a comes 6 times in both sessions, and b twice in the second alone."""
+
+    def values(onsets_of_a, **options):
+        entries = []
+        for subject in range(4):
+            for session, onsets in onsets_of_a.items():
+                events = [data.Event(onset, 0, "a") for onset in onsets]
+                if session == 2:
+                    events += [data.Event(12, 0, "b"), data.Event(14, 0, "b")]
+                recording = noise(18, [subject, session], events=tuple(events))
+                cues, columns = {e.name: e.name for e in events}, {"session": session}
+                entries.append(data.Entry(recording, f"s{subject}", None, cues, columns=columns))
+        options |= {"windows": {"duration": 2}, "permutations": 9, "reliability": False}
+        found = compare(data.Corpus(entries), measure="power", bands=["alpha"], **options)
+        return found.subjects["value"].tolist()
+
+    by_hand = values({2: [2, 8]}, equal_lengths=False)
+    assert values(dict.fromkeys([1, 2], range(0, 12, 2))) == pytest.approx(by_hand, rel=1e-4, abs=0)
+
+
 def test_one_scrap_does_not_shorten_everyone():
     source = {"a": [noise(20, k) for k in range(4)], "b": [noise(20, k) for k in range(4, 8)]}
     source["b"].append(noise(2, name="scrap"))

@@ -41,6 +41,13 @@ class Share(NamedTuple):
         return segments if len(self.rows) == len(segments.data) else segments.chosen(self.rows)
 
 
+class _Place(NamedTuple):
+    """A segment's session, by its name or its order, and how many come before it there."""
+
+    session: str | int
+    number: int
+
+
 def _pieces(stock: Stock, length: int) -> int:
     return stock.segments * (stock.length // length)
 
@@ -100,18 +107,27 @@ def _partners(counts: Mapping[Cell, int], design: Design) -> dict[Cell, list[Cel
     }
 
 
-def _places(stocks: Sequence[Stock], length: int, by_name: bool) -> list[tuple[str | int, int]]:
-    """Each segment's session, and its number there. Without a name, a recording is a session."""
+def _places(stocks: Sequence[Stock], length: int, by_name: bool) -> list[_Place]:
+    """Where no column names the sessions, each recording without cues counts as one."""
     names = sorted({stock.session for stock in stocks}, key=natural_key)
     places, passed = [], Counter[str | int]()
     for k, stock in enumerate(stocks):
         session: str | int = k
-        if stock.session:
+        if stock.session or stock.is_cued:
             session = stock.session if by_name else names.index(stock.session)
         for _ in range(_pieces(stock, length)):
-            places.append((session, passed[session]))
+            places.append(_Place(session, passed[session]))
             passed[session] += 1
     return places
+
+
+def _spread(rows: np.ndarray, places: Sequence[_Place]) -> np.ndarray:
+    """As many from each session, but from all over it, as the rarer cue is."""
+    spread = []
+    for session, count in Counter(places[row].session for row in rows).items():
+        available = np.flatnonzero([place.session == session for place in places])
+        spread.extend(available[((np.arange(count) + 0.5) * len(available) / count).astype(int)])
+    return np.array(spread, int)
 
 
 def _rows_like_partners(
@@ -124,12 +140,12 @@ def _rows_like_partners(
     names = [{stock.session for stock in partner} for partner in partners]
     by_name = paired and any(set.intersection(*names))
     of_partners = [set(_places(partner, length, by_name)) for partner in partners]
-    places, wanted = _places(stocks, length, by_name), min(map(len, of_partners))
-    if any(stock.is_cued for stock in stocks):  # from all over the session, as the rarer cue is
-        return ((np.arange(wanted) + 0.5) * len(places) / wanted).astype(int)
-    shared = set.intersection(*of_partners)
+    places, shared = _places(stocks, length, by_name), set.intersection(*of_partners)
     shared_first = np.argsort([place not in shared for place in places], kind="stable")
-    return np.sort(shared_first[:wanted])
+    rows = shared_first[: min(map(len, of_partners))]
+    if any(stock.is_cued for stock in stocks):
+        rows = _spread(rows, places)
+    return np.sort(rows)
 
 
 def _shares(stocks: Sequence[Stock], design: Design) -> list[Share]:
