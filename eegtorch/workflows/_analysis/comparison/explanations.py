@@ -90,13 +90,18 @@ def warn_of_explanations(
             "adjusting for that; see the columns also_differs and survives in tests.csv."
         )
     if not study.debias:
-        left = (findings["p_debiased"] <= study.alpha).sum()
-        notes.add(
+        note = (
             "With debias=false, as in the published protocols, coupling is tested as measured. "
-            "That cannot exclude that only the spectra differ, as a narrower peak alone raises most"
-            f" measures. Without that bias, {left:,} of the {counted(len(findings), 'finding')} of "
-            f"coupling have an uncorrected p of {study.alpha:g} or less."
+            "That cannot exclude that only the spectra differ, as a narrower peak alone raises "
+            "most measures."
         )
+        if len(findings):
+            left = (findings["p_debiased"] <= study.alpha).sum()
+            note += (
+                f" Without that bias, {left:,} of the {counted(len(findings), 'finding')} of "
+                f"coupling have an uncorrected p of {study.alpha:g} or less."
+            )
+        notes.add(note)
         return
     of_head = markers[is_coupling(markers)]
     only_bias = (stats.fdr(of_head["p_measured"]) <= study.alpha) & (of_head["p"] > study.alpha)
