@@ -154,10 +154,11 @@ def _shares(stocks: Sequence[Stock], design: Design) -> list[Share]:
     for stock in stocks:
         counts[stock.cell] += _pieces(stock, length)
         of_cell[stock.cell].append(stock)
-    wanted = {
-        cell: _rows_like_partners(of_cell[cell], [of_cell[c] for c in cells], length, design.paired)
-        for cell, cells in _partners(counts, design).items()
-    }
+    wanted = {cell: np.arange(count) for cell, count in counts.items()}
+    for cell, cells in _partners(counts, design).items():
+        if any(counts[other] < counts[cell] for other in cells):
+            partners = [of_cell[other] for other in cells]
+            wanted[cell] = _rows_like_partners(of_cell[cell], partners, length, design.paired)
     passed, shares = Counter[Cell](), []
     for stock in stocks:
         rows = wanted[stock.cell] - passed[stock.cell]
